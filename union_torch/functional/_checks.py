@@ -1,0 +1,52 @@
+"""Argument checks that the functions share."""
+
+import operator
+
+import torch
+from torch import Tensor
+
+
+def compute_dtype(**tensors: Tensor | None) -> torch.dtype:
+    """Check that the arguments are float tensors on one device. Return float64 if any is, and else float32."""
+    given = [(name, tensor) for name, tensor in tensors.items() if tensor is not None]
+    for name, tensor in given:
+        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
+            raise TypeError(f"{name} must be a floating-point tensor, not {getattr(tensor, 'dtype', type(tensor))}")
+        if tensor.device != given[0][1].device:
+            raise ValueError(f"{name} is on {tensor.device}, but {given[0][0]} is on {given[0][1].device}")
+    return torch.float64 if any(tensor.dtype == torch.float64 for _, tensor in given) else torch.float32
+
+
+def check_order(max_order: int, streams: int) -> int:
+    max_order = operator.index(max_order)
+    if not 0 <= max_order < streams:
+        raise ValueError(f"the order must be at least 0 and below the number of streams, {streams}; got {max_order}")
+    return max_order
+
+
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether values can be checked without waiting for a device or breaking a trace."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(tensor) is Tensor
+        and tensor.device.type == "cpu"
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def check_range(name: str, values: Tensor, highest: int) -> None:
+    if can_inspect(values) and values.numel():
+        low, high = (int(limit) for limit in torch.aminmax(values))
+        if low < 0 or high > highest:
+            raise ValueError(f"{name} must lie between 0 and {highest}, but holds {low if low < 0 else high}")
+
+
+def resolve_lengths(lengths: Tensor | None, batch: torch.Size, longest: int, device: torch.device) -> Tensor:
+    """Check the lengths of a padded batch, or make them if it has no padding."""
+    if lengths is None:
+        return torch.full(batch, longest, device=device)
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != batch or lengths.is_floating_point():
+        raise ValueError(f"lengths must be integers of shape {tuple(batch)}, not {lengths.dtype} {tuple(lengths.shape)}")
+    check_range("lengths", lengths, longest)
+    return lengths.to(device, torch.long)

@@ -1,0 +1,65 @@
+"""Spectral features of padded batches. No result depends on the padding, or on the other items of the batch."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
+    """How many whole frames fit in each number of samples."""
+    return ((samples - frame_length).div(hop_length, rounding_mode="floor") + 1).clamp_min(0)
+
+
+def frame_mask(lengths: Tensor, frames: int) -> Tensor:
+    """Which positions are not padding, ``(..., frames)``."""
+    return torch.arange(frames, device=lengths.device) < lengths[..., None]
+
+
+def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int) -> Tensor:
+    """Short-time power, ``(..., samples) -> (..., frames, bins)``, with each frame's DC offset removed.
+
+    The transform's size is the window's length, rounded up to a power of two.
+    """
+    frames = waveforms.unfold(-1, len(window), hop_length)
+    spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, fft_size(len(window)))
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def fft_size(frame_length: int) -> int:
+    return 1 << (frame_length - 1).bit_length()
+
+
+def dct_matrix(coefficients: int, channels: int) -> Tensor:
+    """The first rows of the orthonormal DCT-II, ``(coefficients, channels)``."""
+    rows = torch.arange(coefficients, dtype=torch.float64)[:, None]
+    basis = torch.cos(math.pi * rows * (torch.arange(channels) + 0.5) / channels)
+    return (basis / basis.norm(dim=1, keepdim=True)).float()
+
+
+def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
+    """The regression slope over ``window`` frames each way, ``(..., frames, D)``. Each item repeats its own edges."""
+    positions = torch.arange(features.shape[-2], device=features.device)
+    last = (lengths[..., None] - 1).clamp_min(0)
+
+    def shifted(step: int) -> Tensor:
+        return features.gather(-2, (positions + step).clamp_min(0).minimum(last)[..., None].expand_as(features))
+
+    slopes = [step * (shifted(step) - shifted(-step)) for step in range(1, window + 1)]
+    return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
+
+
+def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
+    """The mean over the chosen frames: ``(..., frames, D)`` and ``(..., frames)`` give ``(..., 1, D)``."""
+    total = torch.where(mask[..., None], values, 0).sum(-2, keepdim=True)
+    return total / mask.sum(-1).clamp_min(1)[..., None, None]
+
+
+def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
+    """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
+    ordered = torch.where(mask[..., None, :], values.mT, torch.inf).sort(-1).values.nan_to_num(math.nan, 0.0)
+    position = (mask.sum(-1) - 1).clamp_min(0).to(values.dtype)[..., None, None] * share
+    below, above = (
+        ordered.gather(-1, index.long().expand(*ordered.shape[:-1], 1)) for index in (position.floor(), position.ceil())
+    )
+    return below.lerp(above, position.frac()).mT

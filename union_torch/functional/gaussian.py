@@ -1,0 +1,90 @@
+"""Diagonal Gaussian mixtures over streams of features."""
+
+import math
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from union_torch.functional._checks import check_order, compute_dtype
+from union_torch.kernels import backends, gmm as kernel
+from union_torch.kernels.reference import gmm as reference
+
+
+def gmm_union(
+    features: Tensor,
+    means: Tensor,
+    log_variances: Tensor,
+    log_weights: Tensor,
+    streams: Sequence[int],
+    max_order: int,
+    *,
+    stream_offsets: Tensor | None = None,
+    backend: str | None = None,
+) -> Tensor:
+    """Take the union of the streams inside each Gaussian, then mix the Gaussians of each class.
+
+    Order 0 is the ordinary mixture log-likelihood. The compiled back ends never store a score for each Gaussian.
+    To give each item of a batch its own model, give any of the parameters that leading dimension.
+
+    Args:
+        features: ``(..., D)``.
+        means: ``(classes, gaussians, D)``, or ``(batch, classes, gaussians, D)`` with features ``(batch, ..., D)``.
+        log_variances: Shaped like the means.
+        log_weights: ``(classes, gaussians)`` or ``(batch, classes, gaussians)``. A Gaussian at ``-inf`` is skipped.
+        streams: The sizes of the consecutive streams, which add up to D.
+        max_order: The most streams to drop, below their number.
+        stream_offsets: Subtracted from each stream's log-likelihood first. Broadcasts to ``(..., streams)``.
+        backend: ``"reference"``, ``"cpu"`` or ``"triton"``. The fastest for the device if omitted.
+
+    Returns:
+        Log-likelihoods, ``(..., classes, max_order + 1)``.
+    """
+    dtype = compute_dtype(
+        features=features, means=means, log_variances=log_variances, log_weights=log_weights, stream_offsets=stream_offsets
+    )
+    streams = [operator.index(size) for size in streams]
+    models = _check_shapes(features, means, log_variances, log_weights, streams)
+    max_order = check_order(max_order, len(streams))
+    backend = backends.choose(backend, features)
+
+    log_variances = log_variances.to(dtype)
+    normalisers = -0.5 * reference.sum_streams(log_variances + math.log(2 * math.pi), streams)
+    columns = (means.to(dtype), -0.5 * (-log_variances).exp(), normalisers, log_weights.to(dtype)[..., None])
+    table = torch.cat([column.expand(models, -1, -1, -1) for column in columns], -1)
+
+    leading = features.shape[:-1]
+    grouped = (models, math.prod(leading if models == 1 else leading[1:]))
+    offsets = None
+    if stream_offsets is not None:
+        shape = (*leading, len(streams))
+        pairs = zip(stream_offsets.shape[::-1], shape[::-1], strict=False)
+        if stream_offsets.dim() > len(shape) or any(size != 1 and size != full for size, full in pairs):
+            raise ValueError(f"stream_offsets has shape {tuple(stream_offsets.shape)}, which does not fit {shape}")
+        offsets = stream_offsets.to(dtype).expand(shape).reshape(*grouped, len(streams))
+    arguments = (features.to(dtype).reshape(*grouped, features.shape[-1]), table, offsets, streams, max_order)
+    union = reference.gmm_union(*arguments) if backend == "reference" else kernel.gmm_union(*arguments, backend)
+    return union.reshape(*leading, table.shape[1], max_order + 1)
+
+
+def _check_shapes(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: list[int]) -> int:
+    """Return the number of models: the batch size if each item has its own, or else 1."""
+    if means.dim() not in (3, 4) or means.shape[-2] == 0:
+        raise ValueError(f"means must be (classes, gaussians, D) with one Gaussian or more, not {tuple(means.shape)}")
+    shape = tuple(means.shape[-3:])
+    if features.shape[-1:] != shape[-1:]:
+        raise ValueError(f"features have shape {tuple(features.shape)}, but the means have {shape[-1]} dimensions")
+    if not streams or min(streams) < 1 or sum(streams) != shape[-1]:
+        raise ValueError(f"streams must be positive sizes that add up to the {shape[-1]} dimensions, not {streams}")
+    models = 1
+    parameters = (("means", means, shape), ("log_variances", log_variances, shape), ("log_weights", log_weights, shape[:2]))
+    for name, tensor, single in parameters:
+        if features.dim() > 1 and tensor.shape == (features.shape[0], *single):
+            models = features.shape[0]
+        elif tensor.shape != single:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}; it must be {single}, "
+                f"or have one model for each item of the features, which are {tuple(features.shape)}"
+            )
+    return models

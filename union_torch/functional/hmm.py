@@ -1,0 +1,100 @@
+"""Inference in hidden Markov models, as pure functions of emission scores and a graph."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
+from union_torch.graph import Graph
+from union_torch.kernels import backends, hmm as kernel
+from union_torch.kernels.reference import hmm as reference
+
+
+class BestPaths(NamedTuple):
+    """Each sequence's best ``scores (...)`` and ``paths (..., frames)`` of states.
+
+    A path is -1 in the padding. Where no path exists, it is -1 throughout and the score is ``-inf``.
+    """
+
+    scores: Tensor
+    paths: Tensor
+
+
+def hmm_forward(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> Tensor:
+    """Sum the scores of all paths through a graph.
+
+    The gradient is the state posterior for the emissions, and the expected count for an arc's weight.
+
+    Args:
+        emissions: Log scores, ``(..., frames, columns)``. Padding may hold anything.
+        graph: One graph for all sequences, or a batch with one for each.
+        lengths: Frames in each sequence, ``(...)``. All of them if omitted.
+        backend: ``"reference"``, ``"cpu"`` or ``"triton"``. The fastest for the device if omitted.
+
+    Returns:
+        Log scores, ``(...)``: ``-inf``, with a gradient of zero, where no path exists.
+    """
+    arguments = _arguments(_per_state(emissions, graph), graph, lengths)
+    backend = backends.choose(backend, emissions)
+    scores = reference.hmm_forward(*arguments) if backend == "reference" else kernel.hmm_forward(*arguments, backend)[0]
+    return scores.reshape(emissions.shape[:-2])
+
+
+def hmm_posteriors(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> Tensor:
+    """The probability of each state in each frame, ``(..., frames, states)``, given the whole sequence.
+
+    Takes the arguments of :func:`hmm_forward`. The result is zero in the padding and where no path exists, and it
+    carries no gradient.
+    """
+    with torch.no_grad():
+        per_state = _per_state(emissions, graph)
+        inputs, *rest = _arguments(per_state, graph, lengths)
+        backend = backends.choose(backend, emissions)
+        if backend == "reference":
+            posteriors = torch.func.grad(lambda inputs: reference.hmm_forward(inputs, *rest).sum())(inputs)
+        else:
+            scores, alphas = kernel.hmm_forward(inputs, *rest, backend)
+            posteriors, _ = kernel.hmm_backward(torch.ones_like(scores), alphas, scores, *rest[:4], rest[5], backend)
+    return posteriors.reshape(per_state.shape)
+
+
+def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> BestPaths:
+    """Find the best path through a graph. Takes the arguments of :func:`hmm_forward`; the scores are differentiable."""
+    arguments = _arguments(_per_state(emissions, graph), graph, lengths)
+    backend = backends.choose(backend, emissions)
+    scores, paths = reference.viterbi(*arguments) if backend == "reference" else kernel.viterbi(*arguments, backend)[:2]
+    return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
+
+
+def _per_state(emissions: Tensor, graph: Graph) -> Tensor:
+    """Check the emissions against the graph, and give each state its column."""
+    dtype = compute_dtype(emissions=emissions)
+    if emissions.dim() < 2:
+        raise ValueError(f"emissions must be (..., frames, columns), not {tuple(emissions.shape)}")
+    for name, tensor in graph._tensors().items():
+        if tensor.device != emissions.device:
+            raise ValueError(f"Graph.{name} is on {tensor.device} and emissions on {emissions.device}; use graph.to()")
+        if tensor.dim() == 2 and tensor.shape[0] != 1 and emissions.shape[:-2] != tensor.shape[:1]:
+            raise ValueError(f"the graph is a batch of {tensor.shape[0]}, but emissions are {tuple(emissions.shape)}")
+    if graph.columns is None:
+        if emissions.shape[-1] != graph.num_states:
+            raise ValueError(f"emissions have {emissions.shape[-1]} columns, but the graph has {graph.num_states} states")
+        return emissions.to(dtype)
+    check_range("Graph.columns", graph.columns, emissions.shape[-1] - 1)
+    columns = graph.columns.long().squeeze(0) if graph.columns.dim() == 2 else graph.columns.long()
+    return emissions.to(dtype).gather(-1, columns[..., None, :].expand(*emissions.shape[:-1], -1))
+
+
+def _arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) -> tuple[Tensor, ...]:
+    """Bring the arguments to the one form that every back end takes."""
+    batch, (frames, states) = emissions.shape[:-2], emissions.shape[-2:]
+    lengths = resolve_lengths(lengths, batch, frames, emissions.device)
+    check_range("Graph.sources", graph.sources, states - 1)
+    check_range("Graph.targets", graph.targets, states - 1)
+    weights = (tensor.to(emissions.dtype) for tensor in (graph.log_weights, graph.log_initial, graph.log_final))
+    fields = (graph.sources.long(), graph.targets.long(), *weights)
+    size = math.prod(batch)
+    graphs = size if any(field.dim() == 2 for field in fields) else 1
+    return emissions.reshape(size, frames, states), lengths.reshape(size), *(field.expand(graphs, -1) for field in fields)

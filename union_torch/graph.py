@@ -1,0 +1,104 @@
+"""The state graph of a hidden Markov model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+_ARC_FIELDS = ("sources", "targets", "log_weights")
+# Padding makes arcs that cannot be taken and states that cannot be reached.
+_PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1}
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """States joined by sparse weighted arcs. Every state emits one frame each time it is visited.
+
+    Any field may have a leading batch dimension, which gives each sequence its own graph. Weights are natural logs,
+    need not be normalised, and may require gradients.
+
+    Attributes:
+        sources: The state that each arc leaves, ``(arcs,)``.
+        targets: The state that each arc enters, ``(arcs,)``.
+        log_weights: The weight of each arc, ``(arcs,)``.
+        log_initial: The weight of starting in each state, ``(states,)``.
+        log_final: The weight of ending in each state, ``(states,)``.
+        columns: The column of the emissions that each state reads, ``(states,)``. State i reads column i if omitted.
+        words: The word that each state belongs to, or -1 for none, ``(states,)``.
+        word_starts: Whether entering each state from another one begins a word, ``(states,)``.
+    """
+
+    sources: Tensor
+    targets: Tensor
+    log_weights: Tensor
+    log_initial: Tensor
+    log_final: Tensor
+    columns: Tensor | None = None
+    words: Tensor | None = None
+    word_starts: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        for name, tensor in self._tensors().items():
+            like = "sources" if name in _ARC_FIELDS else "log_initial"
+            if tensor.dim() not in (1, 2) or tensor.shape[-1:] != getattr(self, like).shape[-1:]:
+                raise ValueError(
+                    f"Graph.{name} has shape {tuple(tensor.shape)}; it must be (size,) or (batch, size), "
+                    f"with the size of {like}, {tuple(getattr(self, like).shape)}"
+                )
+            if tensor.is_floating_point() != name.startswith("log_"):
+                kind = "integers" if tensor.is_floating_point() else "floats"
+                raise ValueError(f"Graph.{name} must hold {kind}, not {tensor.dtype}")
+        if self.num_states == 0:
+            raise ValueError("a Graph needs at least one state")
+
+    @property
+    def num_states(self) -> int:
+        return self.log_initial.shape[-1]
+
+    @classmethod
+    def from_dense(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor | None = None) -> Self:
+        """Make a graph from a transition matrix. Entries of ``-inf`` become no arc.
+
+        Args:
+            log_initial: ``(states,)`` or ``(batch, states)``.
+            log_transitions: From row to column, ``(states, states)`` or ``(batch, states, states)``.
+            log_final: Shaped like ``log_initial``. A path may end anywhere if omitted.
+        """
+        states = log_initial.shape[-1] if log_initial.dim() else 0
+        if log_transitions.dim() not in (2, 3) or log_transitions.shape[-2:] != (states, states):
+            raise ValueError(
+                f"log_transitions has shape {tuple(log_transitions.shape)}, but log_initial has {states} states"
+            )
+        weights = log_transitions.flatten(-2)
+        arcs = torch.arange(states * states, device=weights.device)
+        if not torch.compiler.is_compiling() and not weights.is_meta:  # Pruning makes shapes depend on values.
+            arcs = arcs[~torch.atleast_2d(weights).isneginf().all(0)]
+        final = torch.zeros_like(log_initial) if log_final is None else log_final
+        return cls(arcs // states, arcs % states, weights[..., arcs], log_initial, final)
+
+    @classmethod
+    def stack(cls, graphs: Sequence["Graph"]) -> Self:
+        """Pad single graphs of any sizes into a batch, one for each sequence."""
+        members = [graph._tensors() for graph in graphs]
+        if not members or any(member.keys() != members[0].keys() for member in members):
+            raise ValueError("Graph.stack needs one or more graphs that all have the same fields")
+        if any(tensor.dim() != 1 for member in members for tensor in member.values()):
+            raise ValueError("Graph.stack takes single graphs, not batches")
+        return cls(
+            **{
+                name: pad_sequence([member[name] for member in members], True, _PADDING.get(name, 0))
+                for name in members[0]
+            }
+        )
+
+    def to(self, device: torch.device | str) -> Self:
+        """Return the graph on another device."""
+        return type(self)(**{name: tensor.to(device) for name, tensor in self._tensors().items()})
+
+    def _tensors(self) -> dict[str, Tensor]:
+        names = (*_ARC_FIELDS, "log_initial", "log_final", "columns", "words", "word_starts")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -1,0 +1,90 @@
+"""Choosing a back end, and the rules that all compiled operators share."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.library import CustomOpDef
+
+BACKENDS = ("reference", "cpu", "triton")
+_COMPILERS = {"cpu": "numba", "triton": "triton"}
+_FASTEST = {"cpu": "cpu", "cuda": "triton", "meta": "reference"}
+_INSTALLED = {backend: find_spec(package) is not None for backend, package in _COMPILERS.items()}
+
+
+def choose(backend: str | None, tensor: Tensor) -> str:
+    """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``."""
+    if backend is not None:
+        if backend not in BACKENDS:
+            raise ValueError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
+        if reason := obstacle(backend, tensor.device):
+            raise RuntimeError(f'backend="{backend}" cannot run: {reason}; use backend="reference"')
+        return backend
+    fastest = _FASTEST.get(tensor.device.type)
+    reason = obstacle(fastest, tensor.device) if fastest else f"there are no kernels for {tensor.device.type} tensors"
+    if fastest and not reason:
+        return fastest
+    if not torch.compiler.is_compiling():
+        _warn_once(f'using the slower backend="reference": {reason}')
+    return "reference"
+
+
+def obstacle(backend: str, device: torch.device) -> str | None:
+    """Say why a back end cannot run on a device, or return ``None`` if it can."""
+    if backend == "reference":
+        return None
+    if backend == "cpu" and device.type != "cpu":
+        return f"it needs CPU tensors, not {device.type}"
+    interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    if backend == "triton" and device.type != "cuda" and not interpreted:
+        return "it needs CUDA tensors, or CPU tensors with TRITON_INTERPRET=1"
+    if not _INSTALLED[backend]:
+        return f"{_COMPILERS[backend]} is not installed"
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return "the kernels do not support torch.func or forward-mode derivatives"
+    return None if torch.compiler.is_compiling() else _import_failure(_COMPILERS[backend])
+
+
+@cache
+def _import_failure(package: str) -> str | None:
+    try:
+        import_module(package)
+    except (ImportError, OSError) as error:
+        return f"{package} does not import ({error})"
+    return None
+
+
+@cache
+def _warn_once(message: str) -> None:
+    warnings.warn(f"union_torch is {message}", RuntimeWarning, stacklevel=4)
+
+
+def implementation(backend: str, module: str) -> Any:
+    """Import one back end's version of an operator, so that Numba and Triton load only when used."""
+    return import_module(f"union_torch.kernels.{backend}.{module}")
+
+
+def operator(function: Callable[..., Any]) -> CustomOpDef:
+    """Register a function as a torch operator that computes in float32 under autocast."""
+    registered = torch.library.custom_op(f"union_torch::{function.__name__}", function, mutates_args=())
+    for device_type in ("cpu", "cuda"):
+        registered.register_autocast(device_type, torch.float32)
+    return registered
+
+
+def backward_operator(function: Callable[..., Any]) -> CustomOpDef:
+    """Register the backward pass of an operator, with a clear refusal to differentiate it again."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise RuntimeError('the union_torch kernels have no second derivatives; pass backend="reference"')
+
+    registered = operator(function)
+    registered.register_autograd(refuse)
+    return registered

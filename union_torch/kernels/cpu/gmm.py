@@ -1,0 +1,245 @@
+"""The fused ``gmm_union``, with frames along the vector and one Gaussian's values in registers."""
+
+import math
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from union_torch.kernels.cpu import threads
+from union_torch.kernels.cpu.compiler import vectorised
+from union_torch.kernels.cpu.elementary import exp, log
+from union_torch.kernels.cpu.recursion import make_recursion
+from union_torch.kernels.cpu.vector import (
+    Array,
+    Buffer,
+    Count,
+    Index,
+    Vector,
+    each,
+    fma,
+    loop,
+    maximum,
+    minimum,
+    target,
+    vectors,
+    when,
+    where,
+)
+from union_torch.kernels.sorting import MAX_SORTED_STREAMS
+
+# The backward pass sums over this many vectors of frames before it adds up their lanes.
+_TILE = 8
+Shape = tuple[tuple[int, ...], int] | None
+
+
+def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
+    shape, sizes, spans = _plan(table, streams, union)
+    kernel = vectorised(_forward, features.dtype, shape, offsets is not None)
+    threads.run(kernel, [(*item, *sizes, *span) for item in _items(features, table, offsets, union) for span in spans])
+
+
+def backward(
+    grad: Tensor,
+    union: Tensor,
+    features: Tensor,
+    table: Tensor,
+    offsets: Tensor | None,
+    streams: tuple[int, ...],
+    grad_frames: Tensor | None,
+    grad_table: Tensor | None,
+) -> None:
+    shape, sizes, spans = _plan(table, streams, union)
+    wanted = offsets is not None, grad_frames is not None, grad_table is not None
+    # Each task adds to a table of its own, so the result does not depend on which thread runs when.
+    parts = [grad_table, *(None if grad_table is None else grad_table.clone() for _ in spans[1:])]
+    tasks = [
+        (*item, *sizes, *span)
+        for span, part in zip(spans, parts, strict=True)
+        for item in _items(features, table, offsets, union, grad, grad_frames, part)
+    ]
+    threads.run(vectorised(_backward, features.dtype, shape, *wanted), tasks)
+    for part in parts[1:]:
+        if grad_table is not None and part is not None:
+            grad_table += part
+
+
+def _plan(table: Tensor, streams: tuple[int, ...], union: Tensor) -> tuple[Shape, tuple[Any, ...], list[tuple[int, int]]]:
+    (batch, frames, classes, orders), gaussians = union.shape, table.shape[2]
+    bounds = (0, *accumulate(streams))
+    spans = threads.split(frames, frames * classes * gaussians * len(streams) // 4, among=batch, multiple=16 * _TILE)
+    shape = (bounds, orders) if len(streams) <= MAX_SORTED_STREAMS else None
+    return shape, (np.array(bounds, np.int64), len(streams), orders, classes, gaussians), spans
+
+
+def _items(*tensors: Tensor | None) -> list[tuple[np.ndarray, ...]]:
+    """Flat arrays for each item of the batch. The first tensor stands in for absent ones, which are never touched."""
+    arrays = [tensor.detach().flatten(1).numpy() if tensor is not None else None for tensor in tensors]
+    return list(zip(*(arrays[0] if array is None else array for array in arrays), strict=True))
+
+
+class _Gaussians:
+    """Emits the part that both passes share: from a vector of frames to the union inside one Gaussian."""
+
+    def __init__(
+        self, shape: Shape, has_offsets: bool, bounds: Array, streams: Index, orders: Index, count: Index
+    ) -> None:
+        self.bounds: Any = shape[0] if shape else bounds
+        self.recursion = make_recursion(shape and (len(shape[0]) - 1, shape[1]), streams, orders)
+        self.streams, self.orders = self.recursion.streams, self.recursion.orders
+        self.size = self.bounds[self.streams]
+        self.frame_width = self.size + self.streams  # The features, then the offsets.
+        self.weight_column = 2 * self.size + self.streams
+        self._has_offsets, self._count = has_offsets, count
+
+    def start(self, k: Index, g: Index) -> Index:
+        return (k * self._count + g) * (self.weight_column + 1)
+
+    def read_frames(self, frames: Buffer, features: Array, offsets: Array, first: Index, rows: Index) -> None:
+        frames.read_rows(features + first * self.size, self.size, rows, self.size)
+        if self._has_offsets:
+            (frames + self.size).read_rows(offsets + first * self.streams, self.streams, rows, self.streams)
+
+    def unite(self, row: Array, frames: Buffer) -> None:
+        scores = self.recursion.scores
+        for n in each(0, self.streams):
+            scores[n] = row[2 * self.size + n]
+            if self._has_offsets:
+                scores[n] -= frames[self.size + n]
+            for d in each(self.bounds[n], self.bounds[n + 1]):
+                deviation = frames[d] - row[d]  # Expanding the square would cancel when means are large.
+                scores[n] = fma(deviation * row[self.size + d], deviation, scores[n])
+        self.recursion.forward()
+
+
+def _forward(
+    shape: Shape,
+    has_offsets: bool,
+    features: Array,
+    table: Array,
+    offsets: Array,
+    union: Array,
+    bounds: Array,
+    streams: Index,
+    any_orders: Index,
+    classes: Index,
+    gaussians: Index,
+    start: Index,
+    stop: Index,
+) -> None:
+    model = _Gaussians(shape, has_offsets, bounds, streams, any_orders, gaussians)
+    orders = model.orders
+    frames, staging = Buffer.allocate(Index.of(model.frame_width)), Buffer.allocate(any_orders)
+    tops, factors = Buffer.allocate(gaussians * orders), Buffer.allocate(gaussians * orders)
+    peaks, totals, checksum = Buffer.allocate(orders), Buffer.allocate(orders), Buffer.allocate(1)
+
+    for first, rows in vectors(start, stop):
+        model.read_frames(frames, features, offsets, first, rows)
+        for k in loop(0, classes):
+            peaks.fill(orders, -math.inf)
+            totals.fill(orders, 0.0)
+            checksum[0] = 0.0
+            for g in loop(0, gaussians):
+                row = table + model.start(k, g)
+                with when(row.is_possible(model.weight_column)):
+                    model.unite(row, frames)
+                    for m in each(0, orders):
+                        tops[g * orders + m] = top = model.recursion.tops[m] + row[model.weight_column]
+                        factors[g * orders + m] = model.recursion.factors[m]
+                        peaks[m] = maximum(top, peaks[m])
+                    checksum[0] += tops[g * orders]
+            for g in loop(0, gaussians):
+                with when((table + model.start(k, g)).is_possible(model.weight_column)):
+                    for m in each(0, orders):
+                        totals[m] = fma(exp(tops[g * orders + m] - peaks[m]), factors[g * orders + m], totals[m])
+            for m in each(0, orders):
+                staging[m] = where(checksum[0].is_nan(), math.nan, peaks[m] + log(totals[m]))
+            staging.write_rows(union + (first * classes + k) * orders, classes * orders, rows, orders)
+
+
+def _backward(
+    shape: Shape,
+    has_offsets: bool,
+    for_frames: bool,
+    for_table: bool,
+    features: Array,
+    table: Array,
+    offsets: Array,
+    union: Array,
+    grad: Array,
+    grad_frames: Array,
+    grad_table: Array,
+    bounds: Array,
+    streams: Index,
+    any_orders: Index,
+    classes: Index,
+    gaussians: Index,
+    start: Index,
+    stop: Index,
+) -> None:
+    model = _Gaussians(shape, has_offsets, bounds, streams, any_orders, gaussians)
+    recursion, orders, size, width = model.recursion, model.orders, model.size, model.frame_width
+    frames, frame_sums = Buffer.allocate(Index.of(_TILE * width)), Buffer.allocate(Index.of(_TILE * width))
+    unions, grads = Buffer.allocate(_TILE * any_orders), Buffer.allocate(_TILE * any_orders)
+    shares, weight_sum = Buffer.allocate(_TILE * streams), Buffer.allocate(1)
+
+    def tile_vectors(tile: Index) -> Any:
+        for first, rows in vectors(tile, (tile + _TILE * target.lanes).at_most(stop)):
+            yield (first - tile) // target.lanes, first, rows
+
+    def share_out(row: Array, v: Index) -> None:
+        """Find the gradient of each stream's score in one Gaussian, for one vector of the tile."""
+        model.unite(row, frames + v * width)
+        for m in each(0, orders):
+            # At most zero, except in the lanes beyond the last frame, where it must not overflow.
+            excess = minimum(Vector.of(0.0), recursion.tops[m] + row[model.weight_column] - unions[v * orders + m])
+            recursion.adjoints[m] = adjoint = grads[v * orders + m] * exp(excess)
+            weight_sum[0] = fma(adjoint, recursion.factors[m], weight_sum[0])
+        recursion.backward()
+        for n in each(0, model.streams):
+            shares[n * _TILE + v] = recursion.scores[n]
+
+    def accumulate_stream(row: Array, sums: Array, n: Count) -> None:
+        """Pass one stream's gradients over the whole tile on to the frames and the table."""
+        weights = [shares[n * _TILE + v] for v in range(_TILE)]
+        if for_table:
+            sums.add_lanes(2 * size + n, sum(weights[1:], weights[0]))
+        if for_frames and has_offsets:
+            for v, weight in enumerate(weights):
+                frame_sums[v * width + size + n] -= weight
+        for d in loop(bounds[n], bounds[n + 1]):
+            mean, slope = row[d], row[size + d] * 2.0
+            first_moment = second_moment = Vector.of(0.0)
+            for v, weight in enumerate(weights):
+                deviation = frames[v * width + d] - mean
+                weighted = weight * deviation
+                first_moment, second_moment = first_moment - weighted, fma(weighted, deviation, second_moment)
+                if for_frames:
+                    frame_sums[v * width + d] = fma(weighted, slope, frame_sums[v * width + d])
+            if for_table:
+                sums.add_lanes(d, first_moment * slope)
+                sums.add_lanes(size + d, second_moment)
+
+    for tile in loop(start, stop, _TILE * target.lanes):
+        for buffer, count in ((frames, width), (frame_sums, width), (shares, streams)):
+            buffer.fill(_TILE * Index.of(count), 0.0)
+        for v, first, rows in tile_vectors(tile):
+            model.read_frames(frames + v * width, features, offsets, first, rows)
+        for k in loop(0, classes):
+            for v, first, rows in tile_vectors(tile):
+                for buffer, source in ((unions, union), (grads, grad)):
+                    (buffer + v * orders).read_rows(source + (first * classes + k) * orders, classes * orders, rows, orders)
+            for g in loop(0, gaussians):
+                row, sums = table + model.start(k, g), grad_table + model.start(k, g)
+                with when(row.is_possible(model.weight_column)):
+                    weight_sum[0] = 0.0
+                    for v, _, _ in tile_vectors(tile):
+                        share_out(row, v)
+                    if for_table:
+                        sums.add_lanes(model.weight_column, weight_sum[0])
+                    for n in loop(0, model.streams):
+                        accumulate_stream(row, sums, n)
+        if for_frames:
+            for v, first, rows in tile_vectors(tile):
+                (frame_sums + v * width).write_rows(grad_frames + first * width, width, rows, width)
