@@ -4,7 +4,7 @@ import hashlib
 import platform
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -18,7 +18,7 @@ from union_torch.kernels.cpu.vector import Array, Index, call, emitting, target
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040  # The FTZ and DAZ bits of MXCSR.
-_programs: dict[str, tuple[Callable[..., None], tuple[Any, ...]]] = {}
+_programs: dict[str, Callable[..., None]] = {}
 
 
 @cache
@@ -43,7 +43,7 @@ def vectorised(program: Callable[..., None], dtype: Any, *constants: Any) -> Cal
     It is given the constants, then the run-time arguments: flat arrays and integers, a float array first.
     """
     key = repr((program.__module__, program.__name__, dtype, constants))
-    _programs[key] = program, constants
+    _programs[key] = partial(program, *constants)
 
     def launch(*arguments: Any) -> None:
         mode = flush_denormals()
@@ -59,23 +59,33 @@ def _sources() -> bytes:
     return b"".join(path.read_bytes() for path in sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")]))
 
 
-def wrap(context: Any, builder: Any, kind: Any, value: Any) -> Array | Index:
-    """Turn a Numba value into one of the vector language."""
-    if isinstance(kind, numba.types.Array):
-        return Array(context.make_array(kind)(context, builder, value).data, context.get_data_type(kind.dtype))
-    return Index(value)
+def inlined(program: Callable[..., None], lanes: int) -> Any:
+    """Let plain Numba code call a function of the vector language, with a tuple of its arguments."""
+
+    @intrinsic
+    def call_program(_: Any, arguments: Any) -> Any:
+        return numba.void(arguments), _generator(program, arguments, lanes)
+
+    return call_program
 
 
 @intrinsic(prefer_literal=True)
 def _inline(_: Any, key: Any, arguments: Any) -> Any:
-    program, constants = _programs[key.literal_value]
+    return numba.void(key, arguments), _generator(_programs[key.literal_value], arguments)
 
+
+def _generator(program: Callable[..., None], kinds: Any, lanes: int | None = None) -> Callable[..., None]:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        unpacked = zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        with emitting(context, builder, arguments[0].dtype.bitwidth):
-            program(*constants, *(wrap(context, builder, kind, value) for kind, value in unpacked))
+        arguments = [
+            Array(context.make_array(kind)(context, builder, value).data, context.get_data_type(kind.dtype))
+            if isinstance(kind, numba.types.Array)
+            else Index(value)
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, values[-1]), strict=True)
+        ]
+        with emitting(context, builder, kinds[0].dtype.bitwidth, lanes):
+            program(*arguments)
 
-    return numba.void(key, arguments), generate
+    return generate
 
 
 def _control_register(builder: Any, instruction: str, value: Any) -> Any:

@@ -3,17 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic, register_jitable
 from torch import Tensor
 
-from union_torch.kernels.cpu import elementary, threads
-from union_torch.kernels.cpu.compiler import compiled, flush_denormals, restore_denormals, wrap
-from union_torch.kernels.cpu.vector import Array, Buffer, Index, Vector, emitting, vectors
+from union_torch.kernels.cpu import threads
+from union_torch.kernels.cpu.compiler import compiled, flush_denormals, restore_denormals
+from union_torch.kernels.cpu.hmm_steps import LANES, emit, flow_step, lay_out, max_step, sum_step
 from union_torch.kernels.hmm import SortedArcs, sort_arcs
-
-_PADDING = 16  # Scratch arrays run on by a whole vector.
 
 
 def forward(
@@ -51,163 +47,110 @@ def viterbi(
 
 
 def _launch(function: Callable[..., None], arcs: SortedArcs, frames: Tensor, *tensors: Tensor) -> None:
-    bounds, others, *rest = (tensor.detach().numpy() for tensor in (*arcs, frames, *tensors))
-    # Unsigned indices spare Numba the test for negative ones.
-    arrays = bounds.view(np.uint32), others.view(np.uint32), *rest
-    spans = threads.split(len(frames), frames.shape[0] * frames.shape[1] * others.shape[1])
-    threads.run(compiled(function, frames.dtype), [(*arrays, *span) for span in spans])
-
-
-def _in_place(function: Callable[[Vector], Vector]) -> Any:
-    """Make a vector function callable from Numba, on the first ``count`` elements of a padded array."""
-
-    @intrinsic
-    def apply(_: Any, array: Any, count: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-            with emitting(context, builder, array.dtype.bitwidth):
-                data = wrap(context, builder, array, values[0])
-                assert isinstance(data, Array)
-                for first, _ in vectors(0, Index(values[1])):
-                    buffer = Buffer(data + first)
-                    buffer[0] = function(buffer[0])
-
-        return numba.void(array, numba.int64), generate
-
-    return apply
-
-
-_exp, _log = _in_place(elementary.exp), _in_place(elementary.log)
-
-
-@register_jitable(forceinline=True, error_model="numpy")
-def _weigh_arcs(alpha: Any, bounds: Any, sources: Any, weights: Any, peaks: Any, shares: Any, totals: Any) -> None:
-    """For each state, find its best incoming arc, each arc's probability relative to that, and their total."""
-    for state in range(len(alpha)):
-        peak = alpha.dtype.type(-np.inf)
-        for arc in range(bounds[state], bounds[state + 1]):
-            shares[arc] = alpha[sources[arc]] + weights[arc]
-            peak = max(peak, shares[arc])
-        peaks[state] = peak
-        for arc in range(bounds[state], bounds[state + 1]):
-            shares[arc] -= peak
-    _exp(shares, bounds[-1])
-    for state in range(len(alpha)):
-        total = alpha.dtype.type(0)
-        for arc in range(bounds[state], bounds[state + 1]):
-            total += shares[arc]
-        totals[state] = total
+    layout = lay_out(arcs)
+    arrays = [tensor.detach().numpy() for tensor in (frames, *tensors)]
+    spans = threads.split(len(frames), frames.shape[0] * frames.shape[1] * (layout.arcs.shape[1] + frames.shape[2]) // 8)
+    threads.run(compiled(function, frames.dtype), [(*layout, *arrays, *span) for span in spans])
 
 
 def _forward(
-    bounds: Any, sources: Any, weights: Any, _: Any, emissions: Any, lengths: Any, initial: Any, final: Any,
-    scores: Any, alphas: Any, start: int, stop: int,
+    states: Any, starts: Any, sources: Any, weights: Any, _: Any,
+    emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, alphas: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
+    """The forward variables are stored by rank, for the backward pass alone."""
     mode = flush_denormals()
-    states, dtype = emissions.shape[2], emissions.dtype
-    shares, totals = np.zeros(sources.shape[1] + _PADDING, dtype), np.zeros(states + _PADDING, dtype)
-    peaks = np.empty(states, dtype)
+    count, blocks, dtype = emissions.shape[2], starts.shape[1] - 1, emissions.dtype
+    alpha, arrived = np.empty(blocks * LANES, dtype), np.empty(blocks * LANES, dtype)
+    shares, shift = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype)
     for item in range(start, stop):
-        graph, score = item % len(bounds), 0.0
+        graph, score = item % len(states), 0.0
+        for rank in range(len(arrived)):
+            arrived[rank] = initial[graph, states[graph, rank]] if rank < count else -np.inf
         for frame in range(lengths[item]):
-            alpha, emission = alphas[item, frame], emissions[item, frame]
             if frame:
-                _weigh_arcs(alphas[item, frame - 1], bounds[graph], sources[graph], weights[graph], peaks, shares, totals)
-                _log(totals, states)
-                for state in range(states):
-                    alpha[state] = peaks[state] + totals[state] + emission[state]
-            else:
-                for state in range(states):
-                    alpha[state] = initial[graph, state] + emission[state]
-            score += _centre(alpha)
+                sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, arrived, shares))
+            emit((arrived, emissions[item, frame], states[graph], blocks, alpha, shift))
+            score += shift[0]
+            for rank in range(count):
+                alphas[item, frame, rank] = alpha[rank]
         if lengths[item]:
-            for state in range(states):
-                peaks[state] = alphas[item, lengths[item] - 1, state] + final[graph, state]
-            score += _centre(peaks)
+            emit((alpha, final[graph], states[graph], blocks, alpha, shift))
             total = 0.0
-            for state in range(states):
-                total += np.exp(peaks[state])
-            scores[item] = score + np.log(total)
+            for value in alpha:
+                total += np.exp(value)
+            scores[item] = score + shift[0] + np.log(total)
     restore_denormals(mode)
 
 
-@register_jitable(forceinline=True, error_model="numpy")
-def _centre(values: Any) -> Any:
-    """Subtract the largest value, if there is a possible one, and return it. Any NaN makes the result NaN."""
-    peak, broken = values.dtype.type(-np.inf), False
-    for value in values:
-        peak = max(peak, value)
-        broken |= value != value
-    if peak > -np.inf:
-        for index in range(len(values)):
-            values[index] -= peak
-    return np.nan if broken else peak
-
-
 def _backward(
-    bounds: Any, sources: Any, weights: Any, order: Any, alphas: Any, lengths: Any, final: Any, grad: Any,
-    posteriors: Any, counts: Any, start: int, stop: int,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any,
+    alphas: Any, lengths: Any, final: Any, grad: Any, posteriors: Any, counts: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Send each state's posterior back along its incoming arcs, in the shares that they had going forwards."""
     mode = flush_denormals()
-    states, dtype = alphas.shape[2], alphas.dtype
-    shares, totals = np.zeros(sources.shape[1] + _PADDING, dtype), np.zeros(states + _PADDING, dtype)
-    peaks = np.empty(states, dtype)
+    count, blocks, dtype = alphas.shape[2], starts.shape[1] - 1, alphas.dtype
+    alpha, posterior = np.full(blocks * LANES, -np.inf, dtype), np.empty(blocks * LANES, dtype)
+    shares, shift, unused = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype), np.empty(blocks * LANES, dtype)
     for item in range(start, stop):
-        if not lengths[item]:
-            continue
-        graph, last = item % len(bounds), lengths[item] - 1
-        limits, origins, flows = bounds[graph], sources[graph], np.zeros(sources.shape[1])
-        for state in range(states):
-            peaks[state] = alphas[item, last, state] + final[graph, state]
-        _centre(peaks)
-        total = 0.0
-        for state in range(states):
-            peaks[state] = np.exp(peaks[state])
-            total += peaks[state]
-        for state in range(states):
-            posteriors[item, last, state] = peaks[state] * grad[item] / total
-        for frame in range(last, 0, -1):
-            _weigh_arcs(alphas[item, frame - 1], limits, origins, weights[graph], peaks, shares, totals)
-            later, earlier = posteriors[item, frame], posteriors[item, frame - 1]
-            for state in range(states):
-                totals[state] = later[state] / max(totals[state], dtype.type(1))
-            for state in range(states):
-                for arc in range(limits[state], limits[state + 1]):
-                    flow = totals[state] * shares[arc]
-                    earlier[origins[arc]] += flow
-                    flows[arc] += flow
+        graph, last = item % len(states), lengths[item] - 1
+        # Unsigned indices spare Numba the test for negative ones.
+        ranked, origins = states[graph].view(np.uint64), sources[graph].view(np.uint64)
+        flows = np.zeros(starts[graph, -1] * LANES)
+        for frame in range(last, -1, -1):
+            for rank in range(count):
+                alpha[rank] = alphas[item, frame, rank]
+            if frame == last:
+                emit((alpha, final[graph], states[graph], blocks, posterior, shift))
+                total = 0.0
+                for rank in range(len(posterior)):
+                    posterior[rank] = np.exp(posterior[rank])
+                    total += posterior[rank]
+                for rank in range(count):
+                    posterior[rank] /= total
+            else:
+                sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, unused, shares))
+                flow_step((posterior, starts[graph], blocks, shares))
+                posterior[:] = 0
+                for arc in range(len(flows)):
+                    flows[arc] += shares[arc]
+                for arc in range(len(flows)):
+                    posterior[origins[arc]] += shares[arc]
+            row, scale = posteriors[item, frame], grad[item]
+            for rank in range(count):
+                row[ranked[rank]] = posterior[rank] * scale
         for arc in range(len(flows)):
-            counts[item, order[graph, arc]] = flows[arc]
+            if arcs[graph, arc] >= 0:
+                counts[item, arcs[graph, arc]] = flows[arc] * grad[item]
     restore_denormals(mode)
 
 
 def _viterbi(
-    bounds: Any, sources: Any, weights: Any, order: Any, emissions: Any, lengths: Any, initial: Any, final: Any,
-    scores: Any, paths: Any, taken: Any, start: int, stop: int,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any,
+    emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, paths: Any, taken: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
-    frames, states = emissions.shape[1:]
-    winners = np.empty((frames, states), np.uint32)
-    best, previous = np.empty(states), np.empty(states)  # In float64, scores need no shifting.
+    frames, count, blocks, dtype = emissions.shape[1], emissions.shape[2], starts.shape[1] - 1, emissions.dtype
+    alpha, arrived = np.empty(blocks * LANES, dtype), np.empty(blocks * LANES, dtype)
+    winners, shift = np.empty((frames, blocks * LANES), dtype), np.empty(LANES, dtype)
     for item in range(start, stop):
-        graph, broken = item % len(bounds), False
-        limits, origins, log_weights = bounds[graph], sources[graph], weights[graph]
+        graph, score = item % len(states), 0.0
+        for rank in range(len(arrived)):
+            arrived[rank] = initial[graph, states[graph, rank]] if rank < count else -np.inf
         for frame in range(lengths[item]):
-            best, previous = previous, best
-            for state in range(states):
-                peak, winner = -np.inf if frame else initial[graph, state], limits[state]
-                for arc in range(limits[state], limits[state + 1] if frame else limits[state]):
-                    candidate = previous[origins[arc]] + log_weights[arc]
-                    winner = arc if candidate > peak else winner
-                    peak = max(peak, candidate)
-                best[state], winners[frame, state] = peak + emissions[item, frame, state], winner
-                broken |= best[state] != best[state]
-        score, state = -np.inf, 0
-        for end in range(states if lengths[item] else 0):
-            if best[end] + final[graph, end] > score:
-                score, state = best[end] + final[graph, end], end
-        scores[item] = np.nan if broken else score
-        for frame in range(lengths[item] - 1 if np.isfinite(scores[item]) else -1, -1, -1):
-            paths[item, frame] = state
             if frame:
-                taken[item, frame] = order[graph, winners[frame, state]]
-                state = origins[winners[frame, state]]
+                max_step((alpha, starts[graph], sources[graph], weights[graph], blocks, arrived, winners[frame]))
+            emit((arrived, emissions[item, frame], states[graph], blocks, alpha, shift))
+            score += shift[0]
+        if lengths[item]:
+            emit((alpha, final[graph], states[graph], blocks, alpha, shift))
+            scores[item] = score + shift[0]
+        if not np.isfinite(scores[item]):
+            continue
+        best = -1
+        for rank in range(count):
+            if alpha[rank] == 0 and (best < 0 or states[graph, rank] < states[graph, best]):
+                best = rank
+        for frame in range(lengths[item] - 1, -1, -1):
+            paths[item, frame] = states[graph, best]
+            if frame:
+                arc = (starts[graph, best // LANES] + int(winners[frame, best])) * LANES + best % LANES
+                taken[item, frame], best = arcs[graph, arc], sources[graph, arc]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,10 +32,10 @@ target = _Target()
 
 
 @contextmanager
-def emitting(context: Any, builder: Any, bits: int) -> Iterator[None]:
+def emitting(context: Any, builder: Any, bits: int, lanes: int | None = None) -> Iterator[None]:
     """Emit into a Numba intrinsic, with floats of the given size. Buffers are freed on the way out."""
     register = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
-    target.builder, target.lanes, target.allocations = builder, register // bits, []
+    target.builder, target.lanes, target.allocations = builder, lanes or register // bits, []
     target.real = ir.FloatType() if bits == 32 else ir.DoubleType()
     yield
     for memory in target.allocations:
@@ -140,6 +140,14 @@ def _shuffle(value: Any, lanes: Iterable[int]) -> Any:
     return target.builder.shuffle_vector(value, value, ir.VectorType(_INT32, len(indices))(indices))
 
 
+def across_lanes(vector: Vector, combine: Callable[[Vector, Vector], Vector]) -> Vector:
+    """Reduce a vector, leaving the result in every lane."""
+    distance = target.lanes
+    while distance := distance // 2:
+        vector = combine(vector, Vector(_shuffle(vector.value, (lane ^ distance for lane in range(target.lanes)))))
+    return vector
+
+
 def loop(start: Count, stop: Count, step: Count = 1) -> Iterator[Index]:
     """A loop in the machine code."""
     with cgutils.for_range_slice(target.builder, *(Index.of(n).value for n in (start, stop, step))) as (index, _):
@@ -182,11 +190,15 @@ class Array:
 
     def add_lanes(self, index: Count, vector: Vector) -> None:
         """Add the sum of a vector's lanes to one element."""
-        builder, value, width = target.builder, vector.value, target.lanes
-        while width := width // 2:
-            value = builder.fadd(_shuffle(value, range(width)), _shuffle(value, range(width, 2 * width)))
-        total = builder.fadd(self.scalar(index), builder.extract_element(value, _INT32(0)))
-        builder.store(total, (self + index).pointer)
+        total = target.builder.extract_element(across_lanes(vector, Vector.__add__).value, _INT32(0))
+        target.builder.store(target.builder.fadd(self.scalar(index), total), (self + index).pointer)
+
+    def gather(self, indices: Array) -> Vector:
+        """Load the elements that the next vector's worth of integers name."""
+        value = Vector.type()(ir.Undefined)
+        for lane in range(target.lanes):
+            value = target.builder.insert_element(value, self.scalar(indices[lane]), _INT32(lane))
+        return Vector(value)
 
 
 class Buffer:

@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend
+from union_torch import Config
+from union_torch.data import write_manifest
+from union_torch.data.synthetic import VOICES, synthesize
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["reference", "cpu"])
+def backend(request, monkeypatch):
+    """Each back end in turn. The test fails unless that back end, and no other, did the work."""
+    backend = Backend(request.param, monkeypatch)
+    yield backend
+    backend.assert_ran()
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("UNION_TORCH_DATA", "unset"))
+    if not (folder / "fsdd").is_dir():
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("set UNION_TORCH_DATA to a folder with fsdd/, an4/ and noise/ (see docs/results.md)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def speech(tmp_path_factory):
+    """Manifests of synthetic digit strings in four voices, as train.csv and test.csv in one folder."""
+    folder, rng = tmp_path_factory.mktemp("speech"), np.random.default_rng(0)
+    for name, strings in (("train", 25), ("test", 5)):
+        write_manifest(folder / f"{name}.csv", synthesize(folder / name, VOICES[:4], strings, rng))
+    return folder
+
+
+def _trained(speech, preset, overrides):
+    from union_torch.training import train
+
+    path = speech / f"{preset}.safetensors"
+    train(Config.load(preset, overrides), speech / "train.csv").save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def digits_model(speech):
+    return _trained(speech, "digits", SMALL_DIGITS)
+
+
+@pytest.fixture(scope="session")
+def speakers_model(speech):
+    return _trained(speech, "speakers", SMALL_SPEAKERS)

@@ -1,0 +1,107 @@
+"""Independent answers to test against, and a spy on the back ends."""
+
+import itertools
+import os
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+import torch
+
+import union_torch.functional as F
+from union_torch.kernels import backends
+
+INF = float("inf")
+SMALL_DIGITS = {"model.gaussians": 2, "training.dev_share": 0.05}
+SMALL_SPEAKERS = {"model.gaussians": 4}
+
+
+class Backend:
+    """Calls ``union_torch.functional`` with one back end, on its device, and returns the results on the CPU."""
+
+    def __init__(self, name, monkeypatch):
+        self.name, self.ran = name, set()
+        self.device = "cuda" if name == "triton" and torch.cuda.is_available() else "cpu"
+        if reason := backends.obstacle(name, torch.device(self.device)):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        for other in {"reference", "cpu", name}:
+            for module in ("union", "gmm", "hmm"):
+                self._spy(other, import_module(f"union_torch.kernels.{other}.{module}"), monkeypatch)
+
+    def _spy(self, name, module, monkeypatch):
+        for entry in {"forward", "backward", "viterbi", "log_union", "gmm_union", "hmm_forward"} & vars(module).keys():
+
+            def spy(*arguments, function=getattr(module, entry)):
+                if not torch.compiler.is_compiling():
+                    self.ran.add(name)
+                return function(*arguments)
+
+            monkeypatch.setattr(module, entry, spy)
+
+    def assert_ran(self):
+        assert self.ran == {self.name}
+
+    def __getattr__(self, function):
+        def move(value):
+            return value.to(self.device) if hasattr(value, "to") else value
+
+        def call(*arguments, **keywords):
+            keywords = {name: move(value) for name, value in keywords.items()}
+            result = getattr(F, function)(*map(move, arguments), **keywords, backend=self.name)
+            return type(result)(*(part.cpu() for part in result)) if isinstance(result, tuple) else result.cpu()
+
+        return call
+
+
+def enumerate_union(scores, max_order):
+    scores, streams = scores.double(), scores.shape[-1]
+    subsets = (list(itertools.combinations(range(streams), streams - order)) for order in range(max_order + 1))
+    return torch.stack([scores[..., torch.tensor(kept)].sum(-1).logsumexp(-1) for kept in subsets], -1)
+
+
+def enumerate_gmm_union(features, means, log_variances, log_weights, streams, max_order, stream_offsets=None):
+    normal = torch.distributions.Normal(means.double(), (log_variances.double() / 2).exp())
+    per_dimension = normal.log_prob(features.double()[..., None, None, :])
+    scores = torch.stack([part.sum(-1) for part in per_dimension.split(streams, -1)], -1)
+    if stream_offsets is not None:
+        scores = scores - stream_offsets.double()[..., None, None, :]
+    return (log_weights.double()[..., None] + enumerate_union(scores, max_order)).logsumexp(-2)
+
+
+def enumerate_paths(emissions, initial, transitions, final):
+    """Every path through a dense HMM, and its score."""
+    frames, states = emissions.shape
+    paths = torch.tensor(list(itertools.product(range(states), repeat=frames)))
+    steps = transitions.double()[paths[:, :-1], paths[:, 1:]].sum(1)
+    ends = initial.double()[paths[:, 0]] + final.double()[paths[:, -1]]
+    return paths, emissions.double()[torch.arange(frames), paths].sum(1) + steps + ends
+
+
+def random_gmm(classes, gaussians, size, batch=()):
+    shape = (*batch, classes, gaussians, size)
+    return torch.randn(shape), 0.5 * torch.randn(shape), torch.randn(shape[:-1]).log_softmax(-1)
+
+
+def assert_close(actual, expected, tolerance=1e-4):
+    expected = torch.as_tensor(expected).double()
+    torch.testing.assert_close(actual.double(), expected, atol=tolerance, rtol=tolerance / 10)
+
+
+def assert_same_with_gradients(function, standard, inputs, tolerance=1e-4):
+    """Compare two functions' values, and their gradients under a random weighting of the outputs."""
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    actual, expected = function(*inputs), standard(*inputs)
+    assert_close(actual, expected, tolerance)
+    weights = torch.randn(actual.shape)
+    gradients = (torch.autograd.grad((output * weights).sum(), inputs, materialize_grads=True) for output in (actual, expected))
+    for found, wanted in zip(*gradients, strict=True):
+        assert_close(found, wanted, 5 * tolerance)
+
+
+def run_python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout

@@ -1,0 +1,116 @@
+"""Living in someone else's process."""
+
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import union_torch.functional as F
+from tests.helpers import assert_same_with_gradients, random_gmm, run_python
+from union_torch.kernels.cpu import threads
+from union_torch.kernels.sorting import comparators
+
+
+def large_job():
+    features, model = torch.randn(3000, 6), random_gmm(30, 4, 6)
+    return lambda: F.gmm_union(features, *model, [2, 1, 3], 2, backend="cpu")
+
+
+class Scores(torch.utils.data.Dataset):
+    def __init__(self, job):
+        self.job = job
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        return self.job()
+
+
+def test_parent_then_forked_workers_then_threads():
+    job = large_job()
+    expected = job()
+    results = list(torch.utils.data.DataLoader(Scores(job), None, num_workers=2, multiprocessing_context="fork", timeout=60))
+    with ThreadPoolExecutor(2) as pool:
+        results += [future.result() for future in [pool.submit(job) for _ in range(4)]]
+    assert len(results) == 6
+    assert all(torch.allclose(result, expected) for result in results)
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def test_one_thread_means_one_thread(set_threads, monkeypatch):
+    used, run = set(), threads.run
+    monkeypatch.setattr(threads, "run", lambda kernel, tasks: run(lambda *task: (used.add(threading.get_ident()), kernel(*task)), tasks))
+    set_threads(1)
+    large_job()()
+    assert used == {threading.get_ident()}
+    assert torch.get_num_threads() == 1
+
+
+def test_work_split_among_threads_gives_the_reference_result(set_threads):
+    set_threads(3)
+    assert len(threads.split(3000, 3000 * 90)) > 1
+    assert_same_with_gradients(
+        lambda *inputs: F.gmm_union(*inputs, [2, 1, 3], 2, backend="cpu"),
+        lambda *inputs: F.gmm_union(*(tensor.double() for tensor in inputs), [2, 1, 3], 2, backend="reference"),
+        [torch.randn(3000, 6), *random_gmm(30, 4, 6)],
+    )
+
+
+def test_denormals_work_again_after_a_kernel():
+    large_job()()
+    assert torch.tensor(1e-40) * 2 > 0
+
+
+def test_runs_uncached_when_no_folder_is_writable():
+    # Permissions do not bind root, so refuse the way a read-only file system would.
+    code = """
+import tempfile, torch, union_torch.functional as F
+def refuse(*args, **kwargs): raise OSError(30, "Read-only file system")
+tempfile.TemporaryFile = refuse
+print(F.log_union(torch.zeros(3), 2, backend="cpu").exp().round().tolist())
+from union_torch.kernels.cpu import compiler, union
+print(compiler.vectorised(union._forward, torch.float32, (3, 3)).stats.cache_path)
+"""
+    assert run_python(code).splitlines() == ["[1.0, 3.0, 3.0]", "None"]
+
+
+def test_without_triton_numba_or_torchaudio():
+    code = """
+import sys, warnings
+sys.modules.update(triton=None, numba=None, torchaudio=None)
+import torch, union_torch, union_torch.functional as F
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(F.log_union(torch.zeros(3), 1).exp().round().tolist())
+    print(F.viterbi(torch.eye(2)[None], union_torch.Graph.from_dense(torch.zeros(2), torch.zeros(2, 2))).paths.tolist())
+print(*(warning.message for warning in caught))
+for attempt in (union_torch.nn.SubbandMFCC, lambda: F.log_union(torch.zeros(3), 1, backend="cpu")):
+    try: attempt()
+    except (ImportError, RuntimeError) as error: print(error)
+"""
+    union, path, warning, front_end, refusal = run_python(code).splitlines()
+    assert (union, path) == ("[1.0, 3.0]", "[[0, 1]]")
+    assert warning == 'union_torch is using the slower backend="reference": numba is not installed'
+    assert "pip install --force-reinstall torch torchaudio" in front_end
+    assert refusal.startswith('backend="cpu" cannot run: numba is not installed')
+
+
+@pytest.mark.parametrize("size", range(1, 17))
+def test_the_network_puts_the_smallest_first(size):
+    # A comparison network that orders every sequence of zeros and ones orders every sequence.
+    inputs = torch.tensor(list(itertools.product([False, True], repeat=size)))
+    expected = inputs.sort(1).values
+    for smallest in range(size):
+        values = list(inputs.T)
+        for low, high in comparators(size, smallest):
+            values[low], values[high] = values[low] & values[high], values[low] | values[high]
+        assert torch.equal(torch.stack(values, 1)[:, :smallest], expected[:, :smallest])
