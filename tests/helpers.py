@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module
 
 import pytest
@@ -23,6 +24,7 @@ class Backend:
     def __init__(self, name, monkeypatch):
         self.name, self.ran = name, set()
         self.device = "cuda" if name == "triton" and torch.cuda.is_available() else "cpu"
+        self.interpreted = name == "triton" and self.device == "cpu"  # And slow, so some tests shrink.
         if reason := backends.obstacle(name, torch.device(self.device)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
         for other in {"reference", "cpu", name}:
@@ -32,12 +34,11 @@ class Backend:
     def _spy(self, name, module, monkeypatch):
         for entry in {"forward", "backward", "viterbi", "log_union", "gmm_union", "hmm_forward"} & vars(module).keys():
 
-            def spy(*arguments, function=getattr(module, entry)):
-                if not torch.compiler.is_compiling():
-                    self.ran.add(name)
-                return function(*arguments)
+            monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 
-            monkeypatch.setattr(module, entry, spy)
+    def _record(self, name, function, *arguments):
+        self.ran.add(name)
+        return function(*arguments)
 
     def assert_ran(self):
         assert self.ran == {self.name}
@@ -94,7 +95,9 @@ def assert_same_with_gradients(function, standard, inputs, tolerance=1e-4):
     actual, expected = function(*inputs), standard(*inputs)
     assert_close(actual, expected, tolerance)
     weights = torch.randn(actual.shape)
-    gradients = (torch.autograd.grad((output * weights).sum(), inputs, materialize_grads=True) for output in (actual, expected))
+    gradients = (
+        torch.autograd.grad((output * weights).sum(), inputs, materialize_grads=True) for output in (actual, expected)
+    )
     for found, wanted in zip(*gradients, strict=True):
         assert_close(found, wanted, 5 * tolerance)
 

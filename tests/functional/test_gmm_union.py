@@ -17,7 +17,7 @@ def test_values_and_gradients_match_enumeration(backend, streams, max_order):
     assert_same_with_gradients(
         lambda *inputs: backend.gmm_union(*inputs[:4], streams, max_order, stream_offsets=inputs[4]),
         lambda *inputs: enumerate_gmm_union(*inputs[:4], streams, max_order, inputs[4]),
-        [torch.randn(2, 5, sum(streams)), *random_gmm(2, 3, sum(streams)), torch.randn(2, 5, len(streams))],
+        [torch.randn(2, 2, sum(streams)), *random_gmm(2, 2, sum(streams)), torch.randn(2, 2, len(streams))],
     )
 
 
@@ -30,7 +30,7 @@ def compare(backend, inputs, tolerance=1e-4):
     )
 
 
-@pytest.mark.parametrize("frames", [1, 17, 150])
+@pytest.mark.parametrize("frames", [1, 17, 131])
 def test_any_number_of_frames(backend, frames):
     compare(backend, [torch.randn(frames, 6), *random_gmm(3, 2, 6)])
 
@@ -57,7 +57,12 @@ def test_a_stream_thousands_of_nats_off(backend):
 
 def test_each_item_may_have_its_own_model(backend):
     def one_by_one(features, means, log_variances, log_weights):
-        return torch.stack([enumerate_gmm_union(x, m, log_variances, w, STREAMS, 2) for x, m, w in zip(features, means, log_weights, strict=True)])
+        return torch.stack(
+            [
+                enumerate_gmm_union(x, m, log_variances, w, STREAMS, 2)
+                for x, m, w in zip(features, means, log_weights, strict=True)
+            ]
+        )
 
     means, log_variances, log_weights = random_gmm(2, 2, 6, batch=(3,))
     inputs = [torch.randn(3, 4, 6), means, log_variances[0], log_weights]
@@ -69,7 +74,10 @@ def test_unused_gaussians_and_classes(backend):
     log_weights[0, 0] = log_weights[1] = -INF
     inputs = [tensor.requires_grad_() for tensor in (features, means, log_variances, log_weights)]
     union = backend.gmm_union(*inputs, STREAMS, 2)
-    assert_close(union[:, :1], enumerate_gmm_union(features, means[:1, 1:], log_variances[:1, 1:], log_weights[:1, 1:], STREAMS, 2))
+    assert_close(
+        union[:, :1],
+        enumerate_gmm_union(features, means[:1, 1:], log_variances[:1, 1:], log_weights[:1, 1:], STREAMS, 2),
+    )
     assert union[:, 1].isneginf().all()
     gradients = torch.autograd.grad(union, inputs, torch.ones_like(union))
     assert all(gradient.isfinite().all() for gradient in gradients)

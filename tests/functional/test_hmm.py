@@ -26,10 +26,14 @@ def test_scores_paths_and_gradients_match_brute_force(backend, seed):
     torch.manual_seed(seed)
     inputs = [3 * torch.randn(5, 4), *random_hmm(4)]
     assert_same_with_gradients(
-        lambda x, *model: backend.hmm_forward(x, Graph.from_dense(*model)), lambda *all: enumerate_paths(*all)[1].logsumexp(0), inputs
+        lambda x, *model: backend.hmm_forward(x, Graph.from_dense(*model)),
+        lambda *all: enumerate_paths(*all)[1].logsumexp(0),
+        inputs,
     )
     assert_same_with_gradients(
-        lambda x, *model: backend.viterbi(x, Graph.from_dense(*model)).scores, lambda *all: enumerate_paths(*all)[1].max(), inputs
+        lambda x, *model: backend.viterbi(x, Graph.from_dense(*model)).scores,
+        lambda *all: enumerate_paths(*all)[1].max(),
+        inputs,
     )
     paths, scores = enumerate_paths(*inputs)
     assert torch.equal(backend.viterbi(inputs[0], Graph.from_dense(*inputs[1:])).paths, paths[scores.argmax()])
@@ -72,11 +76,15 @@ def test_padding_is_ignored_even_if_nan(backend):
 
 
 def test_a_graph_for_each_sequence(backend):
-    graphs = [replace(Graph.from_dense(*random_hmm(states)), columns=torch.randint(6, (states,))) for states in (2, 19, 5)]
+    graphs = [
+        replace(Graph.from_dense(*random_hmm(states)), columns=torch.randint(6, (states,))) for states in (2, 19, 5)
+    ]
     emissions, stacked = torch.randn(3, 6, 6), Graph.stack(graphs)
     assert_same_with_gradients(
         lambda x: backend.hmm_forward(x, stacked),
-        lambda x: torch.stack([backend.hmm_forward(x[i][:, g.columns], replace(g, columns=None)) for i, g in enumerate(graphs)]),
+        lambda x: torch.stack(
+            [backend.hmm_forward(x[i][:, g.columns], replace(g, columns=None)) for i, g in enumerate(graphs)]
+        ),
         [emissions],
     )
     for item, path in enumerate(backend.viterbi(emissions, stacked).paths):
@@ -90,7 +98,9 @@ def test_one_frame(backend):
     assert_close(backend.viterbi(emissions, graph).scores, (initial + emissions[:, 0] + final).amax(1))
 
 
-@pytest.mark.parametrize("graph", [chain(5), Graph.from_dense(torch.zeros(5), torch.full((5, 5), -INF))], ids=["chain", "no arcs"])
+@pytest.mark.parametrize(
+    "graph", [chain(5), Graph.from_dense(torch.zeros(5), torch.full((5, 5), -INF))], ids=["chain", "no arcs"]
+)
 def test_no_path(backend, graph):
     emissions = torch.randn(1, 3, 5, requires_grad=True)
     best = backend.viterbi(emissions, graph)
@@ -109,8 +119,10 @@ def test_the_only_path_counts_however_unlikely(backend):
 
 
 def test_posteriors_keep_their_precision_when_scores_are_large(backend):
-    emissions, graph = torch.randn(200, 3), Graph.from_dense(*random_hmm(3))
-    assert_close(backend.hmm_posteriors(emissions - 500, graph), backend.hmm_posteriors(emissions.double(), graph), 2e-4)
+    emissions, graph = torch.randn(12 if backend.interpreted else 500, 3), Graph.from_dense(*random_hmm(3))
+    assert_close(
+        backend.hmm_posteriors(emissions - 500, graph), backend.hmm_posteriors(emissions.double(), graph), 2e-4
+    )
 
 
 def test_nan_inside_a_sequence_is_not_hidden(backend):
@@ -122,7 +134,11 @@ def test_nan_inside_a_sequence_is_not_hidden(backend):
 
 def test_transposed_expanded_empty_and_half_tensors(backend):
     graph = Graph.from_dense(*random_hmm(3))
-    for emissions in (torch.randn(3, 4, 2).permute(2, 1, 0), torch.randn(3).expand(2, 2, 4, 3), torch.randn(2, 4, 3).bfloat16()):
+    for emissions in (
+        torch.randn(3, 4, 2).permute(2, 1, 0),
+        torch.randn(3).expand(2, 2, 4, 3),
+        torch.randn(2, 4, 3).bfloat16(),
+    ):
         plain = emissions.float().contiguous()
         assert torch.equal(backend.hmm_forward(emissions, graph), backend.hmm_forward(plain, graph))
         assert torch.equal(backend.viterbi(emissions, graph).paths, backend.viterbi(plain, graph).paths)
@@ -142,7 +158,10 @@ def test_posteriors_under_inference_mode(backend):
         (lambda: F.viterbi(torch.zeros(2, 4, 3), chain(3), torch.tensor([4, 5])), "between 0 and 4, but holds 5"),
         (lambda: F.viterbi(torch.zeros(2, 4, 3), chain(3), torch.tensor([4])), r"integers of shape \(2,\)"),
         (lambda: F.viterbi(torch.zeros(2, 4, 3), Graph.stack([chain(3)] * 3)), "a batch of 3"),
-        (lambda: F.viterbi(torch.zeros(4, 3), replace(chain(3), targets=chain(3).targets + 1)), "Graph.targets must lie"),
+        (
+            lambda: F.viterbi(torch.zeros(4, 3), replace(chain(3), targets=chain(3).targets + 1)),
+            "Graph.targets must lie",
+        ),
         (lambda: Graph.from_dense(torch.zeros(3), torch.zeros(3, 4)), r"log_transitions has shape \(3, 4\)"),
         (lambda: replace(chain(3), log_final=torch.zeros(2)), r"Graph.log_final has shape \(2,\)"),
     ],

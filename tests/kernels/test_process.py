@@ -1,15 +1,20 @@
 """Living in someone else's process."""
 
 import itertools
+import platform
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
+from llvmlite import binding as llvm
+from llvmlite import ir
 
 import union_torch.functional as F
 from tests.helpers import assert_same_with_gradients, random_gmm, run_python
-from union_torch.kernels.cpu import threads
+from union_torch.evaluation.health import kernel_errors
+from union_torch.kernels.cpu import threads, union, vector
 from union_torch.kernels.sorting import comparators
 
 
@@ -32,7 +37,9 @@ class Scores(torch.utils.data.Dataset):
 def test_parent_then_forked_workers_then_threads():
     job = large_job()
     expected = job()
-    results = list(torch.utils.data.DataLoader(Scores(job), None, num_workers=2, multiprocessing_context="fork", timeout=60))
+    results = list(
+        torch.utils.data.DataLoader(Scores(job), None, num_workers=2, multiprocessing_context="fork", timeout=60)
+    )
     with ThreadPoolExecutor(2) as pool:
         results += [future.result() for future in [pool.submit(job) for _ in range(4)]]
     assert len(results) == 6
@@ -48,7 +55,9 @@ def set_threads():
 
 def test_one_thread_means_one_thread(set_threads, monkeypatch):
     used, run = set(), threads.run
-    monkeypatch.setattr(threads, "run", lambda kernel, tasks: run(lambda *task: (used.add(threading.get_ident()), kernel(*task)), tasks))
+    monkeypatch.setattr(
+        threads, "run", lambda kernel, tasks: run(lambda *task: (used.add(threading.get_ident()), kernel(*task)), tasks)
+    )
     set_threads(1)
     large_job()()
     assert used == {threading.get_ident()}
@@ -114,3 +123,38 @@ def test_the_network_puts_the_smallest_first(size):
         for low, high in comparators(size, smallest):
             values[low], values[high] = values[low] & values[high], values[low] | values[high]
         assert torch.equal(torch.stack(values, 1)[:, :smallest], expected[:, :smallest])
+
+
+CHECK = """
+import torch
+from llvmlite import binding as llvm
+from llvmlite import ir
+from union_torch.evaluation.health import kernel_errors
+print(max(error for _, error in kernel_errors("cpu", torch.device("cpu"))))
+"""
+
+
+def test_a_second_process_compiles_nothing():
+    code = f"from numba.core import event\nwith event.install_recorder('numba:compile') as recorder: exec({CHECK!r})\nprint(len(recorder.buffer))"
+    assert max(error for _, error in kernel_errors("cpu", torch.device("cpu"))) < 1e-4
+    assert run_python(code).splitlines()[-1] == "0"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+def test_avx2_alone():
+    assert float(run_python(CHECK, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx2,+fma")) < 1e-4
+
+
+def test_the_vector_code_compiles_for_arm():
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [ir.FloatType().as_pointer()] * 2 + [ir.IntType(64)] * 4), "kernel")
+    builder = ir.IRBuilder(function.append_basic_block())
+    context = SimpleNamespace(codegen=lambda: SimpleNamespace(magic_tuple=lambda: ("", "", "+neon")), nrt=SimpleNamespace(free=lambda *_: None))
+    with vector.emitting(context, builder, 32):
+        arrays = (vector.Array(pointer, ir.FloatType()) for pointer in function.args[:2])
+        union._forward((10, 6), *arrays, *map(vector.Index, function.args[2:]))
+    builder.ret_void()
+    machine = llvm.Target.from_triple("aarch64-linux-gnu").create_target_machine()
+    assert "fmla" in machine.emit_assembly(llvm.parse_assembly(str(module)))

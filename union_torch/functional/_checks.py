@@ -47,6 +47,8 @@ def resolve_lengths(lengths: Tensor | None, batch: torch.Size, longest: int, dev
         return torch.full(batch, longest, device=device)
     lengths = torch.as_tensor(lengths)
     if lengths.shape != batch or lengths.is_floating_point():
-        raise ValueError(f"lengths must be integers of shape {tuple(batch)}, not {lengths.dtype} {tuple(lengths.shape)}")
+        raise ValueError(
+            f"lengths must be integers of shape {tuple(batch)}, not {lengths.dtype} {tuple(lengths.shape)}"
+        )
     check_range("lengths", lengths, longest)
     return lengths.to(device, torch.long)

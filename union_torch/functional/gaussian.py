@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from union_torch.functional._checks import check_order, compute_dtype
-from union_torch.kernels import backends, gmm as kernel
+from union_torch.kernels import backends
+from union_torch.kernels import gmm as kernel
 from union_torch.kernels.reference import gmm as reference
 
 
@@ -42,7 +43,11 @@ def gmm_union(
         Log-likelihoods, ``(..., classes, max_order + 1)``.
     """
     dtype = compute_dtype(
-        features=features, means=means, log_variances=log_variances, log_weights=log_weights, stream_offsets=stream_offsets
+        features=features,
+        means=means,
+        log_variances=log_variances,
+        log_weights=log_weights,
+        stream_offsets=stream_offsets,
     )
     streams = [operator.index(size) for size in streams]
     models = _check_shapes(features, means, log_variances, log_weights, streams)
@@ -68,7 +73,9 @@ def gmm_union(
     return union.reshape(*leading, table.shape[1], max_order + 1)
 
 
-def _check_shapes(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: list[int]) -> int:
+def _check_shapes(
+    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: list[int]
+) -> int:
     """Return the number of models: the batch size if each item has its own, or else 1."""
     if means.dim() not in (3, 4) or means.shape[-2] == 0:
         raise ValueError(f"means must be (classes, gaussians, D) with one Gaussian or more, not {tuple(means.shape)}")
@@ -78,7 +85,11 @@ def _check_shapes(features: Tensor, means: Tensor, log_variances: Tensor, log_we
     if not streams or min(streams) < 1 or sum(streams) != shape[-1]:
         raise ValueError(f"streams must be positive sizes that add up to the {shape[-1]} dimensions, not {streams}")
     models = 1
-    parameters = (("means", means, shape), ("log_variances", log_variances, shape), ("log_weights", log_weights, shape[:2]))
+    parameters = (
+        ("means", means, shape),
+        ("log_variances", log_variances, shape),
+        ("log_weights", log_weights, shape[:2]),
+    )
     for name, tensor, single in parameters:
         if features.dim() > 1 and tensor.shape == (features.shape[0], *single):
             models = features.shape[0]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
 from union_torch.graph import Graph
-from union_torch.kernels import backends, hmm as kernel
+from union_torch.kernels import backends
+from union_torch.kernels import hmm as kernel
 from union_torch.kernels.reference import hmm as reference
 
 
@@ -22,7 +23,9 @@ class BestPaths(NamedTuple):
     paths: Tensor
 
 
-def hmm_forward(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> Tensor:
+def hmm_forward(
+    emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None
+) -> Tensor:
     """Sum the scores of all paths through a graph.
 
     The gradient is the state posterior for the emissions, and the expected count for an arc's weight.
@@ -42,7 +45,9 @@ def hmm_forward(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, 
     return scores.reshape(emissions.shape[:-2])
 
 
-def hmm_posteriors(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> Tensor:
+def hmm_posteriors(
+    emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None
+) -> Tensor:
     """The probability of each state in each frame, ``(..., frames, states)``, given the whole sequence.
 
     Takes the arguments of :func:`hmm_forward`. The result is zero in the padding and where no path exists, and it
@@ -80,7 +85,9 @@ def _per_state(emissions: Tensor, graph: Graph) -> Tensor:
             raise ValueError(f"the graph is a batch of {tensor.shape[0]}, but emissions are {tuple(emissions.shape)}")
     if graph.columns is None:
         if emissions.shape[-1] != graph.num_states:
-            raise ValueError(f"emissions have {emissions.shape[-1]} columns, but the graph has {graph.num_states} states")
+            raise ValueError(
+                f"emissions have {emissions.shape[-1]} columns, but the graph has {graph.num_states} states"
+            )
         return emissions.to(dtype)
     check_range("Graph.columns", graph.columns, emissions.shape[-1] - 1)
     columns = graph.columns.long().squeeze(0) if graph.columns.dim() == 2 else graph.columns.long()
@@ -97,4 +104,8 @@ def _arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) -> tuple
     fields = (graph.sources.long(), graph.targets.long(), *weights)
     size = math.prod(batch)
     graphs = size if any(field.dim() == 2 for field in fields) else 1
-    return emissions.reshape(size, frames, states), lengths.reshape(size), *(field.expand(graphs, -1) for field in fields)
+    return (
+        emissions.reshape(size, frames, states),
+        lengths.reshape(size),
+        *(field.expand(graphs, -1) for field in fields),
+    )

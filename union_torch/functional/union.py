@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from union_torch.functional._checks import check_order, compute_dtype
-from union_torch.kernels import backends, union as kernel
+from union_torch.kernels import backends
+from union_torch.kernels import union as kernel
 from union_torch.kernels.reference import union as reference
 from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 

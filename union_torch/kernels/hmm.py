@@ -29,7 +29,10 @@ def sort_arcs(ends: Tensor, others: Tensor, log_weights: Tensor, states: int) ->
     limits = torch.arange(states + 1, device=ends.device).repeat(ends.shape[0], 1)
     bounds = torch.searchsorted(ends.contiguous(), limits, out_int32=True)
     return SortedArcs(
-        bounds, others.gather(1, order).int().contiguous(), log_weights.gather(1, order).contiguous(), order.contiguous()
+        bounds,
+        others.gather(1, order).int().contiguous(),
+        log_weights.gather(1, order).contiguous(),
+        order.contiguous(),
     )
 
 
@@ -125,7 +128,9 @@ def _blank_viterbi(emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 def _gradients(occupancy: Tensor, counts: Tensor, lengths: Tensor, log_weights: Tensor) -> tuple[Tensor | None, ...]:
     """The gradient of every input, from how often each state and arc was used."""
-    last = torch.arange(1, occupancy.shape[1] + 1, device=lengths.device) == lengths.clamp_max(occupancy.shape[1])[:, None]
+    last = (
+        torch.arange(1, occupancy.shape[1] + 1, device=lengths.device) == lengths.clamp_max(occupancy.shape[1])[:, None]
+    )
     per_sequence = (counts, occupancy[:, :1].sum(1), (occupancy * last[..., None]).sum(1))
     per_graph = (grad.sum_to_size(log_weights.shape[0], grad.shape[1]) for grad in per_sequence)
     return occupancy, None, None, None, *per_graph, None

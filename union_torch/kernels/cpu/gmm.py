@@ -18,6 +18,7 @@ from union_torch.kernels.cpu.vector import (
     Index,
     Vector,
     each,
+    elementwise,
     fma,
     loop,
     maximum,
@@ -65,7 +66,9 @@ def backward(
             grad_table += part
 
 
-def _plan(table: Tensor, streams: tuple[int, ...], union: Tensor) -> tuple[Shape, tuple[Any, ...], list[tuple[int, int]]]:
+def _plan(
+    table: Tensor, streams: tuple[int, ...], union: Tensor
+) -> tuple[Shape, tuple[Any, ...], list[tuple[int, int]]]:
     (batch, frames, classes, orders), gaussians = union.shape, table.shape[2]
     bounds = (0, *accumulate(streams))
     spans = threads.split(frames, frames * classes * gaussians * len(streams) // 4, among=batch, multiple=16 * _TILE)
@@ -88,7 +91,7 @@ class _Gaussians:
         self.bounds: Any = shape[0] if shape else bounds
         self.recursion = make_recursion(shape and (len(shape[0]) - 1, shape[1]), streams, orders)
         self.streams, self.orders = self.recursion.streams, self.recursion.orders
-        self.size = self.bounds[self.streams]
+        self.size = self.bounds[-1 if shape else streams]
         self.frame_width = self.size + self.streams  # The features, then the offsets.
         self.weight_column = 2 * self.size + self.streams
         self._has_offsets, self._count = has_offsets, count
@@ -182,7 +185,7 @@ def _backward(
     recursion, orders, size, width = model.recursion, model.orders, model.size, model.frame_width
     frames, frame_sums = Buffer.allocate(Index.of(_TILE * width)), Buffer.allocate(Index.of(_TILE * width))
     unions, grads = Buffer.allocate(_TILE * any_orders), Buffer.allocate(_TILE * any_orders)
-    shares, weight_sum = Buffer.allocate(_TILE * streams), Buffer.allocate(1)
+    shares, weight_sum, activity = Buffer.allocate(_TILE * streams), Buffer.allocate(1), Buffer.allocate(_TILE + 1)
 
     def tile_vectors(tile: Index) -> Any:
         for first, rows in vectors(tile, (tile + _TILE * target.lanes).at_most(stop)):
@@ -221,25 +224,42 @@ def _backward(
                 sums.add_lanes(d, first_moment * slope)
                 sums.add_lanes(size + d, second_moment)
 
+    def read_gradients(tile: Index, k: Index) -> None:
+        """Under an HMM, most classes have no gradient in most frames. ``activity`` marks the vectors that have one."""
+        activity[_TILE] = 0.0
+        for v, first, rows in tile_vectors(tile):
+            position = (first * classes + k) * orders
+            (grads + v * orders).read_rows(grad + position, classes * orders, rows, orders)
+            activity[v] = 0.0
+            for m in each(0, orders):
+                activity[v] += elementwise("fabs", grads[v * orders + m])
+            activity[_TILE] += activity[v]
+            with when(activity[v].any()):
+                (unions + v * orders).read_rows(union + position, classes * orders, rows, orders)
+        shares.fill(_TILE * streams, 0.0)
+
+    def accumulate_gaussian(tile: Index, row: Array, sums: Array) -> None:
+        weight_sum[0] = 0.0
+        for v, _, _ in tile_vectors(tile):
+            with when(activity[v].any()):
+                share_out(row, v)
+        if for_table:
+            sums.add_lanes(model.weight_column, weight_sum[0])
+        for n in loop(0, model.streams):
+            accumulate_stream(row, sums, n)
+
     for tile in loop(start, stop, _TILE * target.lanes):
-        for buffer, count in ((frames, width), (frame_sums, width), (shares, streams)):
-            buffer.fill(_TILE * Index.of(count), 0.0)
+        for buffer in (frames, frame_sums):
+            buffer.fill(_TILE * Index.of(width), 0.0)
         for v, first, rows in tile_vectors(tile):
             model.read_frames(frames + v * width, features, offsets, first, rows)
         for k in loop(0, classes):
-            for v, first, rows in tile_vectors(tile):
-                for buffer, source in ((unions, union), (grads, grad)):
-                    (buffer + v * orders).read_rows(source + (first * classes + k) * orders, classes * orders, rows, orders)
-            for g in loop(0, gaussians):
-                row, sums = table + model.start(k, g), grad_table + model.start(k, g)
-                with when(row.is_possible(model.weight_column)):
-                    weight_sum[0] = 0.0
-                    for v, _, _ in tile_vectors(tile):
-                        share_out(row, v)
-                    if for_table:
-                        sums.add_lanes(model.weight_column, weight_sum[0])
-                    for n in loop(0, model.streams):
-                        accumulate_stream(row, sums, n)
+            read_gradients(tile, k)
+            with when(activity[_TILE].any()):
+                for g in loop(0, gaussians):
+                    row = table + model.start(k, g)
+                    with when(row.is_possible(model.weight_column)):
+                        accumulate_gaussian(tile, row, grad_table + model.start(k, g))
         if for_frames:
             for v, first, rows in tile_vectors(tile):
                 (frame_sums + v * width).write_rows(grad_frames + first * width, width, rows, width)

@@ -49,7 +49,9 @@ def viterbi(
 def _launch(function: Callable[..., None], arcs: SortedArcs, frames: Tensor, *tensors: Tensor) -> None:
     layout = lay_out(arcs)
     arrays = [tensor.detach().numpy() for tensor in (frames, *tensors)]
-    spans = threads.split(len(frames), frames.shape[0] * frames.shape[1] * (layout.arcs.shape[1] + frames.shape[2]) // 8)
+    spans = threads.split(
+        len(frames), frames.shape[0] * frames.shape[1] * (layout.arcs.shape[1] + frames.shape[2]) // 8
+    )
     threads.run(compiled(function, frames.dtype), [(*layout, *arrays, *span) for span in spans])
 
 

@@ -37,7 +37,9 @@ def _unite(recursion: Recursion, staging: Buffer, scores: Array, first: Index, r
     recursion.forward()
 
 
-def _forward(shape: Shape, scores: Array, union: Array, streams: Index, orders: Index, start: Index, stop: Index) -> None:
+def _forward(
+    shape: Shape, scores: Array, union: Array, streams: Index, orders: Index, start: Index, stop: Index
+) -> None:
     recursion, staging = make_recursion(shape, streams, orders), Buffer.allocate(streams)
     for first, rows in vectors(start, stop):
         _unite(recursion, staging, scores, first, rows)
@@ -47,7 +49,14 @@ def _forward(shape: Shape, scores: Array, union: Array, streams: Index, orders: 
 
 
 def _backward(
-    shape: Shape, scores: Array, grad: Array, grad_scores: Array, streams: Index, orders: Index, start: Index, stop: Index
+    shape: Shape,
+    scores: Array,
+    grad: Array,
+    grad_scores: Array,
+    streams: Index,
+    orders: Index,
+    start: Index,
+    stop: Index,
 ) -> None:
     recursion, staging = make_recursion(shape, streams, orders), Buffer.allocate(streams)
     for first, rows in vectors(start, stop):

@@ -105,6 +105,11 @@ class Vector:
     def __gt__(self, other: Number) -> Any:
         return target.builder.fcmp_ordered(">", self.value, Vector.of(other).value)
 
+    def any(self) -> Any:
+        """The scalar condition that some lane is not zero."""
+        lanes = target.builder.fcmp_unordered("!=", self.value, Vector.of(0.0).value)
+        return cgutils.is_not_null(target.builder, target.builder.bitcast(lanes, ir.IntType(target.lanes)))
+
     def is_nan(self) -> Any:
         return target.builder.fcmp_unordered("uno", self.value, self.value)
 

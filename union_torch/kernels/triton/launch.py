@@ -1,0 +1,15 @@
+"""Starting kernels."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def launch(kernel: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
+    """Run a kernel on the device of its first argument."""
+    first: Tensor = arguments[0]
+    # The interpreter runs on NumPy, which would warn of the infinities that the kernels rely on.
+    with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
+        kernel[(programs,)](*arguments, num_warps=warps, **constants)
