@@ -1,0 +1,6 @@
+"""Graphs of words, and the words on a path through them."""
+
+from union_torch.decoding.graphs import Lexicon, isolated_words, transcript, weigh, word_loop
+from union_torch.decoding.timings import WordSpan, word_spans
+
+__all__ = ["Lexicon", "WordSpan", "isolated_words", "transcript", "weigh", "word_loop", "word_spans"]

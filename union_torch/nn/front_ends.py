@@ -1,0 +1,206 @@
+"""Front ends: from padded waveforms to streams of features."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from union_torch.functional import features as spectral
+from union_torch.functional._checks import compute_dtype, resolve_lengths
+
+_NATS_PER_DB = math.log(10) / 10
+_TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
+
+
+class FrontEnd(nn.Module):
+    """Features that are a linear map of the log mel spectrum, in bands, followed by their deltas.
+
+    Args:
+        transform: The map, ``(static features, mel channels)``.
+        band_sizes: How many consecutive static features each band has.
+        sample_rate: In Hz.
+        frame_length: In samples. Frames have a Hann window, which leaks little of a tone into other bands.
+        hop_length: In samples.
+        low_hz: The lower edge of the mel filter bank.
+        high_hz: Its upper edge. Half the sample rate if omitted.
+        deltas: 0 for static features alone, 1 to add deltas, 2 to add delta-deltas too.
+        delta_window: Frames each way for the deltas.
+        separate_deltas: Whether deltas are streams of their own, or share the stream of their band.
+        normalize_level: Whether to take out one gain for each recording, in a way that corrupt bands do not sway.
+        floor_db: With level normalisation, add a floor this far below the speech peaks of each channel.
+        subtract_mean: Whether to subtract each recording's mean from its static features.
+
+    Attributes:
+        streams: The size of each stream of the features.
+    """
+
+    window: Tensor
+    filters: Tensor
+    transform: Tensor
+    reference_levels: Tensor
+    layout: Tensor
+
+    def __init__(
+        self,
+        transform: Tensor,
+        band_sizes: Sequence[int],
+        *,
+        sample_rate: int = 8000,
+        frame_length: int = 256,
+        hop_length: int = 128,
+        low_hz: float = 0.0,
+        high_hz: float | None = None,
+        deltas: int = 1,
+        delta_window: int = 2,
+        separate_deltas: bool = True,
+        normalize_level: bool = True,
+        floor_db: float = 60.0,
+        subtract_mean: bool = False,
+    ) -> None:
+        super().__init__()
+        high_hz = sample_rate / 2 if high_hz is None else high_hz
+        if min(sample_rate, frame_length, hop_length, delta_window) < 1:
+            raise ValueError("sample_rate, frame_length, hop_length and delta_window must be positive")
+        if not 0 <= low_hz < high_hz <= sample_rate / 2:
+            raise ValueError(
+                f"the filter bank, {low_hz:g} to {high_hz:g} Hz, must rise within 0 to {sample_rate / 2:g} Hz"
+            )
+        if deltas not in (0, 1, 2):
+            raise ValueError(f"deltas must be 0, 1 or 2, not {deltas!r}")
+        self.sample_rate, self.frame_length, self.hop_length = sample_rate, frame_length, hop_length
+        self.deltas, self.delta_window = deltas, delta_window
+        self.normalize_level, self.floor_db, self.subtract_mean = normalize_level, floor_db, subtract_mean
+
+        kinds = torch.arange((deltas + 1) * len(transform)).view(deltas + 1, -1)
+        if separate_deltas:
+            streams = [band for kind in kinds for band in kind.split(list(band_sizes))]
+        else:
+            streams = [band.flatten() for band in kinds.split(list(band_sizes), 1)]
+        self.streams = [len(stream) for stream in streams]
+        self.register_buffer("layout", torch.cat(streams), persistent=False)
+        self.register_buffer("window", torch.hann_window(frame_length), persistent=False)
+        self.register_buffer("filters", _mel_filters(transform.shape[1], frame_length, sample_rate, low_hz, high_hz))
+        self.register_buffer("transform", transform)
+        self.register_buffer("reference_levels", torch.zeros(transform.shape[1]))
+
+    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Turn ``(..., samples)`` into features ``(..., frames, D)``, zero in the padding, and their lengths."""
+        log_mel, lengths = self.log_mel(waveforms, lengths)
+        return self.features(self.normalize(log_mel, self.level(log_mel, lengths)), lengths), lengths
+
+    def log_mel(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The log power in each mel channel, ``(..., frames, channels)``, and the lengths in frames."""
+        dtype = compute_dtype(waveforms=waveforms, filters=self.filters)
+        samples = waveforms.shape[-1] if waveforms.dim() else 0
+        if samples < self.frame_length:
+            raise ValueError(
+                f"waveforms of shape {tuple(waveforms.shape)} are shorter than one frame, {self.frame_length} samples"
+            )
+        lengths = resolve_lengths(lengths, waveforms.shape[:-1], samples, waveforms.device)
+        waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms.to(dtype), 0)
+        power = spectral.power_spectrum(waveforms, self.window.to(dtype), self.hop_length)
+        log_mel = (_project(power, self.filters) + _TINY_POWER).log()
+        return log_mel, spectral.frame_count(lengths, self.frame_length, self.hop_length)
+
+    def peak_levels(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
+        """How loud each channel gets, ``(..., 1, channels)``. Training averages these into ``reference_levels``."""
+        return spectral.masked_quantile(log_mel, spectral.frame_mask(lengths, log_mel.shape[-2]), 0.95)
+
+    def level(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
+        """Each recording's log gain over the training data, ``(..., 1, 1)``.
+
+        Noise only raises a channel's peaks, so the lower quartile over the channels ignores the corrupt ones.
+        """
+        return (self.peak_levels(log_mel, lengths) - self.reference_levels).quantile(0.25, dim=-1, keepdim=True)
+
+    def normalize(self, log_mel: Tensor, level: Tensor) -> Tensor:
+        """Take out the level, so that speech peaks near zero in each channel, and add the floor."""
+        if not self.normalize_level:
+            return log_mel
+        relative = log_mel - level - self.reference_levels
+        return relative.logaddexp(relative.new_full((), -self.floor_db * _NATS_PER_DB))
+
+    def features(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
+        """Turn a normalised log mel spectrum into the streams."""
+        mask = spectral.frame_mask(lengths, log_mel.shape[-2])
+        parts = [_project(log_mel, self.transform.T)]
+        if self.subtract_mean:
+            parts[0] = parts[0] - spectral.masked_mean(parts[0], mask)
+        for _ in range(self.deltas):
+            parts.append(spectral.deltas(parts[-1], lengths, self.delta_window))
+        return torch.where(mask[..., None], torch.cat(parts, -1).index_select(-1, self.layout), 0)
+
+    def extra_repr(self) -> str:
+        return f"sample_rate={self.sample_rate}, streams={self.streams}"
+
+
+class SubbandMFCC(FrontEnd):
+    """A separate cepstrum for each group of mel channels, so that noise stays in its band (Ming, Lin and Smith 2006).
+
+    Args:
+        channels: Mel filters.
+        bands: Groups that the channels are divided into, as evenly as possible.
+        coefficients: Cepstral coefficients in each band, from c0.
+        settings: Those of :class:`FrontEnd`.
+    """
+
+    def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
+        super().__init__(_cepstra(channels, bands, coefficients), [coefficients] * bands, **settings)
+
+
+class FullbandMFCC(FrontEnd):
+    """The conventional cepstrum over all channels: :class:`SubbandMFCC` with one band."""
+
+    def __init__(self, *, channels: int = 20, coefficients: int = 10, **settings: Any) -> None:
+        super().__init__(_cepstra(channels, 1, coefficients), [coefficients], **settings)
+
+
+class FrequencyFiltered(FrontEnd):
+    """Differences between neighbouring log mel channels, grouped into ``bands`` (Ming, Lin and Smith 2006, 4.2)."""
+
+    def __init__(self, *, channels: int = 13, bands: int = 6, **settings: Any) -> None:
+        sizes = _divide(channels - 1, bands)
+        super().__init__(torch.eye(channels).diff(dim=0), sizes, **settings)
+
+
+def _divide(size: int, bands: int) -> list[int]:
+    if not 1 <= bands <= size:
+        raise ValueError(f"bands must be between 1 and {size}, not {bands}; or use more channels")
+    return [size // bands + (band < size % bands) for band in range(bands)]
+
+
+def _cepstra(channels: int, bands: int, coefficients: int) -> Tensor:
+    sizes = _divide(channels, bands)
+    if not 1 <= coefficients <= min(sizes):
+        raise ValueError(f"coefficients must be between 1 and a band's {min(sizes)} channels, not {coefficients}")
+    return torch.block_diag(*(spectral.dct_matrix(coefficients, size) for size in sizes))
+
+
+def _project(values: Tensor, matrix: Tensor) -> Tensor:
+    """A matrix product in the precision of the values: half precision cannot hold the range of spectral power."""
+    if not torch.amp.is_autocast_available(values.device.type):
+        return values @ matrix.to(values.dtype)
+    with torch.autocast(values.device.type, enabled=False):
+        return values @ matrix.to(values.dtype)
+
+
+def _mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:
+    try:
+        from torchaudio.functional import melscale_fbanks
+    except (ImportError, OSError) as error:
+        raise ImportError(
+            f"the front ends need torchaudio, which failed to load ({error}); install the build that matches your "
+            "torch, from the same index: pip install --force-reinstall torch torchaudio"
+        ) from error
+    size = spectral.fft_size(frame_length)
+    with warnings.catch_warnings(action="ignore"):  # It warns of empty filters, which are refused below.
+        filters = melscale_fbanks(size // 2 + 1, low_hz, high_hz, channels, sample_rate)
+    if empty := (filters.sum(0) == 0).nonzero().flatten().tolist():
+        raise ValueError(
+            f"mel filter {empty[0]} of {channels} is empty: it falls between the bins of a {size}-point FFT at "
+            f"{sample_rate} Hz; use fewer channels or longer frames"
+        )
+    return filters
