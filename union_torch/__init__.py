@@ -12,7 +12,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["Config", "Graph", "Recognizer", "SpeakerIdentifier", "functional", "load", "nn"]
 
-_HOMES = {"Config": "config", "Graph": "graph", "Recognizer": "systems", "SpeakerIdentifier": "systems", "load": "systems"}
+_HOMES = {
+    "Config": "config",
+    "Graph": "graph",
+    "Recognizer": "systems",
+    "SpeakerIdentifier": "systems",
+    "load": "systems",
+}
 
 
 def __getattr__(name: str) -> Any:

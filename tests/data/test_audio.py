@@ -1,0 +1,85 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import soundfile
+
+from union_torch.data import read_audio
+from union_torch.data.audio import as_waveform, find_audio
+
+
+def tone(rate, seconds=0.5):
+    return 0.5 * np.sin(2 * np.pi * 440 * np.arange(round(rate * seconds)) / rate)
+
+
+@pytest.fixture
+def wav(tmp_path):
+    soundfile.write(tmp_path / "tone.wav", tone(8000), 8000, "PCM_16")
+    return tmp_path / "tone.wav"
+
+
+def test_an_awkward_rate_is_resampled_in_bounded_memory(tmp_path):
+    soundfile.write(tmp_path / "odd.wav", tone(16_001, 5), 16_001, "FLOAT")
+    tracemalloc.start()
+    samples, rate = read_audio(tmp_path / "odd.wav", 8000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert rate == 8000
+    assert peak < 5e6
+    np.testing.assert_allclose(samples[200:-200], tone(8000, 5)[200:-200], atol=1e-4)
+
+
+def test_a_span(wav):
+    np.testing.assert_allclose(read_audio(wav, start=0.1, end=0.25)[0], tone(8000)[800:2000], atol=1e-4)
+    with pytest.raises(ValueError, match=r"ends at 0\.5 s, before the start at 2 s"):
+        read_audio(wav, start=2)
+
+
+@pytest.mark.parametrize(("declared", "kept"), [(0, 4000), (0xFFFFFFFF, 4000), (8000, 1500)])
+def test_a_wav_with_a_wrong_data_size_gives_what_is_there(wav, declared, kept):
+    content = wav.read_bytes()
+    wav.write_bytes(content[:40] + declared.to_bytes(4, "little") + content[44 : 44 + 2 * kept])
+    with pytest.warns(UserWarning, match=f"declares {declared} bytes of audio but holds {2 * kept}"):
+        np.testing.assert_allclose(read_audio(wav)[0], tone(8000)[:kept], atol=1e-4)
+
+
+def test_shorten_without_a_decoder_names_both(tmp_path, monkeypatch):
+    header = b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
+    (tmp_path / "1a.wav").write_bytes(header.ljust(1024) + b"ajkg")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(ValueError, match=r"1a\.wav is shorten-compressed; install ffmpeg or sph2pipe"):
+        read_audio(tmp_path / "1a.wav")
+
+
+@pytest.mark.parametrize(("content", "message"), [(b"", "is empty"), (b"not audio " * 20, "cannot be read as audio")])
+def test_unreadable_files_are_named(tmp_path, content, message):
+    (tmp_path / "bad.wav").write_bytes(content)
+    with pytest.raises(ValueError, match=rf"bad\.wav {message}"):
+        read_audio(tmp_path / "bad.wav")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        lambda x: (x * 2**15).astype(np.int16),
+        lambda x: (x * 128 + 128).astype(np.uint8),
+        lambda x: [x, x],
+        lambda x: np.c_[x, x],
+    ],
+    ids=["list", "int16", "uint8", "channels first", "channels last"],
+)
+def test_arrays_of_any_type_and_layout(convert):
+    np.testing.assert_allclose(as_waveform(convert(tone(8000)), 8000, 8000), tone(8000), atol=0.01)
+
+
+def test_nan_is_refused():
+    with pytest.raises(ValueError, match="holds NaN"):
+        as_waveform([0.0, np.nan], 8000, 8000)
+
+
+def test_folders_are_searched_in_order_without_hidden_files(tmp_path):
+    (tmp_path / "a").mkdir()
+    for name in ("b.WAV", "a/c.flac", "._b.wav", "notes.txt"):
+        (tmp_path / name).touch()
+    assert find_audio(tmp_path) == [tmp_path / "a/c.flac", tmp_path / "b.WAV"]

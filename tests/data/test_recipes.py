@@ -1,0 +1,46 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+import soundfile
+
+from union_torch.data import prepare, read_manifest
+from union_torch.data.recipes import DIGITS, STRING_LENGTHS, _cut
+
+
+def test_folders(tmp_path):
+    for speaker, files in (("007", 8), ("lone", 1)):
+        (tmp_path / "in" / speaker).mkdir(parents=True)
+        for index in range(files):
+            soundfile.write(tmp_path / "in" / speaker / f"{index}.wav", np.zeros(10), 8000)
+    prepare("folders", tmp_path / "in", tmp_path / "out")
+    splits = [read_manifest(tmp_path / "out" / f"{name}.csv") for name in ("train", "dev", "test")]
+    assert [Counter(row.speaker for row in rows) for rows in splits] == [{"007": 5, "lone": 1}, {"007": 1}, {"007": 2}]
+    assert len({row.audio.resolve(strict=True) for rows in splits for row in rows}) == 9
+
+
+@pytest.mark.parametrize("recipe", ["fsdd", "an4", "folders"])
+def test_the_wrong_folder_is_named(tmp_path, recipe):
+    with pytest.raises(ValueError, match=str(tmp_path)):
+        prepare(recipe, tmp_path, tmp_path / "out")
+
+
+def test_strings_use_every_recording_once():
+    rng = np.random.default_rng(0)
+    for count in range(2, 60):
+        groups = list(_cut(list(range(count)), rng.permutation(STRING_LENGTHS).tolist()))
+        assert [item for group in groups for item in group] == list(range(count))
+        assert {len(group) for group in groups} <= set(STRING_LENGTHS)
+
+
+def test_fsdd(prepared):
+    for split, copies in (("train", 240), ("dev", 120), ("test", 120)):
+        words = Counter(word for row in read_manifest(prepared / "fsdd" / f"{split}.csv") for word in row.text.split())
+        assert words == dict.fromkeys(DIGITS, copies)
+
+
+def test_an4(prepared):
+    train, dev, test = (read_manifest(prepared / "an4" / f"{name}.csv") for name in ("train", "dev", "test"))
+    assert (len(train) + len(dev), len(test)) == (139, 65)
+    assert not {row.speaker for row in test} & {row.speaker for row in train + dev}
+    assert len({row.speaker for row in read_manifest(prepared / "an4/speakers/test.csv")}) == 82

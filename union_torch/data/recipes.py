@@ -1,0 +1,125 @@
+"""Recipes: from a corpus as it is published to train, dev and test manifests."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+
+from union_torch._files import PathLike
+from union_torch._names import look_up
+from union_torch.data.audio import find_audio, read_audio, write_audio
+from union_torch.data.manifest import Utterance, write_manifest
+
+DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+STRING_LENGTHS = (2, 3, 4, 5, 7)
+Splits = dict[str, list[Utterance]]
+
+
+def prepare(recipe: str, source: PathLike, out: PathLike, *, seed: int = 0) -> dict[Path, list[Utterance]]:
+    """Run a recipe on the corpus in ``source``, write its manifests into ``out``, and return them by their paths."""
+    build, source, out = look_up("recipe", recipe, RECIPES), Path(source), Path(out)
+    if not source.is_dir():
+        raise FileNotFoundError(f"the corpus folder {source} does not exist")
+    manifests = {out / f"{name}.csv": rows for name, rows in build(source, out, np.random.default_rng(seed)).items()}
+    for path, utterances in manifests.items():
+        write_manifest(path, utterances)
+    return manifests
+
+
+def join_words(words: Sequence[np.ndarray], sample_rate: int, rng: np.random.Generator) -> np.ndarray:
+    """Join recordings at equal RMS, with short gaps, silence at both ends, and a noise floor 40 dB down."""
+    level = 0.05
+    pauses = [rng.uniform(0.15, 0.25), *rng.uniform(0, 0.1, len(words) - 1), rng.uniform(0.08, 0.12)]
+    parts = [np.zeros(round(pauses[0] * sample_rate))]
+    for word, pause in zip(words, pauses[1:], strict=True):
+        parts += [word * level / max(word.std(), 1e-9), np.zeros(round(pause * sample_rate))]
+    joined = np.concatenate(parts)
+    return (joined + rng.normal(0, level / 100, len(joined))).astype(np.float32)
+
+
+def _fsdd(source: Path, out: Path, rng: np.random.Generator) -> Splits:
+    """Takes 0 to 4 are test, 5 to 9 dev and the rest train. One speaker's digits are joined into strings."""
+    takes = defaultdict(list)
+    for path in find_audio(source):
+        if match := re.fullmatch(r"(\d)_([^_]+)_(\d+)", path.stem):
+            split = "test" if int(match[3]) < 5 else "dev" if int(match[3]) < 10 else "train"
+            takes[split, match[2]].append((DIGITS[int(match[1])], read_audio(path, 8000)[0]))
+    if not takes:
+        raise ValueError(f"{source} holds no FSDD recordings, which are named like 7_jackson_32.wav")
+    splits: Splits = {"train": [], "dev": [], "test": []}
+    for (split, speaker), recordings in sorted(takes.items()):
+        for _ in range(1 if split == "train" else 4):
+            for group in _cut(rng.permutation(len(recordings)).tolist(), rng.permutation(STRING_LENGTHS).tolist()):
+                words, waveforms = zip(*(recordings[index] for index in group), strict=True)
+                path = out / "audio" / split / f"{speaker}_{len(splits[split]):04}.wav"
+                write_audio(path, join_words(waveforms, 8000, rng), 8000)
+                splits[split].append(Utterance(path, " ".join(words), speaker))
+    return splits
+
+
+def _cut(items: list[int], lengths: list[int]) -> Iterator[list[int]]:
+    """Use up the items in groups whose lengths are taken from ``lengths`` in turn, never leaving one alone."""
+    for length in cycle(lengths):
+        if not items:
+            return
+        if len(items) == 1 or (length <= len(items) and length != len(items) - 1):
+            yield items[:length]
+            items = items[length:]
+
+
+def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
+    """Two tasks: the all-digit utterances, tested on unseen speakers, and under ``speakers/``, who is speaking."""
+    files = {path.stem: path for path in find_audio(source)}
+    utterances = []
+    for transcription in sorted(source.glob("etc/an4_*.transcription")):
+        for words, name in re.findall(r"^(.*)\((\S+-\S+)\)\s*$", transcription.read_text(), re.MULTILINE):
+            if name not in files:
+                raise FileNotFoundError(f"{transcription} lists {name}, but {source} has no such recording")
+            text = " ".join(word for word in words.lower().split() if word not in ("<s>", "</s>"))
+            utterances.append(Utterance(files[name], text, name.split("-")[1]))
+    if not utterances:
+        raise ValueError(f"{source} is not the AN4 corpus: it has no etc/an4_train.transcription")
+    utterances.sort(key=lambda utterance: utterance.audio.stem)
+
+    digits = _by_speaker(row for row in utterances if set((row.text or "").split()) <= {*DIGITS, "oh"})
+    splits: Splits = {name: [] for name in ("train", "dev", "test")}
+    for index, rows in enumerate(digits):
+        splits["test" if index % 3 == 0 else "dev" if index % 12 == 1 else "train"] += rows
+    speakers = _split_each(rows for rows in _by_speaker(utterances) if len(rows) >= 12)
+    return splits | {f"speakers/{name}": rows for name, rows in speakers.items()}
+
+
+def _folders(source: Path, out: Path, rng: np.random.Generator) -> Splits:
+    """Each folder in the source holds one speaker's recordings."""
+    paths = find_audio(source)
+    if stray := [path for path in paths if path.parent == source]:
+        raise ValueError(f"{stray[0]} is in no speaker's folder; lay the files out as {source}/SPEAKER/FILE")
+    if not paths:
+        raise ValueError(f"{source} holds no audio files; lay them out as {source}/SPEAKER/FILE")
+    return _split_each(_by_speaker(Utterance(path, speaker=path.relative_to(source).parts[0]) for path in paths))
+
+
+def _by_speaker(utterances: Iterable[Utterance]) -> list[list[Utterance]]:
+    groups = defaultdict(list)
+    for utterance in utterances:
+        groups[utterance.speaker or ""].append(utterance)
+    return [groups[speaker] for speaker in sorted(groups)]
+
+
+def _split_each(speakers: Iterable[list[Utterance]]) -> Splits:
+    """Of each speaker's utterances every fourth is a test, and one in twelve is dev. The first two always train."""
+    splits: Splits = {"train": [], "dev": [], "test": []}
+    for rows in speakers:
+        for index, row in enumerate(rows):
+            splits["test" if index % 4 == 3 else "dev" if index % 12 == 2 else "train"].append(row)
+    return splits
+
+
+RECIPES: dict[str, Callable[[Path, Path, np.random.Generator], Splits]] = {
+    "fsdd": _fsdd,
+    "an4": _an4,
+    "folders": _folders,
+}
