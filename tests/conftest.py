@@ -10,7 +10,7 @@ if not torch.cuda.is_available():
 
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend
 from union_torch import Config
-from union_torch.data import write_manifest
+from union_torch.data import prepare, write_manifest
 from union_torch.data.synthetic import VOICES, synthesize
 
 
@@ -19,7 +19,7 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["reference", "cpu"])
+@pytest.fixture(params=["reference", "cpu", "triton"])
 def backend(request, monkeypatch):
     """Each back end in turn. The test fails unless that back end, and no other, did the work."""
     backend = Backend(request.param, monkeypatch)
@@ -61,3 +61,11 @@ def digits_model(speech):
 @pytest.fixture(scope="session")
 def speakers_model(speech):
     return _trained(speech, "speakers", SMALL_SPEAKERS)
+
+
+@pytest.fixture(scope="session")
+def prepared(real_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prepared")
+    for recipe in ("fsdd", "an4"):
+        prepare(recipe, real_data / recipe, folder / recipe)
+    return folder

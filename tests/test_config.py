@@ -1,0 +1,37 @@
+import pytest
+
+from union_torch import Config
+from union_torch.config import preset_files
+from union_torch.systems.loading import SYSTEMS
+
+
+@pytest.mark.parametrize("preset", preset_files())
+def test_each_preset_builds_a_system_and_survives_a_round_trip(preset):
+    config = Config.load(preset)
+    assert SYSTEMS[config.task](config, ["a", "b"]).labels == ["a", "b"]
+    assert Config.from_dict(config.to_dict()) == config
+
+
+def test_a_file_with_overrides(tmp_path):
+    (tmp_path / "mine.yaml").write_text("model: {states: 5, gaussians: 2}\ntraining:\n  variance_floor: 1e-3\n")
+    config = Config.load(tmp_path / "mine.yaml", {"model.gaussians": 3})
+    assert (config.model.states, config.model.gaussians, config.training.variance_floor) == (5, 3, 0.001)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("model: {gausians: 2}", "did you mean 'model.gaussians'"),
+        ("model: {gaussians: 2.5}", "model.gaussians must be a whole number, not 2.5"),
+        ("model: {gaussians: true}", "must be a whole number, not True"),
+        ("model: {gaussians: 0}", "must be between 1 and 4096"),
+        ("training: {variance_floor: .nan}", "must be between 0 and 1"),
+        ("task: sing", "task must be words or speakers"),
+        ("model: 3", "model must hold 'name: value' settings"),
+        ("model: {", "line 1"),
+    ],
+)
+def test_faults_are_named(tmp_path, content, message):
+    (tmp_path / "mine.yaml").write_text(content)
+    with pytest.raises(ValueError, match=rf"mine\.yaml: .*{message}"):
+        Config.load(tmp_path / "mine.yaml")

@@ -1,0 +1,158 @@
+"""The settings of a system and of its training. ``docs/configs.md`` describes each one."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from pathlib import Path
+from typing import Any, Literal, Self, get_args, get_origin
+
+from union_torch._files import PathLike
+from union_torch._names import look_up, unknown
+
+
+def _setting(default: Any, description: str, low: float = -math.inf, high: float = math.inf) -> Any:
+    return field(default=default, metadata={"help": description, "range": (low, high)})
+
+
+@dataclass(frozen=True)
+class FrontEndConfig:
+    kind: str = _setting("subband-mfcc", "the kind of features")
+    sample_rate: int = _setting(8000, "Hz; audio is resampled to this", 1000, 384_000)
+    frame_length: int = _setting(256, "samples in a frame", 16, 65_536)
+    hop_length: int = _setting(128, "samples from one frame to the next", 8, 65_536)
+    channels: int | None = _setting(None, "mel filters", 2, 1024)
+    bands: int | None = _setting(None, "subbands", 1, 1024)
+    coefficients: int | None = _setting(None, "cepstral coefficients in each band", 1, 1024)
+    low_hz: float = _setting(0.0, "lower edge of the filter bank", 0)
+    high_hz: float | None = _setting(None, "upper edge of the filter bank", 0)
+    deltas: int = _setting(1, "0 for none, 1 for deltas, 2 for delta-deltas too", 0, 2)
+    delta_window: int = _setting(2, "frames each way for the deltas", 1, 100)
+    separate_deltas: bool = _setting(True, "whether deltas are streams of their own")
+    normalize_level: bool = _setting(True, "whether to take out each recording's gain")
+    floor_db: float = _setting(60.0, "depth of the spectral floor below the speech peaks", 0, 300)
+    subtract_mean: bool = _setting(False, "whether to subtract each recording's mean")
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    gaussians: int = _setting(8, "the most Gaussians for a state or speaker", 1, 4096)
+    states: int = _setting(10, "states in a word", 2, 1000)
+    silence_states: int = _setting(1, "states in the optional silence; 0 for none", 0, 1000)
+    grammar: Literal["loop", "isolated"] = _setting("loop", "any string of words, or exactly one")
+
+
+@dataclass(frozen=True)
+class ScoringConfig:
+    default: str = _setting("posterior", "the scorer used when none is named")
+    max_order: int | None = _setting(None, "the highest order that scorers choose from; half the streams if null", 0)
+
+
+@dataclass(frozen=True)
+class TrainingConfig:
+    initial_iterations: int = _setting(8, "EM iterations with one Gaussian", 1, 10_000)
+    iterations: int = _setting(4, "EM iterations after each doubling of the Gaussians", 1, 10_000)
+    frames_per_gaussian: float = _setting(30.0, "the fewest training frames for each Gaussian, on average", 1)
+    variance_floor: float = _setting(0.01, "the lowest variance, as a share of that of all the data", 0, 1)
+    speed_change: float = _setting(0.0, "also train on copies this much slower and faster, such as 0.1", 0, 0.5)
+    batch_frames: int = _setting(8192, "frames in a batch, padding included", 1)
+    dev_share: float = _setting(0.1, "the share of the training data set aside when there is no dev set", 0, 0.5)
+
+
+@dataclass(frozen=True)
+class Config:
+    """Everything that defines a system, apart from its labels and what it learns."""
+
+    task: Literal["words", "speakers"] = _setting("words", "what to recognise")
+    front_end: FrontEndConfig = FrontEndConfig()
+    model: ModelConfig = ModelConfig()
+    scoring: ScoringConfig = ScoringConfig()
+    training: TrainingConfig = TrainingConfig()
+
+    @classmethod
+    def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:
+        """Read a preset by its name, or a YAML file, then apply overrides such as ``{"model.gaussians": 4}``."""
+        import yaml
+
+        presets = preset_files()
+        path = presets.get(str(source), Path(source))
+        if not path.is_file():
+            if path.suffix:
+                raise FileNotFoundError(f"the config file {path} does not exist")
+            raise unknown("preset", str(source), presets)
+        try:
+            config = cls.from_dict(yaml.safe_load(path.read_bytes()) or {})
+        except (yaml.YAMLError, ValueError, RecursionError) as error:
+            raise ValueError(f"{source}: {' '.join(str(error).split())}") from None
+        return config.replace(overrides or {})
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Check nested settings and fill in the defaults."""
+        return _build(cls, values, "")
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def replace(self, overrides: Mapping[str, Any]) -> Self:
+        """Return a copy with some settings changed. Keys are dotted, such as ``"front_end.bands"``."""
+        values, known = self.to_dict(), dict(settings())
+        for key, value in overrides.items():
+            look_up("setting", key, known)
+            section, _, name = key.rpartition(".")
+            (values[section] if section else values)[name] = value
+        return self.from_dict(values)
+
+
+def settings(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every setting's dotted name and its dataclass field."""
+    for setting in fields(section):
+        if is_dataclass(setting.type):
+            yield from settings(setting.type, f"{prefix}{setting.name}.")
+        else:
+            yield prefix + setting.name, setting
+
+
+def preset_files() -> dict[str, Path]:
+    package = Path(__file__).parent
+    folder = package / "presets"  # Where a wheel has them; a checkout keeps them beside the package.
+    paths = (folder if folder.is_dir() else package.parent / "configs").glob("*.yaml")
+    return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+
+def _build(section: Any, values: Any, prefix: str) -> Any:
+    if not isinstance(values, Mapping):
+        raise ValueError(f"{prefix.rstrip('.') or 'a config'} must hold 'name: value' settings, not {_brief(values)}")
+    known = {prefix + setting.name: setting for setting in fields(section)}
+    built = {}
+    for name, value in values.items():
+        key = f"{prefix}{name}"
+        setting = look_up("setting", key, known)
+        built[name] = (
+            _build(setting.type, value, f"{key}.") if is_dataclass(setting.type) else _check(key, value, setting)
+        )
+    return section(**built)
+
+
+def _check(key: str, value: Any, setting: Any) -> Any:
+    options = get_args(setting.type) or (setting.type,)
+    if get_origin(setting.type) is Literal:
+        if value not in options:
+            raise ValueError(f"{key} must be {' or '.join(options)}, not {_brief(value)}")
+        return value
+    if float in options and type(value) in (int, str):
+        with suppress(ValueError, OverflowError):  # YAML reads 1e-3 as text.
+            value = float(value)
+    if type(value) not in options:
+        kind = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[options[0]]
+        raise ValueError(f"{key} must be {kind}, not {_brief(value)}")
+    low, high = setting.metadata["range"]
+    if type(value) in (int, float) and not (low <= value <= high and value != math.inf):
+        raise ValueError(
+            f"{key} must be {f'between {low} and {high}' if high < math.inf else f'{low} or more'}, not {value}"
+        )
+    return value
+
+
+def _brief(value: Any) -> str:
+    return f"a {type(value).__name__}" if isinstance(value, list | dict) else repr(value)

@@ -1,0 +1,42 @@
+"""The model file: safetensors, with one JSON entry of metadata. ``docs/files.md`` defines it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from union_torch._files import PathLike, replacing
+
+FORMAT_VERSION = 1
+_KEY = "union_torch"
+
+
+def write_model(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping[str, Any]) -> None:
+    header = json.dumps({"format_version": FORMAT_VERSION, **metadata}, allow_nan=False)
+    with replacing(path) as temporary:
+        temporary.write_bytes(
+            save({name: tensor.cpu().contiguous() for name, tensor in tensors.items()}, {_KEY: header})
+        )
+
+
+def read_model(path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors, and the metadata without its version."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"the model {path} {'is not a file' if Path(path).exists() else 'does not exist'}")
+    try:
+        with safe_open(Path(path), "pt") as file:
+            metadata = json.loads((file.metadata() or {}).get(_KEY, "null"))
+            version = metadata.pop("format_version", None) if isinstance(metadata, dict) else None
+            if type(version) is not int or version < 1:
+                raise ValueError(f"{path} is a safetensors file, but not a union_torch model")
+            if version > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has format {version}, but this release reads up to {FORMAT_VERSION}; upgrade union-torch"
+                )
+            return {name: file.get_tensor(name) for name in file.keys()}, metadata  # noqa: SIM118
+    except (SafetensorError, json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not a model file, or is cut short or damaged: {error}") from None
