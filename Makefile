@@ -1,0 +1,27 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint install
+
+demo: install
+	$(BIN)/union-torch demo
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The stamp holds this folder and its pyproject.toml, so one environment can serve several checkouts in turn.
+STAMP = { echo "$(CURDIR)"; cat pyproject.toml; }
+
+install:
+	@$(STAMP) | cmp -s - $(VENV)/installed || { \
+		$(PYTHON) -c 'import sys; sys.exit("union-torch needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)' \
+		&& $(PYTHON) -m venv $(VENV) \
+		&& $(BIN)/python -m pip install --editable '.[dev]' \
+		&& $(STAMP) > $(VENV)/installed; }

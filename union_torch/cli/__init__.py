@@ -1,0 +1,38 @@
+"""The ``union-torch`` command: argument parsing and printing."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from union_torch.cli.output import complain, describe
+from union_torch.cli.parser import make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            parsed = make_parser().parse_args(arguments)
+            # Each command imports only what it needs, and none does before the arguments are known to be right.
+            status = import_module(f"{__name__}.commands.{parsed.command}").run(parsed)
+        sys.stdout.flush()
+        return status or 0
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python's own last flush fails too.
+        return 141
+    except (ValueError, OSError, ImportError) as error:
+        if os.environ.get("UNION_TORCH_TRACEBACK"):
+            raise
+        complain(f"error: {describe(error)}")
+        return 1
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    complain(f"warning: {message}")

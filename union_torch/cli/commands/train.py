@@ -1,0 +1,26 @@
+from argparse import Namespace
+from typing import Any
+
+from union_torch._files import check_writable
+from union_torch.cli.commands._shared import choose_device
+from union_torch.cli.output import printable
+from union_torch.config import Config, settings
+
+_LITERALS = {"true": True, "false": False, "null": None, "none": None}
+
+
+def run(arguments: Namespace) -> None:
+    overrides = {name: _value(getattr(arguments, name)) for name, _ in settings() if name in arguments}
+    config = Config.load(arguments.config, overrides)
+    device = choose_device(arguments.device)
+    check_writable(arguments.out)
+
+    from union_torch.training import train  # Lightning takes seconds to import, so the quick checks come first.
+
+    system = train(config, arguments.train, arguments.dev, seed=arguments.seed, device=device, progress=True)
+    system.save(arguments.out)
+    print(f"{printable(arguments.out)}\t{len(system.labels)} {config.task}")
+
+
+def _value(text: str) -> Any:
+    return int(text) if text.removeprefix("-").isdecimal() else _LITERALS.get(text.lower(), text)
