@@ -33,7 +33,6 @@ class Backend:
 
     def _spy(self, name, module, monkeypatch):
         for entry in {"forward", "backward", "viterbi", "log_union", "gmm_union", "hmm_forward"} & vars(module).keys():
-
             monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 
     def _record(self, name, function, *arguments):

@@ -27,7 +27,10 @@ def pipeline(call, features, means, log_variances, log_weights, arcs, lengths=No
 
 
 def inputs(frames=3, dtype=torch.float32):
-    return [tensor.to(dtype).requires_grad_() for tensor in (torch.randn(2, frames, 3), *random_gmm(3, 1, 3), torch.randn(len(GRAPH.sources)))]
+    return [
+        tensor.to(dtype).requires_grad_()
+        for tensor in (torch.randn(2, frames, 3), *random_gmm(3, 1, 3), torch.randn(len(GRAPH.sources)))
+    ]
 
 
 class With:
@@ -56,13 +59,18 @@ def test_opcheck(backend):
     assert len(calls.ours) == 7
     for operator, arguments in calls.ours.items():
         differentiable = "backward" not in operator.name()
-        leaves = [a.detach().requires_grad_(differentiable and a.is_floating_point()) if torch.is_tensor(a) else a for a in arguments]
+        leaves = [
+            a.detach().requires_grad_(differentiable and a.is_floating_point()) if torch.is_tensor(a) else a
+            for a in arguments
+        ]
         torch.library.opcheck(operator, leaves)
 
 
 def test_gradcheck(backend):
     lengths = torch.tensor([3, 2])
-    assert torch.autograd.gradcheck(lambda *x: pipeline(backend, *x, lengths), inputs(dtype=torch.float64), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda *x: pipeline(backend, *x, lengths), inputs(dtype=torch.float64), fast_mode=True
+    )
 
 
 @compiled_backends
@@ -78,16 +86,22 @@ def test_the_operators_themselves_compute_in_float32_under_autocast(backend):
 def test_one_compiled_graph_serves_changing_lengths(backend):
     torch.compiler.reset()
     eager = partial(pipeline, With(backend.name))
-    compiled = torch.compile(eager, fullgraph=True, dynamic=True, backend="inductor" if backend.name == "cpu" else "aot_eager")
+    compiled = torch.compile(
+        eager, fullgraph=True, dynamic=True, backend="inductor" if backend.name == "cpu" else "aot_eager"
+    )
     with torch._dynamo.config.patch(error_on_recompile=True):
         for frames in (5, 7):
             lengths = torch.tensor([frames, 4], device=backend.device)
-            on_device = [lambda *x, f=f, n=lengths: f(*(tensor.to(n.device) for tensor in x), n).cpu() for f in (compiled, eager)]
+            on_device = [
+                lambda *x, f=f, n=lengths: f(*(tensor.to(n.device) for tensor in x), n).cpu() for f in (compiled, eager)
+            ]
             assert_same_with_gradients(*on_device, inputs(frames))
 
 
 @pytest.mark.parametrize("name", [None, "reference"])
-@pytest.mark.parametrize("make", [lambda: torch.randn(3, 5).T, lambda: torch.randn(3).expand(4, 3), lambda: torch.randn(0, 3)])
+@pytest.mark.parametrize(
+    "make", [lambda: torch.randn(3, 5).T, lambda: torch.randn(3).expand(4, 3), lambda: torch.randn(0, 3)]
+)
 def test_odd_layouts_under_compile(name, make):
     torch.compiler.reset()
     eager, model = With(name), random_gmm(2, 2, 3)
@@ -148,7 +162,9 @@ def test_deterministic_mode_gives_the_same_bits_twice(backend):
 def test_triton_is_the_default_on_cuda():
     with FakeTensorMode(), Calls() as calls, torch.device("cuda"):
         graph = Graph(*torch.zeros(2, 5, dtype=torch.long), torch.zeros(5), torch.zeros(3), torch.zeros(3))
-        union = F.gmm_union(torch.empty(2, 9, 3), torch.empty(3, 2, 3), torch.empty(3, 2, 3), torch.empty(3, 2), [2, 1], 1)
+        union = F.gmm_union(
+            torch.empty(2, 9, 3), torch.empty(3, 2, 3), torch.empty(3, 2, 3), torch.empty(3, 2), [2, 1], 1
+        )
         emissions = F.log_union(union, 0).squeeze(-1)
         assert F.hmm_posteriors(emissions, graph).is_cuda
         assert F.viterbi(emissions, graph).paths.is_cuda
@@ -173,4 +189,6 @@ def test_a_cuda_graph_captures_both_passes():
         return F.hmm_forward(F.log_union(F.gmm_union(*tensors, [2, 1], 1), 1).sum(-1), graph)
 
     captured = torch.cuda.make_graphed_callables(step, tuple(leaves))
-    assert_same_with_gradients(*(lambda *x, f=f: f(*(tensor.cuda() for tensor in x)).cpu() for f in (captured, step)), inputs()[:4])
+    assert_same_with_gradients(
+        *(lambda *x, f=f: f(*(tensor.cuda() for tensor in x)).cpu() for f in (captured, step)), inputs()[:4]
+    )

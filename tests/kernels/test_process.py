@@ -149,9 +149,14 @@ def test_the_vector_code_compiles_for_arm():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [ir.FloatType().as_pointer()] * 2 + [ir.IntType(64)] * 4), "kernel")
+    function = ir.Function(
+        module, ir.FunctionType(ir.VoidType(), [ir.FloatType().as_pointer()] * 2 + [ir.IntType(64)] * 4), "kernel"
+    )
     builder = ir.IRBuilder(function.append_basic_block())
-    context = SimpleNamespace(codegen=lambda: SimpleNamespace(magic_tuple=lambda: ("", "", "+neon")), nrt=SimpleNamespace(free=lambda *_: None))
+    context = SimpleNamespace(
+        codegen=lambda: SimpleNamespace(magic_tuple=lambda: ("", "", "+neon")),
+        nrt=SimpleNamespace(free=lambda *_: None),
+    )
     with vector.emitting(context, builder, 32):
         arrays = (vector.Array(pointer, ir.FloatType()) for pointer in function.args[:2])
         union._forward((10, 6), *arrays, *map(vector.Index, function.args[2:]))

@@ -24,7 +24,9 @@ on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
-    subprocess.run([sys.executable, script, "--out", tmp_path / "out.csv"], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
+    subprocess.run(
+        [sys.executable, script, "--out", tmp_path / "out.csv"], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True
+    )
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"}
     assert len({row["kernel"] for row in rows}) == 8
@@ -35,13 +37,19 @@ def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeyp
     # Meta tensors have no values, so any read on the host would fail here.
     launches = []
     for module in (union, gmm, hmm):
-        monkeypatch.setattr(module, "launch", lambda kernel, programs, *arguments, **_: launches.append((programs, arguments)))
+        monkeypatch.setattr(
+            module, "launch", lambda kernel, programs, *arguments, **_: launches.append((programs, arguments))
+        )
     batch, frames = 70_000, 400
     with torch.device("meta"):
         emissions, lengths, scores = torch.empty(batch, frames, 113), torch.empty(batch).long(), torch.empty(batch)
         ends, weights, final = torch.empty(1, 300).long(), torch.empty(1, 300), torch.empty(1, 113)
         arcs, paths = sort_arcs(ends, ends, weights, 113), torch.empty(batch, frames).long()
-        features, table, result = torch.empty(1, batch * frames, 30), torch.empty(1, 113, 8, 71), torch.empty(1, batch * frames, 113, 6)
+        features, table, result = (
+            torch.empty(1, batch * frames, 30),
+            torch.empty(1, 113, 8, 71),
+            torch.empty(1, batch * frames, 113, 6),
+        )
         hmm.forward(emissions, lengths, arcs, final, final, scores, emissions)
         hmm.backward(scores, emissions, lengths, ends, ends, weights, final, emissions, weights)
         hmm.viterbi(emissions, lengths, arcs, final, final, scores, paths, paths)
@@ -50,7 +58,10 @@ def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeyp
     assert [programs for programs, _ in launches[:3]] == [batch] * 3
     assert len(launches) == 6
     assert all(programs < 2**31 for programs, _ in launches)
-    assert max(argument.numel() for _, arguments in launches for argument in arguments if torch.is_tensor(argument)) == result.numel()
+    assert (
+        max(argument.numel() for _, arguments in launches for argument in arguments if torch.is_tensor(argument))
+        == result.numel()
+    )
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="places tensors in sparse host memory")
@@ -63,8 +74,12 @@ def test_offsets_past_two_to_the_31(backend, tmp_path):
     scores, result = (torch.from_file(str(tmp_path / name), True, 2 * rows).view(rows, 2) for name in ("in", "out"))
     scores[-128:] = torch.randn(128, 2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(interpreter_builder, "set_grid_idx", lambda *_: setattr(interpreter_builder, "grid_idx", (2**23, 0, 0)))
-        patch.setattr(union, "launch", lambda kernel, _, *arguments, **constants: launch(kernel, 1, *arguments, **constants))
+        patch.setattr(
+            interpreter_builder, "set_grid_idx", lambda *_: setattr(interpreter_builder, "grid_idx", (2**23, 0, 0))
+        )
+        patch.setattr(
+            union, "launch", lambda kernel, _, *arguments, **constants: launch(kernel, 1, *arguments, **constants)
+        )
         union.forward(scores, result)
     assert_close(result[-128:], enumerate_union(scores[-128:], 1))
 
@@ -73,10 +88,14 @@ def test_offsets_past_two_to_the_31(backend, tmp_path):
 def test_sums_cut_into_parts_and_programs_that_take_several_blocks(backend, monkeypatch):
     monkeypatch.setattr(gmm, "_MIN_PART", 2)
     assert_same_with_gradients(
-        lambda *x: backend.gmm_union(*x, [1, 1], 1), lambda *x: enumerate_gmm_union(*x, [1, 1], 1), [torch.randn(5, 2), *random_gmm(7, 1, 2)]
+        lambda *x: backend.gmm_union(*x, [1, 1], 1),
+        lambda *x: enumerate_gmm_union(*x, [1, 1], 1),
+        [torch.randn(5, 2), *random_gmm(7, 1, 2)],
     )
     monkeypatch.setattr(union, "tape_programs", lambda *_: 2)
-    assert_same_with_gradients(lambda x: backend.log_union(x, 1), lambda x: enumerate_union(x, 1), [torch.randn(300, 17)])
+    assert_same_with_gradients(
+        lambda x: backend.log_union(x, 1), lambda x: enumerate_union(x, 1), [torch.randn(300, 17)]
+    )
 
 
 @on_triton

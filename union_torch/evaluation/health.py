@@ -19,7 +19,9 @@ def kernel_errors(backend: str, device: torch.device) -> Iterator[tuple[str, flo
     graph, lengths = word_loop(Lexicon(["a", "b", "c"], 4)), torch.tensor([12, 7, 9])
 
     def gmm_union(*inputs: Tensor, backend: str) -> Tensor:
-        return F.gmm_union(inputs[0], inputs[1], inputs[2], inputs[3], _STREAMS, 2, stream_offsets=inputs[4], backend=backend)
+        return F.gmm_union(
+            inputs[0], inputs[1], inputs[2], inputs[3], _STREAMS, 2, stream_offsets=inputs[4], backend=backend
+        )
 
     def with_graph(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return lambda emissions, weights, backend: function(

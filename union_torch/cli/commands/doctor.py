@@ -29,7 +29,12 @@ def run(arguments: Namespace) -> int:
 
     print()
     cpu = torch.device("cpu")
-    pairs = [("reference", cpu), ("cpu", cpu), *(("reference", gpu) for gpu in gpus), *(("triton", gpu) for gpu in gpus or [cpu])]
+    pairs = [
+        ("reference", cpu),
+        ("cpu", cpu),
+        *(("reference", gpu) for gpu in gpus),
+        *(("triton", gpu) for gpu in gpus or [cpu]),
+    ]
     healthy = [_check_front_end(), *(_check_backend(*pair) for pair in pairs)]
     return 0 if all(healthy) else 1
 
