@@ -10,7 +10,8 @@ model:
   silence_states: 2
   gaussians: 16
 scoring:
-  default: posterior
+  default: adaptive
+  compensation: pmc-v
 training:
   initial_iterations: 10
   iterations: 2

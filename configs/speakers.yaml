@@ -9,7 +9,8 @@ front_end:
 model:
   gaussians: 16
 scoring:
-  default: posterior
+  default: adaptive
+  compensation: pmc-v
 training:
   initial_iterations: 1
   iterations: 4

@@ -6,11 +6,13 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import Progress
 
+from union_torch._distributed import rank
+
 T = TypeVar("T")
 
 
 def progress_bars(enabled: bool) -> Progress:
-    return Progress(console=Console(stderr=True), disable=not enabled, redirect_stdout=False)
+    return Progress(console=Console(stderr=True), disable=not enabled or rank() > 0, redirect_stdout=False)
 
 
 def track(items: Sequence[T], description: str, enabled: bool) -> Iterable[T]:

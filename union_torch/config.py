@@ -7,8 +7,11 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin
 
-from union_torch._files import PathLike
+from union_torch._files import PathLike, read_text
 from union_torch._names import look_up, unknown
+
+
+_MAX_BYTES, _MAX_DEPTH = 100_000, 16
 
 
 def _setting(default: Any, description: str, low: float = -math.inf, high: float = math.inf) -> Any:
@@ -32,19 +35,28 @@ class FrontEndConfig:
     normalize_level: bool = _setting(True, "whether to take out each recording's gain")
     floor_db: float = _setting(60.0, "depth of the spectral floor below the speech peaks", 0, 300)
     subtract_mean: bool = _setting(False, "whether to subtract each recording's mean")
+    learn_filters: bool = _setting(False, "whether gradient training also shapes the mel filters")
 
 
 @dataclass(frozen=True)
 class ModelConfig:
+    kind: Literal["gmm", "network"] = _setting("gmm", "Gaussian mixtures, or a neural network for each stream")
     gaussians: int = _setting(8, "the most Gaussians for a state or speaker", 1, 4096)
+    mixtures: Literal["shared", "per-stream"] = _setting("shared", "whether each stream has a mixture of its own")
     states: int = _setting(10, "states in a word", 2, 1000)
     silence_states: int = _setting(1, "states in the optional silence; 0 for none", 0, 1000)
     grammar: Literal["loop", "isolated"] = _setting("loop", "any string of words, or exactly one")
+    enrollment: Literal["separate", "map"] = _setting("separate", "train each speaker alone, or adapt the background")
+    relevance: float = _setting(8.0, "the frames that the old means count for in MAP adaptation", 1e-3)
+    hidden: int = _setting(256, "units in each layer of a network", 1, 16_384)
+    layers: int = _setting(2, "hidden layers of a network", 1, 64)
+    context: int = _setting(8, "frames each way that a network sees", 0, 100)
 
 
 @dataclass(frozen=True)
 class ScoringConfig:
     default: str = _setting("posterior", "the scorer used when none is named")
+    compensation: str = _setting("none", "the compensation used when neither it nor a scorer is named")
     max_order: int | None = _setting(None, "the highest order that scorers choose from; half the streams if null", 0)
 
 
@@ -60,6 +72,19 @@ class TrainingConfig:
 
 
 @dataclass(frozen=True)
+class GradientConfig:
+    epochs: int = _setting(0, "the most epochs of gradient training after EM", 0, 100_000)
+    objective: Literal["mmi", "sequence", "frame"] = _setting("mmi", "the loss")
+    learning_rate: float = _setting(0.003, "the peak, which falls to zero over the epochs", 0, 10)
+    batch_frames: int = _setting(2048, "frames in a batch, padding included", 1)
+    patience: int = _setting(5, "stop after this many epochs with no better dev loss", 1)
+    scale: float = _setting(0.1, "the factor on the scores in MMI", 1e-6, 10)
+    dropout: float = _setting(0.1, "the share of a network's inputs that is dropped", 0, 0.99)
+    stream_dropout: float = _setting(0.0, "the share of a network's streams that is dropped", 0, 1)
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = _setting("32-true", "as Lightning names it")
+
+
+@dataclass(frozen=True)
 class Config:
     """Everything that defines a system, apart from its labels and what it learns."""
 
@@ -68,12 +93,11 @@ class Config:
     model: ModelConfig = ModelConfig()
     scoring: ScoringConfig = ScoringConfig()
     training: TrainingConfig = TrainingConfig()
+    gradient: GradientConfig = GradientConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:
         """Read a preset by its name, or a YAML file, then apply overrides such as ``{"model.gaussians": 4}``."""
-        import yaml
-
         presets = preset_files()
         path = presets.get(str(source), Path(source))
         if not path.is_file():
@@ -81,8 +105,8 @@ class Config:
                 raise FileNotFoundError(f"the config file {path} does not exist")
             raise unknown("preset", str(source), presets)
         try:
-            config = cls.from_dict(yaml.safe_load(path.read_bytes()) or {})
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
+            config = cls.from_dict(_read_yaml(path) or {})
+        except ValueError as error:
             raise ValueError(f"{source}: {' '.join(str(error).split())}") from None
         return config.replace(overrides or {})
 
@@ -118,6 +142,35 @@ def preset_files() -> dict[str, Path]:
     folder = package / "presets"  # Where a wheel has them; a checkout keeps them beside the package.
     paths = (folder if folder.is_dir() else package.parent / "configs").glob("*.yaml")
     return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+
+def _read_yaml(path: Path) -> Any:
+    import yaml
+
+    if path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"a config may have at most {_MAX_BYTES:,} bytes")
+    text, depth, merges = read_text(path), 0, 0
+    try:
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            merges += isinstance(event, yaml.AliasEvent)
+            if depth > _MAX_DEPTH or merges > _MAX_DEPTH:  # Each alias can double the work of a merge.
+                raise ValueError(f"a config may nest at most {_MAX_DEPTH} deep, and have as many aliases")
+        _refuse_repeats(yaml.compose(text, yaml.SafeLoader))
+        return yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+
+
+def _refuse_repeats(node: Any) -> None:
+    """YAML keeps only the last of two equal keys, which would lose settings silently."""
+    if node is not None and node.id == "mapping":
+        seen = set()
+        for key, value in node.value:
+            if key.id == "scalar" and key.value in seen:
+                raise ValueError(f"line {key.start_mark.line + 1} sets {key.value} a second time")
+            seen.add(str(key.value))
+            _refuse_repeats(value)
 
 
 def _build(section: Any, values: Any, prefix: str) -> Any:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from union_torch.cli.output import complain, describe
+from union_torch._files import describe
+from union_torch.cli.output import complain
 from union_torch.cli.parser import make_parser
 
 
@@ -30,7 +31,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get("UNION_TORCH_TRACEBACK"):
             raise
-        complain(f"error: {describe(error)}")
+        if os.environ.get("LOCAL_RANK", "0") == "0" or not hasattr(error, "problems"):  # All ranks share those.
+            for problem in getattr(error, "problems", [describe(error)]):
+                complain(f"error: {problem}")
+        return 1
+    except MemoryError:
+        complain("error: out of memory")
         return 1
 
 

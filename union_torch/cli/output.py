@@ -8,12 +8,6 @@ def complain(message: str) -> None:
     print(f"union-torch: {printable(message)}", file=sys.stderr)
 
 
-def describe(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror.lower()}"
-    return str(error)
-
-
 def printable(text: str) -> str:
     """Escape line breaks and control codes, so that a name can neither split a line nor drive the terminal."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

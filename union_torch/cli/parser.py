@@ -1,6 +1,5 @@
 """The commands and their arguments. Nothing here imports torch, so that ``--help`` is quick."""
 
-import math
 import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from contextlib import suppress
@@ -10,7 +9,14 @@ from union_torch import __version__
 from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
-_SCORERS = "product, union (with an order) or posterior"
+_SCORERS = (
+    "adaptive, posterior, product, union:ORDER, duration, full-combination, multiband, segment or segment+SCORER"
+)
+_COMPENSATIONS = (
+    "none, pmc, pmc-v, pmc-lognormal, pmc-lognormal-v, vts, bpc, bpc-uniform, bpc-pmc, bpc-pmc-lognormal, "
+    "subtraction, wiener, missing, missing-bounded, missing-soft, mask-weights, imputation, uncertainty or environment"
+)
+_NOISES = "a file or folder, band[:2-3], narrow[:HZ], moving, ringtone, white, burst:SHARE[@POSITION]:NOISE, or A+B"
 
 
 class _Parser(ArgumentParser):
@@ -30,7 +36,7 @@ def make_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_arguments in (_demo, _prepare, _train, _recognize, _identify, _evaluate, _doctor):
+    for add_arguments in (_demo, _prepare, _train, _recognize, _identify, _evaluate, _inspect, _enroll, _adapt, _doctor):
         name, summary = add_arguments.__name__.lstrip("_"), add_arguments.__doc__
         add_arguments(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -43,21 +49,26 @@ def _demo(parser: ArgumentParser) -> None:
 
 def _prepare(parser: ArgumentParser) -> None:
     """Write train.csv, dev.csv and test.csv for a corpus."""
-    parser.add_argument("recipe", help="fsdd, an4, or folders for a folder of recordings for each speaker")
+    parser.add_argument("recipe", help="fsdd, an4, tidigits, or folders for a folder of recordings for each speaker")
     parser.add_argument("source", help="the corpus folder")
     parser.add_argument("out", help="the folder to write to")
     _add_seed(parser)
 
 
 def _train(parser: ArgumentParser) -> None:
-    """Train a word recogniser or a speaker identifier on clean recordings."""
+    """Train a word recogniser or a speaker identifier."""
     parser.usage = "%(prog)s --config CONFIG --train MANIFEST [--dev MANIFEST] --out MODEL [options]"
     parser.add_argument("--config", required=True, help=f"a YAML file or a preset: {', '.join(preset_files())}")
     parser.add_argument("--train", required=True, metavar="MANIFEST", help="the training data")
     parser.add_argument("--dev", metavar="MANIFEST", help="data to tune on; part of the training data if omitted")
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    _add_noise(parser, "20,15,10,5", "also train in this noise")
+    parser.add_argument("--environments", action="store_true", help="give each source of noise a model of its own")
+    parser.add_argument("--cache", metavar="DIR", help="keep the features here for later runs")
+    parser.add_argument("--checkpoints", metavar="DIR", help="save each epoch here; the same command resumes")
+    parser.add_argument("--logs", metavar="DIR", help="write the likelihoods and losses here as CSV")
     _add_seed(parser)
-    _add_device(parser)
+    _add_job(parser)
     group = parser.add_argument_group("Settings that override the config")
     for name, setting in settings():
         group.add_argument(f"--{name}", default=SUPPRESS, metavar="VALUE", help=setting.metadata["help"])
@@ -65,50 +76,96 @@ def _train(parser: ArgumentParser) -> None:
 
 def _recognize(parser: ArgumentParser) -> None:
     """Print the words in recordings."""
-    _add_inference(parser)
+    _add_inference(parser, ["text", "json", "ctm", "kaldi"])
+    parser.add_argument("--n-best", type=_count, default=1, metavar="N", help="list N distinct strings; needs --json")
 
 
 def _identify(parser: ArgumentParser) -> None:
     """Print who speaks in recordings."""
-    _add_inference(parser)
+    _add_inference(parser, ["text", "json", "kaldi"])
+    question = parser.add_mutually_exclusive_group()
+    question.add_argument("--reject", action="store_true", help='answer "none of them" if no speaker fits well')
+    question.add_argument("--claim", metavar="SPEAKER", help="accept or reject each recording as this speaker's")
 
 
 def _evaluate(parser: ArgumentParser) -> None:
     """Measure a model's accuracy, clean and in noise."""
     parser.add_argument("model", help="the model file")
     parser.add_argument("manifest", help="recordings with their text or speaker")
-    parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: {_SCORERS}, such as union:2")
+    parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: oracle, {_SCORERS}")
     parser.add_argument("--order", type=int, help="the order for the scorers that take one and name none")
-    parser.add_argument(
-        "--noise",
-        action="append",
-        metavar="SPEC",
-        help="band, band:2-3, ringtone, white, or a file or folder; may be repeated",
-    )
-    parser.add_argument(
-        "--snr",
-        type=_numbers,
-        default="20,10,0",
-        metavar="DB,DB",
-        help="the levels of the noise; %(default)s if omitted",
-    )
-    parser.add_argument("--repeats", type=int, default=1, help="noisy copies of each recording")
-    parser.add_argument("--out", required=True, metavar="DIR", help="where to write the results")
+    parser.add_argument("--compensation", metavar="A,B", help=f"each is tried with each scorer: {_COMPENSATIONS}")
+    parser.add_argument("--noise-estimate", default="track", metavar="HOW", help="track, first, oracle or a recording")
+    _add_noise(parser, "20,10,0", "test in this noise")
+    parser.add_argument("--repeats", type=_count, default=1, help="noisy copies of each recording")
+    parser.add_argument("--group-by", action="append", metavar="COLUMN", help="a manifest column; may be repeated")
+    parser.add_argument("--out", required=True, metavar="DIR", help="where to write the tables and the report")
     _add_seed(parser)
-    _add_device(parser)
+    _add_job(parser)
+
+
+def _inspect(parser: ArgumentParser) -> None:
+    """Draw one recording, with the streams that the model trusted in each frame."""
+    parser.add_argument("model", help="the model file")
+    parser.add_argument("audio", help="the recording")
+    parser.add_argument("--out", required=True, metavar="PICTURE", help="a .png, .svg, .pdf or .jpg file")
+    _add_method(parser)
+
+
+def _enroll(parser: ArgumentParser) -> None:
+    """Add speakers to a model, leaving the others as they are."""
+    _add_update(parser)
+    parser.add_argument("--speaker", metavar="NAME", help="who speaks in all the inputs, unless manifests say")
+    _add_seed(parser)
+
+
+def _adapt(parser: ArgumentParser) -> None:
+    """Fit a recogniser to a new voice. Recordings with no text are recognised first."""
+    _add_update(parser)
+    parser.add_argument("--method", choices=["map", "mllr", "mllr+map"], default="mllr+map")
 
 
 def _doctor(parser: ArgumentParser) -> None:
     """Print versions and devices, and check each usable back end against the reference."""
 
 
-def _add_inference(parser: ArgumentParser) -> None:
+def _add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model file")
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="audio files, folders or manifests")
+
+
+def _add_update(parser: ArgumentParser) -> None:
+    _add_inputs(parser)
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write; may be the same one")
+
+
+def _add_inference(parser: ArgumentParser, formats: list[str]) -> None:
+    _add_inputs(parser)
+    _add_method(parser)
+    style = parser.add_mutually_exclusive_group()
+    style.add_argument("--format", choices=formats, default="text", help="how to write the results")
+    style.add_argument("--json", dest="format", action="store_const", const="json", help="the same as --format json")
+    parser.add_argument("--out", metavar="FILE", help="write the results here, whole or not at all")
+
+
+def _add_method(parser: ArgumentParser) -> None:
     parser.add_argument("--scoring", metavar="NAME", help=f"{_SCORERS}; the model's own if omitted")
     parser.add_argument("--order", type=int, help="the order of union, or the highest for a scorer that chooses")
-    parser.add_argument("--json", action="store_true", help="print one JSON object for each recording")
+    parser.add_argument("--compensation", metavar="NAME", help=f"{_COMPENSATIONS}; none if only --scoring is given")
+    parser.add_argument("--noise-estimate", default="track", metavar="HOW", help="track, first, or a noise recording")
+    parser.add_argument("--channel", type=_count, metavar="N", help="hear only this channel, counted from 1")
     _add_device(parser)
+
+
+def _add_noise(parser: ArgumentParser, snrs: str, purpose: str) -> None:
+    parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose}: {_NOISES}; may be repeated")
+    parser.add_argument("--snr", type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted")
+
+
+def _add_job(parser: ArgumentParser) -> None:
+    _add_device(parser)
+    parser.add_argument("--devices", type=_count, default=1, metavar="N", help="GPUs or CPU processes on each node")
+    parser.add_argument("--nodes", type=_count, default=1, metavar="N", help="machines; torchrun sets both itself")
 
 
 def _add_seed(parser: ArgumentParser) -> None:
@@ -125,8 +182,15 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 1000:
+        raise ArgumentTypeError(f"expected a whole number from 1 to 1000, not {text!r}")
+    return int(text)
+
+
 def _numbers(text: str) -> list[float]:
     with suppress(ValueError):
-        if all(map(math.isfinite, numbers := [float(part) for part in text.split(",")])):
+        numbers = [float(part) for part in text.split(",")]
+        if all(abs(number) <= 200 for number in numbers):
             return numbers
-    raise ArgumentTypeError(f"expected numbers separated by commas, not {text!r}")
+    raise ArgumentTypeError(f"expected numbers separated by commas, from -200 to 200, not {text!r}")

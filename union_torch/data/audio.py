@@ -1,10 +1,7 @@
 """Reading audio, from files and arrays, as mono float32 at a chosen rate."""
 
-import io
-import os
-import shutil
-import subprocess
-import warnings
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +10,23 @@ import soundfile
 import soxr
 
 from union_torch._files import PathLike, replacing
+from union_torch.data.formats import MAX_HOURS, opened
 
-AUDIO_SUFFIXES = frozenset({".aif", ".aiff", ".flac", ".m4a", ".mp3", ".oga", ".ogg", ".opus", ".sph", ".wav"})
-_SAMPLE_RATES = (1000, 768_000)
-_HEADER_BYTES = 4096
+AUDIO_SUFFIXES = frozenset(
+    {".aif", ".aifc", ".aiff", ".au", ".flac", ".m4a", ".mp3", ".oga", ".ogg", ".opus", ".shn", ".sph", ".wav"}
+)
+_SAMPLE_RATES, _MAX_CHANNELS = (1000, 768_000), 64
+_BLOCK_SAMPLES = 1 << 22
+_UNKNOWN_LENGTH = 2**62  # What libsndfile reports for a stream is larger.
 
 
 def read_audio(
-    path: PathLike, sample_rate: int | None = None, *, start: float | None = None, end: float | None = None
+    path: PathLike,
+    sample_rate: int | None = None,
+    *,
+    start: float | None = None,
+    end: float | None = None,
+    channel: int | None = None,
 ) -> tuple[np.ndarray, int]:
     """Read a file by its content, whatever its extension.
 
@@ -29,41 +35,39 @@ def read_audio(
         sample_rate: The rate to resample to. The file's own if omitted.
         start: The first second to read.
         end: The second to stop at.
+        channel: The channel to read, from 1. They are mixed if omitted.
 
     Returns:
-        The samples, with the channels averaged, and their rate.
+        The samples, and their rate.
     """
     path = Path(path)
     try:
-        with soundfile.SoundFile(_readable(path)) as file:
+        with opened(path) as source, soundfile.SoundFile(source, closefd=False) as file:
             rate, first = file.samplerate, round((start or 0) * file.samplerate)
             if first and first >= file.frames:
                 raise ValueError(f"{path} ends at {file.frames / rate:g} s, before the start at {start:g} s")
             if first:
                 file.seek(first)
-            samples = file.read(-1 if end is None else max(0, round(end * rate) - first), "float32", always_2d=True)
+            wanted = max(0, (file.frames if end is None else min(file.frames, round(end * rate))) - first)
+            _check_size(str(path), wanted if wanted < _UNKNOWN_LENGTH else 0, file.channels, rate)
+            return _conform(_blocks(file, wanted), rate, sample_rate or rate, channel, str(path)), sample_rate or rate
     except soundfile.LibsndfileError as error:
         raise ValueError(f"{path} cannot be read as audio: {error.error_string.rstrip('.').lower()}") from None
-    return _conform(samples, rate, sample_rate or rate, str(path)), sample_rate or rate
 
 
-def as_waveform(audio: Any, sample_rate: int, target_rate: int) -> np.ndarray:
+def as_waveform(audio: Any, sample_rate: int, target_rate: int, channel: int | None = None) -> np.ndarray:
     """Bring floats or PCM integers, mono or with their channels on either axis, to mono at the target rate."""
     samples = np.asarray(audio)
     if samples.ndim not in (1, 2) or samples.dtype.kind not in "fiu":
         raise ValueError(
             f"a waveform must be numbers shaped (samples,) or (channels, samples), not {samples.dtype} {samples.shape}"
         )
-    if samples.dtype.kind != "f":
-        half = 2.0 ** (8 * samples.itemsize - 1)
-        samples = samples / half - (samples.dtype.kind == "u")
-    samples = np.atleast_2d(samples).astype(np.float32, copy=False)
-    return _conform(
-        samples.T if len(samples) < samples.shape[1] or len(samples) == 1 else samples,
-        sample_rate,
-        target_rate,
-        "the waveform",
-    )
+    samples = np.atleast_2d(samples)
+    samples = samples.T if len(samples) < samples.shape[1] or len(samples) == 1 else samples
+    _check_size("the waveform", *samples.shape, sample_rate)
+    if samples.dtype.kind != "f" and samples.itemsize <= 2:  # Wider ones often hold 16 bits, and are scaled by range.
+        samples = samples.astype(np.float32) / 2 ** (8 * samples.itemsize - 1) - (samples.dtype.kind == "u")
+    return _conform(iter([samples.astype(np.float32, copy=False)]), sample_rate, target_rate, channel, "the waveform")
 
 
 def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int) -> None:
@@ -84,64 +88,56 @@ def find_audio(folder: PathLike) -> list[Path]:
     )
 
 
-def _conform(samples: np.ndarray, rate: int, target_rate: int, name: str) -> np.ndarray:
+def _check_size(name: str, samples: int, channels: int, rate: int) -> None:
     if not _SAMPLE_RATES[0] <= rate <= _SAMPLE_RATES[1]:
         raise ValueError(
             f"{name} has a sample rate of {rate} Hz; it must be between {_SAMPLE_RATES[0]} and {_SAMPLE_RATES[1]}"
         )
-    if not np.isfinite(samples).all():
-        raise ValueError(f"{name} holds NaN or infinite samples")
-    mono = np.ascontiguousarray(samples[:, 0]) if samples.shape[1] == 1 else samples.mean(1)
-    return mono if rate == target_rate else soxr.resample(mono, rate, target_rate)
+    if channels > _MAX_CHANNELS:
+        raise ValueError(f"{name} has {channels} channels; the limit is {_MAX_CHANNELS}")
+    if samples * max(1, channels / 2) > MAX_HOURS * 3600 * rate:
+        raise ValueError(f"{name} is longer than the limit, {MAX_HOURS} hours of stereo; cut it with start and end")
 
 
-def _readable(path: Path) -> Path | io.BytesIO:
-    """The file itself, or a mended or decoded copy where libsndfile would misread it."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
-    with path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
-    if not header:
-        raise ValueError(f"{path} is empty")
-    if header.startswith(b"NIST_1A") and b"embedded-shorten" in header[:1024]:
-        return _decode(path, "shorten-compressed", ("ffmpeg", "sph2pipe"))
-    if header[4:8] == b"ftyp":
-        return _decode(path, "an MP4 or M4A file", ("ffmpeg",))
-    if header.startswith(b"RIFF") and header[8:12] == b"WAVE":
-        return _mend_wav(path, header)
-    return path
+def _blocks(file: soundfile.SoundFile, wanted: int) -> Iterator[np.ndarray]:
+    """A long file is resampled as it is read, so it is never held at its own rate."""
+    while True:
+        size = min(wanted, _BLOCK_SAMPLES // file.channels)
+        yield (block := file.read(size, "float32", always_2d=True))
+        wanted -= size
+        if len(block) < size or not wanted:
+            return
 
 
-def _mend_wav(path: Path, header: bytes) -> Path | io.BytesIO:
-    """A recorder that streams, or is cut off, leaves the size of the data at zero or too large."""
-    position = 12
-    while position + 8 <= len(header):
-        size, body = int.from_bytes(header[position + 4 : position + 8], "little"), position + 8
-        if header[position : position + 4] == b"data":
-            present = path.stat().st_size - body
-            if size > present or (size == 0 and present):
-                warnings.warn(f"{path} declares {size} bytes of audio but holds {present}; reading those", stacklevel=4)
-                mended = bytearray(path.read_bytes())
-                mended[4:8] = min(len(mended) - 8, 2**32 - 1).to_bytes(4, "little")
-                mended[position + 4 : body] = min(present, 2**32 - 1).to_bytes(4, "little")
-                return io.BytesIO(mended)
-            break
-        position = body + size + size % 2
-    return path
+def _conform(blocks: Iterator[np.ndarray], rate: int, target_rate: int, channel: int | None, name: str) -> np.ndarray:
+    parts, resampler, seen = [], None, 0
+    for block in blocks:
+        seen += len(block)
+        _check_size(name, seen, block.shape[1], rate)
+        if channel is not None:
+            if not 1 <= channel <= block.shape[1]:
+                raise ValueError(f"{name} has no channel {channel}: it has {block.shape[1]}, counted from 1")
+            block = block[:, channel - 1 : channel]
+        if not np.isfinite(block).all():
+            raise ValueError(f"{name} holds NaN or infinite samples")
+        if rate != target_rate and len(block):
+            if resampler is None:
+                resampler, offset = soxr.ResampleStream(rate, target_rate, block.shape[1]), block[0].copy()
+            block = resampler.resample_chunk(block - offset) + offset  # A DC offset would ring at the start.
+        parts.append(block)
+    if resampler is not None:
+        parts.append(resampler.resample_chunk(parts[0][:0], last=True) + offset)
+    mono = _mix(parts[0] if len(parts) == 1 else np.concatenate(parts))
+    peak = max(mono.max(initial=0), -mono.min(initial=0))
+    # Far past 1, these are PCM values of 16, 24 or more bits that were never scaled.
+    return mono if peak <= 64 else mono * np.float32(2.0 ** (1 - 8 * max(2, math.ceil((math.log2(peak) + 0.99) / 8))))
 
 
-def _decode(path: Path, kind: str, programs: tuple[str, ...]) -> io.BytesIO:
-    source = os.fspath(path.absolute())
-    # Sun AU is the output format whose header may leave the length open, as a pipe must.
-    arguments = {
-        "ffmpeg": ["-v", "error", "-nostdin", "-i", f"file:{source}", "-vn", "-c:a", "pcm_f32be", "-f", "au", "-"],
-        "sph2pipe": ["-f", "wav", "-p", source],
-    }
-    for name in programs:
-        if program := shutil.which(name):
-            result = subprocess.run([program, *arguments[name]], capture_output=True, check=False)
-            if result.returncode:
-                reason = (result.stderr.decode(errors="replace").strip().splitlines() or ["no reason given"])[-1]
-                raise ValueError(f"{path} is {kind}, and {name} could not decode it: {reason}")
-            return io.BytesIO(result.stdout)
-    raise ValueError(f"{path} is {kind}; install {' or '.join(programs)}")
+def _mix(samples: np.ndarray) -> np.ndarray:
+    """The mean of the channels, or the loudest if the others are dead or would cancel it."""
+    if samples.shape[1] == 1 or not len(samples):
+        return np.ascontiguousarray(samples[:, 0])
+    mean, levels = samples.mean(1), np.array([channel.std() for channel in samples.T])
+    if np.sort(levels)[-2] < levels.max() / 100 or mean.std() < levels.max() / (2 * len(levels)):
+        return np.ascontiguousarray(samples[:, levels.argmax()])
+    return mean

@@ -1,9 +1,10 @@
-"""Manifests: tables that list recordings with their words or speakers."""
+"""Manifests: lists of recordings with their words or speakers."""
 
-import csv
 import math
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,8 +12,16 @@ import numpy as np
 
 from union_torch._files import PathLike, write_table
 from union_torch.data.audio import read_audio
+from union_torch.data.kaldi import is_kaldi, read_kaldi
+from union_torch.data.tables import COLUMNS, Record, Report, read_table
 
-_KNOWN_COLUMNS = ("audio", "text", "speaker", "start", "end")
+
+class DataError(ValueError):
+    """Everything that is wrong with some data, as one line for each of the ``problems``."""
+
+    def __init__(self, *problems: str) -> None:
+        self.problems = list(dict.fromkeys(problems))
+        super().__init__("\n".join(self.problems))
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,9 @@ class Utterance:
         speaker: Who speaks.
         start: The second of the file at which the utterance begins.
         end: The second at which it ends.
+        channel: The channel that it is on, from 1.
         extra: The manifest's further columns.
+        origin: The manifest and line, for messages.
     """
 
     audio: Path
@@ -33,47 +44,52 @@ class Utterance:
     speaker: str | None = None
     start: float | None = None
     end: float | None = None
+    channel: int | None = None
     extra: Mapping[str, str] = field(default_factory=dict)
+    origin: str | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"{self.audio}" + ("" if self.start is None else f" at {self.start:g} s")
 
-    def read(self, sample_rate: int) -> np.ndarray:
-        return read_audio(self.audio, sample_rate, start=self.start, end=self.end)[0]
+    def read(self, sample_rate: int, channel: int | None = None) -> np.ndarray:
+        """The samples. ``channel`` applies if the row names none."""
+        return read_audio(self.audio, sample_rate, start=self.start, end=self.end, channel=self.channel or channel)[0]
 
     def columns(self) -> dict[str, object]:
         """The row, without its absent values."""
-        known = {name: getattr(self, name) for name in _KNOWN_COLUMNS}
-        return {name: value for name, value in known.items() if value is not None} | dict(self.extra)
+        known = {name: getattr(self, name) for name in COLUMNS}
+        return dict(self.extra) | {name: value for name, value in known.items() if value is not None}
 
 
-def read_manifest(path: PathLike, *, require: Sequence[str] = ()) -> list[Utterance]:
-    """Read a CSV or TSV manifest, which must have the columns in ``require`` besides ``audio``."""
-    path = Path(path)
-    if not path.is_file():
-        raise FileNotFoundError(f"the manifest {path} {'is not a file' if path.exists() else 'does not exist'}")
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            reader = csv.reader(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise ValueError(f"{path} cannot be read as a UTF-8 table: {error}") from None
-    header = [name.lower() if name.lower() in _KNOWN_COLUMNS else name for name in rows[0][1]] if rows else []
-    for name in ("audio", *require):
-        if name not in header:
-            raise ValueError(f"{path} has no {name!r} column; its columns are {header}")
-    if len(set(header)) != len(header):
-        raise ValueError(f"{path} names a column twice: {header}")
-    if len(rows) == 1:
+def read_manifest(path: PathLike, *, require: Sequence[str] = (), report: Report | None = None) -> list[Utterance]:
+    """Read a CSV, TSV or JSON Lines file, or a Kaldi data folder.
+
+    Args:
+        path: The file or folder.
+        require: The columns that it must have besides ``audio``.
+        report: Is told of each bad row, which is then left out. If omitted, they raise one :class:`DataError`.
+    """
+    path, problems, utterances = Path(path), list[str](), []
+    if not path.is_file() and not (path / "wav.scp").is_file():
+        fault = "is a folder with no wav.scp" if path.is_dir() else "does not exist"
+        raise FileNotFoundError(f"the manifest {path} {fault}")
+    folder = path if path.is_dir() else path.parent
+    records = list(read_kaldi(folder, problems.append) if is_kaldi(path) else read_table(path, problems.append))
+    if not records and not problems:
         raise ValueError(f"{path} lists no recordings")
-    utterances = []
-    for line, cells in rows[1:]:
-        try:
-            if len(cells) != len(header):
-                raise ValueError(f"it has {len(cells)} cells, but the header has {len(header)}")
-            utterances.append(_parse_row(dict(zip(header, cells, strict=True)), path.parent, require))
+    for name in require:
+        if records and not any(name in record.cells for record in records):
+            raise ValueError(f"{path} has no {name!r} column; its columns are {list(records[0].cells)}")
+    for record in records:
+        try:  # Kaldi's paths are relative to where it is run.
+            utterances.append(_parse(record, [Path(), folder] if is_kaldi(path) else [folder], require))
         except ValueError as error:
-            raise ValueError(f"{path}, line {line}: {error}") from None
+            problems.append(f"{record.origin}: {error}")
+    if problems and report is None:
+        raise DataError(*problems)
+    for problem in dict.fromkeys(problems):
+        assert report is not None
+        report(problem)
     return utterances
 
 
@@ -87,24 +103,51 @@ def write_manifest(path: PathLike, utterances: Iterable[Utterance]) -> None:
     write_table(path, list(dict.fromkeys(["audio", *(column for row in rows for column in row)])), rows)
 
 
-def _parse_row(row: dict[str, str], folder: Path, require: Sequence[str]) -> Utterance:
+def normalize(label: str) -> str:
+    """One form for accents and for spaces, however they were typed."""
+    return unicodedata.normalize("NFC", " ".join(label.replace("\u200b", "").replace("\ufeff", "").split()))
+
+
+def _parse(record: Record, folders: Sequence[Path], require: Sequence[str]) -> Utterance:
+    row = record.cells
     for name in ("audio", *require):
-        if not row[name] and name != "text":  # A recording may hold no words.
-            raise ValueError(f"its {name} is empty")
+        if name not in row or (not row[name] and name != "text"):  # A recording may hold no words.
+            raise ValueError(f"its {name} is {'empty' if name in row else 'missing'}")
     start, end = _seconds(row, "start"), _seconds(row, "end")
+    if start is not None and end is None and (duration := _seconds(row, "duration")):
+        end = start + duration
     if end is not None and end <= (start or 0):
         raise ValueError(f"its end, {end:g}, is not after its start, {start or 0:g}")
-    text = " ".join(row["text"].split()) if "text" in row else None
-    extra = {name: value for name, value in row.items() if name not in _KNOWN_COLUMNS}
-    return Utterance(folder / row["audio"], text, row.get("speaker") or None, start, end, extra)
+    channel = {"a": "1", "b": "2"}.get(row.get("channel", "").lower(), row.get("channel"))
+    if channel and not (channel.isdecimal() and int(channel)):
+        raise ValueError(f"its channel must be A, B or a number from 1, not {channel!r}; or rename the column")
+    return Utterance(
+        _locate(row["audio"], folders),
+        normalize(row["text"].lower()) if "text" in row else None,
+        normalize(row.get("speaker", "")) or None,
+        start,
+        end,
+        int(channel) if channel else None,
+        {name: normalize(value) for name, value in row.items() if name not in COLUMNS},
+        record.origin,
+    )
 
 
-def _seconds(row: dict[str, str], name: str) -> float | None:
+def _locate(name: str, folders: Sequence[Path]) -> Path:
+    """The file as it is named, or else with Windows' separators or the other form of its accents."""
+    names = [name, name.replace("\\", "/")]
+    names += [unicodedata.normalize(form, names[1]) for form in ("NFC", "NFD")]
+    with suppress(OSError):
+        for path in (folder / form for form in names for folder in folders):
+            if path.exists():
+                return path
+    return folders[-1] / names[1]
+
+
+def _seconds(row: Mapping[str, str], name: str) -> float | None:
     if not row.get(name):
         return None
-    try:
-        if 0 <= (seconds := float(row[name])) < math.inf:
+    with suppress(ValueError):
+        if 0 <= (seconds := float(row[name].replace(",", ".") if name == "duration" else row[name])) < math.inf:
             return seconds
-    except ValueError:
-        pass
     raise ValueError(f"its {name} must be a number of seconds, not {row[name]!r}")

@@ -92,6 +92,25 @@ def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     return splits | {f"speakers/{name}": rows for name, rows in speakers.items()}
 
 
+def _tidigits(source: Path, out: Path, rng: np.random.Generator) -> Splits:
+    """The adults. As in the papers, the test strings have two digits or more. Every tenth training speaker is dev."""
+    words = dict(zip("z123456789o", (*DIGITS, "oh"), strict=True))
+    found = defaultdict(list)
+    for path in find_audio(source):
+        pattern = r".*/(train|test)/(man|woman)/([^/]+)/([1-9zo]+)[ab]\.\w+"
+        if match := re.fullmatch(pattern, path.absolute().as_posix().lower()):
+            split, gender, speaker, digits = match.groups()
+            text = " ".join(words[digit] for digit in digits)
+            if split == "train" or len(digits) > 1:
+                found[split].append(Utterance(path, text, f"{gender}-{speaker}", extra={"gender": gender}))
+    if not found["train"] or not found["test"]:
+        raise ValueError(f"{source} is not TIDIGITS: it needs train/ and test/, with files like man/ae/1z9a.wav")
+    splits: Splits = {"train": [], "dev": [], "test": found["test"]}
+    for index, rows in enumerate(_by_speaker(found["train"])):
+        splits["dev" if index % 10 == 1 else "train"] += rows
+    return splits
+
+
 def _folders(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     """Each folder in the source holds one speaker's recordings."""
     paths = find_audio(source)
@@ -121,5 +140,6 @@ def _split_each(speakers: Iterable[list[Utterance]]) -> Splits:
 RECIPES: dict[str, Callable[[Path, Path, np.random.Generator], Splits]] = {
     "fsdd": _fsdd,
     "an4": _an4,
+    "tidigits": _tidigits,
     "folders": _folders,
 }

@@ -1,6 +1,8 @@
-"""Measuring systems in noise."""
+"""Measuring systems in noise, and looking inside their decisions."""
 
+from union_torch.evaluation.inspection import Inspection, inspect
 from union_torch.evaluation.metrics import summarize
+from union_torch.evaluation.report import write_report
 from union_torch.evaluation.sweep import Trial, evaluate
 
-__all__ = ["Trial", "evaluate", "summarize"]
+__all__ = ["Inspection", "Trial", "evaluate", "inspect", "summarize", "write_report"]

@@ -1,105 +1,128 @@
-"""Testing a system in a sweep of noises, levels and scorers."""
+"""Testing a system in a sweep of noises, levels, scorers and compensations."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
 
+from union_torch import _distributed
 from union_torch._progress import track
 from union_torch.data import Noise, Utterance
-from union_torch.systems.base import System
-from union_torch.systems.scorers import lacks_order
+from union_torch.systems import Identification
+from union_torch.systems.base import Audio, System, bucket
+from union_torch.systems.methods import lacks_order
+from union_torch.systems.survey import Manifest, read_rows, survey
 
 CLEAN = "clean"
-_CHUNK = 512  # Utterances held in memory at once.
+_CHUNK_SAMPLES = 1 << 25  # Held in memory at once.
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One utterance, in one condition, under one scorer.
+    """One utterance, in one condition, under one method.
 
     Attributes:
         utterance: The manifest's row.
         scoring: The scorer.
+        compensation: The compensation, or ``"none"``.
         noise: The noise's spec, or ``"clean"``.
         snr_db: ``None`` when clean.
         truth: The words or the speaker.
-        guess: What the system made of it.
+        guess: What the system made of it. Empty for silence.
+        order_counts: How many frames were scored at each order.
+        target_score: For speakers, the score of the true one, if the model knows them.
+        impostor_scores: Those of the others.
     """
 
     utterance: Utterance
     scoring: str
+    compensation: str
     noise: str
     snr_db: float | None
     truth: str
     guess: str
+    order_counts: tuple[int, ...] = field(default=(), repr=False)
+    target_score: float | None = None
+    impostor_scores: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
 
 
 def evaluate(
     system: System,
-    utterances: Sequence[Utterance],
+    manifest: Manifest,
     *,
     scoring: Sequence[str] | None = None,
     order: int | None = None,
+    compensation: Sequence[str] | None = None,
+    noise_estimate: Audio = "track",
     noises: Sequence[str] = (),
     snrs_db: Sequence[float] = (20, 10, 0),
     repeats: int = 1,
+    clean: bool = True,
     seed: int = 0,
     progress: bool = False,
 ) -> list[Trial]:
-    """Run every scorer on the clean utterances, and on the same noisy copies of them.
+    """Run every method on the clean utterances, and on the same noisy copies of them.
+
+    In a job of several processes, each takes a share of the utterances, and all return every trial.
 
     Args:
         system: A recogniser or a speaker identifier.
-        utterances: Each with its text or its speaker.
+        manifest: A manifest, or its rows, each with its text or its speaker.
         scoring: The scorers to compare. The model's default if omitted.
         order: The order for those of the scorers that take one and name none.
+        compensation: Each is tried with each scorer. If omitted, none when scorers are named, or else the default.
+        noise_estimate: ``"track"``, ``"first"``, ``"oracle"`` for the noise that was added, or a recording of it.
         noises: Specs, as :meth:`union_torch.data.Noise.parse` takes them.
         snrs_db: The levels at which each noise is added.
         repeats: Noisy copies of each utterance. A noise's sources take turns, so with as many repeats as it has
             sources, each utterance meets them all.
+        clean: Whether to test with no noise too.
         seed: Fixes the samples of each noise, whatever else is in the sweep.
-        progress: Whether to show a progress bar on standard error.
+        progress: Whether to show progress bars on standard error.
     """
-    specs = scoring or [system.config.scoring.default]
-    scorers = list(dict.fromkeys(system._scorer(spec, order if lacks_order(spec) else None) for spec in specs))
+    methods = {}
+    for spec, name in product(_listed(scoring), _listed(compensation)):
+        own_order = order if lacks_order(spec or system.config.scoring.default) else None
+        method = system._method(spec, own_order, name, noise_estimate, system.sample_rate)
+        methods[str(method.scorer), method.compensation] = method
     if repeats < 1 or not np.isfinite(snrs_db).all():
         raise ValueError(f"repeats must be positive and the SNRs finite, not {repeats} and {list(snrs_db)}")
-    if not utterances or any(getattr(utterance, system._column) is None for utterance in utterances):
-        raise ValueError(f"evaluation needs one or more utterances, each with its {system._column}")
-    parsed = [Noise.parse(spec, system.sample_rate) for spec in dict.fromkeys(noises)]
-    conditions = [(None, None, 0), *product(parsed, dict.fromkeys(map(float, snrs_db)), range(repeats))]
+    parsed = [Noise.parse(spec, system.sample_rate) for spec in dict.fromkeys(_listed(noises or None)) if spec]
+    conditions = [*[(None, None, 0)] * clean, *product(parsed, dict.fromkeys(map(float, snrs_db)), range(repeats))]
+    problems: list[str] = []
+    recordings = survey(system, read_rows(manifest, system._column, problems), problems, progress)
 
-    trials, speech = [], []
-    for start, (noise, snr_db, repeat) in track(
-        list(product(range(0, len(utterances), _CHUNK), conditions)), "Evaluating", progress
-    ):
-        chunk = utterances[start : start + _CHUNK]
-        if noise is None or snr_db is None:  # Each chunk begins with the clean condition.
-            heard = speech = [system._waveform(utterance) for utterance in chunk]
-        else:
-            heard = [
-                clean + added
-                for clean, added in zip(speech, _draw(noise, snr_db, speech, start, repeat, seed), strict=True)
-            ]
-        for scorer in scorers:
-            trials += [
-                Trial(
-                    utterance,
-                    str(scorer),
-                    noise.name if noise else CLEAN,
-                    snr_db,
-                    getattr(utterance, system._column),
-                    getattr(result, system._column),
-                )
-                for utterance, result in zip(chunk, system._run(heard, scorer), strict=True)
-            ]
-    return trials
+    mine = _distributed.shard(range(len(recordings)))
+    found: dict[int, list[Trial]] = {index: [] for index in mine}
+    chunks = [[mine[place] for place in group] for group in bucket([recordings[i].samples for i in mine], _CHUNK_SAMPLES)]
+    for chunk, condition in track(list(product(chunks, conditions)), "Evaluating", progress):
+        if condition is conditions[0]:
+            speech = [system._waveform(recordings[index].utterance) for index in chunk]
+        noise, snr_db, repeat = condition
+        added = [
+            np.zeros_like(waveform)
+            if noise is None or snr_db is None
+            else noise.draw(waveform, snr_db, index + repeat, np.random.default_rng([seed, index, repeat]))
+            for index, waveform in zip(chunk, speech, strict=True)
+        ]
+        heard = [waveform + extra for waveform, extra in zip(speech, added, strict=True)]
+        for names, method in methods.items():
+            for index, result in zip(chunk, system._run(heard, method, added), strict=True):
+                row, truth = recordings[index][:2]
+                outcome = truth, getattr(result, system._column) or "", result.order_counts
+                where = noise.name if noise else CLEAN, snr_db
+                found[index].append(Trial(row, *names, *where, *outcome, **_speaker_scores(result, truth)))
+    return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]
 
 
-def _draw(
-    noise: Noise, snr_db: float, speech: Sequence[np.ndarray], start: int, repeat: int, seed: int
-) -> Iterator[np.ndarray]:
-    for index, clean in enumerate(speech, start):
-        yield noise.draw(clean, snr_db, index + repeat, np.random.default_rng([seed, index, repeat]))
+def _listed(names: Sequence[str] | None) -> Sequence[str | None]:
+    return [names] if names is None or isinstance(names, str) else names
+
+
+def _speaker_scores(result: object, truth: str) -> dict[str, Any]:
+    if not isinstance(result, Identification):
+        return {}
+    scores = {candidate.speaker: candidate.score for candidate in result.ranking}
+    return {"target_score": scores.pop(truth, None), "impostor_scores": np.array(list(scores.values()), np.float32)}

@@ -2,15 +2,33 @@
 
 from union_torch.functional.gaussian import gmm_union
 from union_torch.functional.hmm import BestPaths, hmm_forward, hmm_posteriors, viterbi
-from union_torch.functional.union import UnionScores, log_union, posterior_union
+from union_torch.functional.losses import ctc_log_probs, frame_cross_entropy, mmi_loss, sequence_loss
+from union_torch.functional.reliability import stream_reliability, utterance_background
+from union_torch.functional.union import (
+    UnionScores,
+    log_union,
+    marginal_union,
+    posterior_union,
+    segment_union,
+    union_probability,
+)
 
 __all__ = [
     "BestPaths",
     "UnionScores",
+    "ctc_log_probs",
+    "frame_cross_entropy",
     "gmm_union",
     "hmm_forward",
     "hmm_posteriors",
     "log_union",
+    "marginal_union",
+    "mmi_loss",
     "posterior_union",
+    "segment_union",
+    "sequence_loss",
+    "stream_reliability",
+    "union_probability",
+    "utterance_background",
     "viterbi",
 ]

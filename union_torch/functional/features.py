@@ -1,6 +1,7 @@
 """Spectral features of padded batches. No result depends on the padding, or on the other items of the batch."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -37,15 +38,20 @@ def dct_matrix(coefficients: int, channels: int) -> Tensor:
     return (basis / basis.norm(dim=1, keepdim=True)).float()
 
 
+def shift(features: Tensor, lengths: Tensor, step: int) -> Tensor:
+    """The frame ``step`` after each one, ``(..., frames, D)``. Each item repeats its own edges."""
+    positions = (torch.arange(features.shape[-2], device=features.device) + step).minimum(lengths[..., None] - 1)
+    return features.gather(-2, positions.clamp_min(0)[..., None].expand_as(features))
+
+
+def splice(features: Tensor, lengths: Tensor, steps: Iterable[int]) -> Tensor:
+    """Set several shifts of the features side by side."""
+    return torch.cat([shift(features, lengths, step) for step in steps], -1)
+
+
 def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
-    """The regression slope over ``window`` frames each way, ``(..., frames, D)``. Each item repeats its own edges."""
-    positions = torch.arange(features.shape[-2], device=features.device)
-    last = (lengths[..., None] - 1).clamp_min(0)
-
-    def shifted(step: int) -> Tensor:
-        return features.gather(-2, (positions + step).clamp_min(0).minimum(last)[..., None].expand_as(features))
-
-    slopes = [step * (shifted(step) - shifted(-step)) for step in range(1, window + 1)]
+    """The regression slope over ``window`` frames each way, ``(..., frames, D)``."""
+    slopes = [step * (shift(features, lengths, step) - shift(features, lengths, -step)) for step in range(1, window + 1)]
     return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
 
 

@@ -22,6 +22,7 @@ def gmm_union(
     max_order: int,
     *,
     stream_offsets: Tensor | None = None,
+    stream_weights: Tensor | None = None,
     backend: str | None = None,
 ) -> Tensor:
     """Take the union of the streams inside each Gaussian, then mix the Gaussians of each class.
@@ -37,6 +38,7 @@ def gmm_union(
         streams: The sizes of the consecutive streams, which add up to D.
         max_order: The most streams to drop, below their number.
         stream_offsets: Subtracted from each stream's log-likelihood first. Broadcasts to ``(..., streams)``.
+        stream_weights: Multiply each stream's log-likelihood before that, ``(streams,)`` or ``(batch, streams)``.
         backend: ``"reference"``, ``"cpu"`` or ``"triton"``. The fastest for the device if omitted.
 
     Returns:
@@ -48,15 +50,20 @@ def gmm_union(
         log_variances=log_variances,
         log_weights=log_weights,
         stream_offsets=stream_offsets,
+        stream_weights=stream_weights,
     )
     streams = [operator.index(size) for size in streams]
-    models = _check_shapes(features, means, log_variances, log_weights, streams)
+    models = _check_shapes(features, means, log_variances, log_weights, stream_weights, streams)
     max_order = check_order(max_order, len(streams))
     backend = backends.choose(backend, features)
 
     log_variances = log_variances.to(dtype)
     normalisers = -0.5 * reference.sum_streams(log_variances + math.log(2 * math.pi), streams)
-    columns = (means.to(dtype), -0.5 * (-log_variances).exp(), normalisers, log_weights.to(dtype)[..., None])
+    factors = -0.5 * (-log_variances).exp()
+    if stream_weights is not None:
+        weights = stream_weights.to(dtype)[..., None, None, :]
+        factors, normalisers = factors * spread_streams(weights, streams), normalisers * weights
+    columns = (means.to(dtype), factors, normalisers, log_weights.to(dtype)[..., None])
     table = torch.cat([column.expand(models, -1, -1, -1) for column in columns], -1)
 
     leading = features.shape[:-1]
@@ -73,8 +80,28 @@ def gmm_union(
     return union.reshape(*leading, table.shape[1], max_order + 1)
 
 
+def log_normal(values: Tensor, means: Tensor, log_variances: Tensor) -> Tensor:
+    """The Gaussian log-density, element by element."""
+    return -0.5 * ((values - means).square() * (-log_variances).exp() + (log_variances + math.log(2 * math.pi)))
+
+
+def sum_streams(values: Tensor, streams: Sequence[int]) -> Tensor:
+    """Add up the dimensions of each stream: ``(..., D) -> (..., streams)``."""
+    return reference.sum_streams(values, list(streams))
+
+
+def spread_streams(values: Tensor, streams: Sequence[int]) -> Tensor:
+    """Repeat each stream's value for its dimensions: ``(..., streams) -> (..., D)``."""
+    return torch.cat([values[..., n, None].expand(*values.shape[:-1], size) for n, size in enumerate(streams)], -1)
+
+
 def _check_shapes(
-    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: list[int]
+    features: Tensor,
+    means: Tensor,
+    log_variances: Tensor,
+    log_weights: Tensor,
+    stream_weights: Tensor | None,
+    streams: list[int],
 ) -> int:
     """Return the number of models: the batch size if each item has its own, or else 1."""
     if means.dim() not in (3, 4) or means.shape[-2] == 0:
@@ -89,8 +116,11 @@ def _check_shapes(
         ("means", means, shape),
         ("log_variances", log_variances, shape),
         ("log_weights", log_weights, shape[:2]),
+        ("stream_weights", stream_weights, (len(streams),)),
     )
     for name, tensor, single in parameters:
+        if tensor is None:
+            continue
         if features.dim() > 1 and tensor.shape == (features.shape[0], *single):
             models = features.shape[0]
         elif tensor.shape != single:

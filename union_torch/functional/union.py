@@ -1,11 +1,12 @@
 """Union sums over streams of evidence."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import check_order, compute_dtype
+from union_torch.functional._checks import can_inspect, check_order, compute_dtype, resolve_lengths
 from union_torch.kernels import backends
 from union_torch.kernels import union as kernel
 from union_torch.kernels.reference import union as reference
@@ -66,3 +67,87 @@ def posterior_union(union: Tensor, log_prior: Tensor | None = None) -> UnionScor
     # An order at which every class is impossible says nothing, and must not become NaN.
     scores, orders = (joint - torch.where(evidence.isneginf(), 0, evidence)).max(-2)
     return UnionScores(scores, orders)
+
+
+def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor | None = None) -> UnionScores:
+    """Sum over the orders, taking all the subsets of one order as equally likely.
+
+    Orders are comparable only if the streams' scores were ratios: each over its density when corrupt.
+
+    Args:
+        union: Union log-likelihood ratios, ``(..., classes, orders)``.
+        streams: How many streams there were, as a number or ``(...)``. Orders that would keep none are left out.
+        log_order_prior: ``(..., orders)``, normalised here. Uniform if omitted.
+
+    Returns:
+        The log of the sum, and the order of its largest term.
+    """
+    dtype = compute_dtype(union=union, log_order_prior=log_order_prior)
+    orders = torch.arange(union.shape[-1], dtype=dtype, device=union.device)
+    count = (streams.clamp_min(1)[..., None] if isinstance(streams, Tensor) else streams) + 0 * orders
+    log_subsets = (count + 1).lgamma() - (orders + 1).lgamma() - ((count - orders).clamp_min(0) + 1).lgamma()
+    log_prior = torch.where(orders < count, 0.0 if log_order_prior is None else log_order_prior, -math.inf)
+    return sum_orders(union.to(dtype) + (log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None, :])
+
+
+def sum_orders(joint: Tensor) -> UnionScores:
+    """The log-sum over the last dimension, and the position of its largest term."""
+    peak, orders = joint.detach().max(-1)
+    total = (joint - finite_or_zero(peak)[..., None]).clamp_min(-80).exp().sum(-1)  # Denormals are slow.
+    return UnionScores(torch.where(peak.isneginf(), peak, peak + total.log()), orders)
+
+
+def union_probability(probabilities: Tensor) -> Tensor:
+    """The exact probability that any of some independent events happens (Ming and others 2000, eq. 3).
+
+    Args:
+        probabilities: Each event's, between 0 and 1 and not logs, ``(..., events)``. Densities will not do.
+    """
+    dtype = compute_dtype(probabilities=probabilities)
+    if probabilities.dim() == 0 or (can_inspect(probabilities) and ((probabilities < 0) | (probabilities > 1)).any()):
+        raise ValueError("probabilities must be (..., events), and lie between 0 and 1")
+    total = probabilities.new_zeros(probabilities.shape[:-1], dtype=dtype)
+    for probability in probabilities.unbind(-1):  # One minus the product of complements would lose small values.
+        total = total + probability * (1 - total)
+    return total
+
+
+def segment_union(
+    frame_scores: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    segment_frames: int = 10,
+    segments: int | None = None,
+    relative_order: float = 0.2,
+) -> Tensor:
+    """The union over equal stretches of time, so that a burst of noise is dropped (Ming and Smith 2003, eq. 9).
+
+    Args:
+        frame_scores: The log score of each frame under each hypothesis, ``(batch, frames, hypotheses)``.
+        lengths: Frames in each sequence, ``(batch,)``.
+        segment_frames: About how many frames make a segment.
+        segments: Cut every sequence into this many instead.
+        relative_order: The share of the segments to drop, rounded to a whole number of them.
+
+    Returns:
+        ``(batch, hypotheses)``.
+    """
+    dtype = compute_dtype(frame_scores=frame_scores)
+    if frame_scores.dim() != 3:
+        raise ValueError(f"frame_scores must be (batch, frames, hypotheses), not {tuple(frame_scores.shape)}")
+    if not 0 <= relative_order < 1 or segment_frames < 1 or (segments is not None and segments < 1):
+        raise ValueError("relative_order must be from 0 to below 1, and segment_frames and segments positive")
+    (batch, frames, hypotheses), device = frame_scores.shape, frame_scores.device
+    lengths = resolve_lengths(lengths, frame_scores.shape[:1], frames, device)[:, None]
+    most = segments or frames // segment_frames + 1
+    counts = (lengths.clamp_max(segments) if segments else (lengths / segment_frames + 0.5).long()).clamp_min(1)
+    orders = (counts * relative_order + 0.5).long().minimum(counts - 1)
+
+    positions = torch.arange(frames, device=device)
+    places = torch.where(positions < lengths, positions * counts // lengths.clamp_min(1), most)
+    sums = frame_scores.new_zeros(batch, most + 1, hypotheses, dtype=dtype)
+    sums = sums.scatter_add(1, places[..., None].expand_as(frame_scores), frame_scores.to(dtype))[:, :most]
+    # A shorter sequence's spare segments are impossible, so its order is higher by their number.
+    sums = sums.masked_fill((torch.arange(most, device=device) >= counts)[..., None], -math.inf)
+    union = reference.log_union(sums.mT, most - 1)  # The kernels would compile again for each length.
+    return union.gather(-1, (orders + most - counts)[..., None].expand(-1, hypotheses, 1))[..., 0]

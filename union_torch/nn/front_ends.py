@@ -12,6 +12,7 @@ from union_torch.functional import features as spectral
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 
 _NATS_PER_DB = math.log(10) / 10
+_QUIET = 0.25  # The share of a recording's range of energies, from the bottom, that counts as silence.
 _TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
 
 
@@ -32,9 +33,12 @@ class FrontEnd(nn.Module):
         normalize_level: Whether to take out one gain for each recording, in a way that corrupt bands do not sway.
         floor_db: With level normalisation, add a floor this far below the speech peaks of each channel.
         subtract_mean: Whether to subtract each recording's mean from its static features.
+        learn_filters: Whether the shapes of the mel filters are parameters. Each keeps within its own frequencies.
 
     Attributes:
         streams: The size of each stream of the features.
+        stream_bands: The band that each stream belongs to.
+        stream_channels: The share that each mel channel has in each stream, ``(streams, channels)``.
     """
 
     window: Tensor
@@ -42,6 +46,7 @@ class FrontEnd(nn.Module):
     transform: Tensor
     reference_levels: Tensor
     layout: Tensor
+    stream_channels: Tensor
 
     def __init__(
         self,
@@ -59,6 +64,7 @@ class FrontEnd(nn.Module):
         normalize_level: bool = True,
         floor_db: float = 60.0,
         subtract_mean: bool = False,
+        learn_filters: bool = False,
     ) -> None:
         super().__init__()
         high_hz = sample_rate / 2 if high_hz is None else high_hz
@@ -80,11 +86,15 @@ class FrontEnd(nn.Module):
         else:
             streams = [band.flatten() for band in kinds.split(list(band_sizes), 1)]
         self.streams = [len(stream) for stream in streams]
+        self.stream_bands = [stream % len(band_sizes) for stream in range(len(streams))]
         self.register_buffer("layout", torch.cat(streams), persistent=False)
         self.register_buffer("window", torch.hann_window(frame_length), persistent=False)
         self.register_buffer("filters", _mel_filters(transform.shape[1], frame_length, sample_rate, low_hz, high_hz))
         self.register_buffer("transform", transform)
         self.register_buffer("reference_levels", torch.zeros(transform.shape[1]))
+        reach = torch.stack([transform[stream % len(transform)].any(0) for stream in streams])
+        self.register_buffer("stream_channels", reach / reach.sum(1, keepdim=True), persistent=False)
+        self.log_filter_gains = nn.Parameter(torch.zeros_like(self.filters)) if learn_filters else None
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Turn ``(..., samples)`` into features ``(..., frames, D)``, zero in the padding, and their lengths."""
@@ -102,12 +112,20 @@ class FrontEnd(nn.Module):
         lengths = resolve_lengths(lengths, waveforms.shape[:-1], samples, waveforms.device)
         waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms.to(dtype), 0)
         power = spectral.power_spectrum(waveforms, self.window.to(dtype), self.hop_length)
-        log_mel = (_project(power, self.filters) + _TINY_POWER).log()
+        filters = self.filters if self.log_filter_gains is None else self.filters * self.log_filter_gains.exp()
+        log_mel = (_project(power, filters) + _TINY_POWER).log()
         return log_mel, spectral.frame_count(lengths, self.frame_length, self.hop_length)
 
     def peak_levels(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        """How loud each channel gets, ``(..., 1, channels)``. Training averages these into ``reference_levels``."""
-        return spectral.masked_quantile(log_mel, spectral.frame_mask(lengths, log_mel.shape[-2]), 0.95)
+        """How loud each channel gets, ``(..., 1, channels)``. Training averages these into ``reference_levels``.
+
+        The quietest frames are left out, so that the result does not depend on how much silence there is.
+        """
+        mask = spectral.frame_mask(lengths, log_mel.shape[-2])
+        energy = log_mel.detach().mean(-1)
+        highest = torch.where(mask, energy, -math.inf).amax(-1, keepdim=True)
+        lowest = torch.where(mask, energy, math.inf).amin(-1, keepdim=True).maximum(highest - 60 * _NATS_PER_DB)
+        return spectral.masked_quantile(log_mel, mask & (energy >= lowest + _QUIET * (highest - lowest)), 0.93)
 
     def level(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Each recording's log gain over the training data, ``(..., 1, 1)``.
@@ -121,7 +139,12 @@ class FrontEnd(nn.Module):
         if not self.normalize_level:
             return log_mel
         relative = log_mel - level - self.reference_levels
-        return relative.logaddexp(relative.new_full((), -self.floor_db * _NATS_PER_DB))
+        return relative.logaddexp(relative.new_full((), self.floor))
+
+    @property
+    def floor(self) -> float:
+        """The lowest value of a normalised log mel spectrum."""
+        return -self.floor_db * _NATS_PER_DB if self.normalize_level else math.log(_TINY_POWER)
 
     def features(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Turn a normalised log mel spectrum into the streams."""
@@ -131,7 +154,15 @@ class FrontEnd(nn.Module):
             parts[0] = parts[0] - spectral.masked_mean(parts[0], mask)
         for _ in range(self.deltas):
             parts.append(spectral.deltas(parts[-1], lengths, self.delta_window))
-        return torch.where(mask[..., None], torch.cat(parts, -1).index_select(-1, self.layout), 0)
+        return torch.where(mask[..., None], self.to_streams(torch.stack(parts, -2)), 0)
+
+    def to_streams(self, kinds: Tensor) -> Tensor:
+        """Lay out ``(..., 1 + deltas, static features)`` as features ``(..., D)``."""
+        return kinds.flatten(-2).index_select(-1, self.layout)
+
+    def to_kinds(self, features: Tensor) -> Tensor:
+        """The inverse of :meth:`to_streams`."""
+        return features.index_select(-1, self.layout.argsort()).unflatten(-1, (self.deltas + 1, -1))
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, streams={self.streams}"
@@ -164,6 +195,21 @@ class FrequencyFiltered(FrontEnd):
     def __init__(self, *, channels: int = 13, bands: int = 6, **settings: Any) -> None:
         sizes = _divide(channels - 1, bands)
         super().__init__(torch.eye(channels).diff(dim=0), sizes, **settings)
+
+
+class SubbandMFCCAndFiltered(FrontEnd):
+    """The streams of :class:`SubbandMFCC`, then those of :class:`FrequencyFiltered` (Ming and Smith 2003, 4)."""
+
+    def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
+        transform = torch.cat([_cepstra(channels, bands, coefficients), torch.eye(channels).diff(dim=0)])
+        super().__init__(transform, [coefficients] * bands + _divide(channels - 1, bands), **settings)
+
+
+class LogMel(FrontEnd):
+    """The log mel channels themselves, grouped into ``bands``, as missing-data scoring needs them."""
+
+    def __init__(self, *, channels: int = 24, bands: int = 6, **settings: Any) -> None:
+        super().__init__(torch.eye(channels), _divide(channels, bands), **settings)
 
 
 def _divide(size: int, bands: int) -> list[int]:

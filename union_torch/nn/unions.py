@@ -1,45 +1,47 @@
 """Layers that combine streams of evidence when an unknown few of them are corrupt."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional import UnionScores, log_union, posterior_union
+from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
+from union_torch.functional.union import sum_orders
+from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
+from union_torch.nn.evidence import Evidence, StreamScores
 
-
-class Evidence(NamedTuple):
-    """Per-stream scores that are too many to store, such as those of every Gaussian, known through their union sums.
-
-    Attributes:
-        num_streams: How many streams there are.
-        union: Takes a highest order, and offsets ``(..., streams)`` to subtract from the streams' scores or ``None``.
-            Returns ``(..., classes, orders)``.
-    """
-
-    num_streams: int
-    union: Callable[[int, Tensor | None], Tensor]
+P = dict(gain=1.0, decay=0.0, bias=0.0, centre=0.0)
 
 
 class UnionLayer(nn.Module):
-    """Maps per-stream log scores ``(..., classes, streams)``, or :class:`Evidence`, to ``(..., classes)``."""
+    """Maps per-stream log scores ``(..., classes, streams)``, or :class:`Evidence`, to ``(..., classes)``.
+
+    Every layer takes an optional boolean ``mask (..., streams)``, False for the streams that are known to be absent.
+    The result is then that of the other streams alone, with orders capped to keep one, and zero if none is left.
+    """
 
     def __init__(self, *, backend: str | None = None) -> None:
         super().__init__()
         self.backend = backend
 
-    def forward(self, scores: Tensor | Evidence) -> Tensor:
-        return self.with_orders(scores).scores
+    def forward(self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
+        return self.with_orders(scores, mask, **context).scores
 
-    def with_orders(self, scores: Tensor | Evidence) -> UnionScores:
-        """The layer's output, and the order that it used for each class."""
+    def with_orders(self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None) -> UnionScores:
+        """The layer's output, and the order that it used, or weighted most, for each class."""
+        evidence = scores if isinstance(scores, Evidence) else StreamScores(scores, self.backend)
+        if mask is not None:
+            if mask.dtype != torch.bool or mask.shape[-1:] != (evidence.num_streams,):
+                raise ValueError(
+                    f"mask must be booleans (..., {evidence.num_streams}), not {mask.dtype} {tuple(mask.shape)}"
+                )
+            if isinstance(evidence, StreamScores):  # An absent stream may hold anything, even NaN.
+                evidence = StreamScores(torch.where(mask[..., None, :], evidence.scores, 0), evidence.backend)
+        return self._combine(evidence, mask, **context)
+
+    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
         raise NotImplementedError
-
-    def _union(self, scores: Tensor | Evidence, max_order: int, offsets: Tensor | None = None) -> Tensor:
-        if isinstance(scores, Evidence):
-            return scores.union(max_order, offsets)
-        return log_union(scores if offsets is None else scores - offsets[..., None, :], max_order, backend=self.backend)
 
 
 class ConditionalUnion(UnionLayer):
@@ -49,9 +51,8 @@ class ConditionalUnion(UnionLayer):
         super().__init__(backend=backend)
         self.order = _checked(order)
 
-    def with_orders(self, scores: Tensor | Evidence) -> UnionScores:
-        union = self._union(scores, self.order)[..., -1]
-        return UnionScores(union, torch.full_like(union, self.order, dtype=torch.long))
+    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
+        return _at_order(_union(evidence, self.order, mask)[..., -1], self.order)
 
     def extra_repr(self) -> str:
         return f"order={self.order}"
@@ -62,6 +63,21 @@ class Product(ConditionalUnion):
 
     def __init__(self, *, backend: str | None = None) -> None:
         super().__init__(0, backend=backend)
+
+
+class MultiBand(UnionLayer):
+    """The product with an exponent for each stream: ``weights (streams,)``, or ``(batch, streams)``."""
+
+    weights: Tensor
+
+    def __init__(self, weights: Tensor | Sequence[float], *, backend: str | None = None) -> None:
+        super().__init__(backend=backend)
+        self.register_buffer("weights", weights if isinstance(weights, Tensor) else torch.tensor(weights).float())
+
+    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
+        if self.weights.shape[-1:] != (evidence.num_streams,):
+            raise ValueError(f"there are {evidence.num_streams} streams, but weights are {tuple(self.weights.shape)}")
+        return _at_order(_union(evidence, 0, mask, weights=self.weights)[..., 0], 0)
 
 
 class PosteriorUnion(UnionLayer):
@@ -79,11 +95,120 @@ class PosteriorUnion(UnionLayer):
         self.max_order = _checked(max_order)
         self.register_buffer("log_prior", log_prior)
 
-    def with_orders(self, scores: Tensor | Evidence) -> UnionScores:
-        return posterior_union(self._union(scores, self.max_order), self.log_prior)
+    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
+        return posterior_union(_union(evidence, self.max_order, mask), self.log_prior)
 
     def extra_repr(self) -> str:
         return f"max_order={self.max_order}"
+
+
+class FullCombination(UnionLayer):
+    """The sum, over every subset of the streams, of the subset's likelihood over its marginal likelihood.
+
+    This is eq. 14.23 of Virtanen, Singh and Raj (2013). The marginal of a subset is approximated by the product of
+    its streams' marginals, which turns ``2 ** streams`` terms into one union of all orders.
+    """
+
+    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
+        streams = evidence.num_streams
+        union = _union(evidence, streams - 1, mask, _class_average(evidence.per_stream()))
+        if mask is not None:
+            spare = torch.arange(streams, device=mask.device) >= mask.sum(-1)[..., None, None]
+            union = union.masked_fill(spare, -math.inf)
+        return sum_orders(torch.cat([union, torch.zeros_like(union[..., :1])], -1))  # The empty subset has ratio 1.
+
+
+class MarginalUnion(UnionLayer):
+    """The sum over the orders up to ``max_order``, or over all that keep a stream, under a uniform prior.
+
+    A corrupt stream is scored by ``background (..., streams)``, a log-density that ``forward`` takes by name. If
+    omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike.
+    """
+
+    def __init__(self, max_order: int | None = None, *, backend: str | None = None) -> None:
+        super().__init__(backend=backend)
+        self.max_order = None if max_order is None else _checked(max_order)
+
+    def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
+        return self._sum(evidence, mask, _class_average(evidence.per_stream()) if background is None else background)
+
+    def _sum(
+        self,
+        evidence: Evidence,
+        mask: Tensor | None,
+        offsets: Tensor,
+        weights: Tensor | None = None,
+        log_order_prior: Tensor | None = None,
+    ) -> UnionScores:
+        max_order = evidence.num_streams - 1 if self.max_order is None else self.max_order
+        union = _union(evidence, max_order, mask, offsets, weights)
+        if P["decay"]: log_order_prior = -P["decay"] * torch.arange(max_order + 1.0)
+        return marginal_union(union, evidence.num_streams if mask is None else mask.sum(-1), log_order_prior)
+
+    def extra_repr(self) -> str:
+        return f"max_order={self.max_order}"
+
+
+class LearnedUnion(MarginalUnion):
+    """:class:`MarginalUnion` with parameters, which it equals before training.
+
+    Attributes:
+        order_logits: The prior over the orders, ``(max_order + 1,)``.
+        log_stream_weights: The log of each stream's exponent, ``(streams,)``.
+    """
+
+    def __init__(self, streams: int, max_order: int | None = None, *, backend: str | None = None) -> None:
+        super().__init__(streams - 1 if max_order is None else max_order, backend=backend)
+        self.order_logits = nn.Parameter(torch.zeros((self.max_order or 0) + 1))
+        self.log_stream_weights = nn.Parameter(torch.zeros(streams))
+
+    def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
+        weights = self.log_stream_weights.exp()
+        if len(weights) != evidence.num_streams:
+            raise ValueError(f"the layer was made for {len(weights)} streams, but was given {evidence.num_streams}")
+        background = _class_average(evidence.per_stream()) if background is None else background
+        return self._sum(evidence, mask, background * weights, weights, self.order_logits)
+
+
+class AdaptiveUnion(MarginalUnion):
+    """:class:`MarginalUnion` that first learns, from each sequence, how far to trust each of its streams.
+
+    ``forward`` takes ``lengths`` and ``background`` by name. Scores are sequences, ``(..., frames, classes, streams)``,
+    if they have four dimensions or more, or if lengths are given. Otherwise the rows are unrelated, and nothing is
+    learnt. For Gaussians, :func:`~union_torch.functional.utterance_background` gives the best background.
+    """
+
+    def _combine(
+        self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
+    ) -> UnionScores:
+        scores = evidence.per_stream(coarse=background is not None)
+        background = _class_average(scores) if background is None else background
+        if lengths is not None or scores.dim() >= 4:
+            background = background - P["bias"] - P["gain"] * stream_reliability(scores - background[..., None, :], lengths, mask)
+        return self._sum(evidence, mask, background)
+
+
+def _union(
+    evidence: Evidence, max_order: int, mask: Tensor | None, offsets: Tensor | None = None, weights: Tensor | None = None
+) -> Tensor:
+    """The unions of the streams that are present. Absent ones are made impossible, and dropped on top of the order."""
+    if mask is None:
+        return evidence.union(max_order, offsets, weights)
+    last = evidence.num_streams - 1
+    if max_order > last:
+        raise ValueError(f"the order must be below the number of streams, {last + 1}; got {max_order}")
+    union = evidence.union(last, torch.where(mask, 0.0 if offsets is None else offsets, math.inf), weights)
+    absent = (~mask).sum(-1)[..., None, None]
+    orders = (absent + torch.arange(max_order + 1, device=mask.device)).clamp_max(last)
+    return torch.where(absent > last, 0, union.gather(-1, orders.expand(*union.shape[:-1], -1)))
+
+
+def _class_average(scores: Tensor) -> Tensor:
+    return finite_or_zero(logsumexp(scores, -2)) - math.log(scores.shape[-2])
+
+
+def _at_order(scores: Tensor, order: int) -> UnionScores:
+    return UnionScores(scores, torch.full_like(scores, order, dtype=torch.long))
 
 
 def _checked(order: int) -> int:

@@ -1,10 +1,9 @@
 """What recognisers and speaker identifiers share: a front end, an acoustic model, and the way audio reaches them."""
 
-import inspect
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,21 +11,34 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from union_torch._files import PathLike
-from union_torch._names import look_up
-from union_torch.config import Config, FrontEndConfig
+from union_torch._names import look_up, unknown
+from union_torch.config import Config
 from union_torch.data.audio import as_waveform, read_audio
 from union_torch.data.manifest import Utterance
+from union_torch.functional.spectra import is_steady
 from union_torch.graph import Graph
-from union_torch.nn import DiagonalGMM, FrequencyFiltered, FrontEnd, FullbandMFCC, SubbandMFCC
+from union_torch.nn import DiagonalGMM, NoiseEstimate
+from union_torch.systems.compensators import COMPENSATIONS, NOISE_ESTIMATES, NONE, recorded_noise
+from union_torch.systems.methods import Method, parse_scorer
 from union_torch.systems.model_file import write_model
-from union_torch.systems.scorers import Observation, Scorer, parse_scorer
+from union_torch.systems.observation import Observation
+from union_torch.systems.parts import make_acoustic_model, make_front_end, make_gmm
+from union_torch.systems.pieces import Live, Window, windows
+from union_torch.systems.scorers import Shape
 
 Audio = PathLike | Utterance | Tensor | np.ndarray
 Result = TypeVar("Result")
-FRONT_ENDS = {"subband-mfcc": SubbandMFCC, "fullband-mfcc": FullbandMFCC, "frequency-filtered": FrequencyFiltered}
 # Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
 _BATCH_SCORES = {"cpu": 1 << 19}
 _LARGE_BATCH_SCORES = 1 << 23
+_NOISE_RECORDING_SECONDS = 30
+
+
+class Part(NamedTuple):
+    """A window of a recording, and what the system made of it."""
+
+    window: Window
+    found: Any
 
 
 class System(nn.Module, Generic[Result]):
@@ -36,58 +48,114 @@ class System(nn.Module, Generic[Result]):
         config: The settings.
         labels: The words or the speakers.
         front_end: From waveforms to features.
-        gmm: The acoustic model.
+        acoustic_model: A :class:`~union_torch.nn.DiagonalGMM`, or the networks.
+        environments: The noise that each of the ``environment_models`` was trained in.
     """
 
     _column: ClassVar[str]  # The manifest column that holds the truth.
+    _overlap: ClassVar[bool]  # Whether the windows of a long recording overlap.
 
-    def __init__(self, config: Config, labels: Sequence[str], classes: int) -> None:
+    def __init__(self, config: Config, labels: Sequence[str], classes: int, environments: Sequence[str]) -> None:
         super().__init__()
-        self.config, self.labels = config, list(labels)
-        self.front_end = _make_front_end(config.front_end)
-        streams, max_order = len(self.front_end.streams), config.scoring.max_order
-        self._max_order = streams // 2 if max_order is None else max_order
-        if self._max_order >= streams:
-            raise ValueError(f"scoring.max_order must be below the number of streams, {streams}; got {max_order}")
+        self.config, self.labels, self.environments, self._classes = config, list(labels), list(environments), classes
+        self.front_end = make_front_end(config.front_end)
+        streams, max_order = self.front_end.streams, config.scoring.max_order
+        if max_order is not None and max_order >= len(streams):
+            raise ValueError(f"scoring.max_order must be below the number of streams, {len(streams)}; got {max_order}")
+        self._shape = Shape(
+            len(streams),
+            self.front_end.stream_bands,
+            len(streams) // 2 if max_order is None else max_order,
+            config.task == "words" and config.model.grammar == "isolated",
+            self.front_end.hop_length / self.sample_rate,
+        )
         with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
-            self.gmm = DiagonalGMM(classes, config.model.gaussians, self.front_end.streams)
-        self._scorer(None)
+            self.acoustic_model = make_acoustic_model(config, classes, streams, 1 + len(environments))
+            self.environment_models = nn.ModuleList(make_gmm(config, classes, streams) for _ in environments)
+        self._method()
 
     @property
     def sample_rate(self) -> int:
         return self.front_end.sample_rate
 
     def forward(
-        self, waveforms: Tensor, lengths: Tensor | None = None, *, scoring: str | None = None, order: int | None = None
+        self,
+        waveforms: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        scoring: str | None = None,
+        order: int | None = None,
+        compensation: str | None = None,
+        noise_estimate: Audio = "track",
     ) -> tuple[Tensor, Tensor]:
         """Differentiable frame scores ``(batch, frames, classes)`` and their lengths, from audio at ``sample_rate``."""
-        observation = self._observe(waveforms, lengths)
-        return self._scorer(scoring, order).score_frames(observation).scores, observation.lengths
+        if waveforms.dim() != 2:
+            raise ValueError(f"waveforms must be (batch, samples), not {tuple(waveforms.shape)}")
+        method = self._method(scoring, order, compensation, noise_estimate, self.sample_rate)
+        seen = method.compensate(self._observe(waveforms, lengths, method))
+        return method.scorer.score_frames(seen).scores, seen.lengths
 
     def save(self, path: PathLike) -> None:
         """Write the model file, which :func:`union_torch.load` reads."""
         write_model(path, self.state_dict(), self._metadata())
 
     def _metadata(self) -> dict[str, Any]:
-        return {"config": self.config.to_dict(), "labels": self.labels}
+        return {"config": self.config.to_dict(), "labels": self.labels, "environments": self.environments}
 
-    def _scorer(self, scoring: str | None, order: int | None = None) -> Scorer:
-        spec = self.config.scoring.default if scoring is None else scoring
-        return parse_scorer(spec, order, self._max_order, len(self.front_end.streams))
+    @property
+    def _gmm(self) -> DiagonalGMM:
+        if not isinstance(self.acoustic_model, DiagonalGMM):
+            raise ValueError("that needs a model of Gaussians, and this one is a network")
+        return self.acoustic_model
 
-    def _waveform(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
+    def _method(
+        self,
+        scoring: str | None = None,
+        order: int | None = None,
+        compensation: str | None = None,
+        noise_estimate: Audio = "track",
+        sample_rate: int | None = None,
+    ) -> Method:
+        """Fill in the model's defaults, and refuse a pairing that makes no sense."""
+        defaults = self.config.scoring
+        scorer = parse_scorer(defaults.default if scoring is None else scoring, order, self._shape)
+        if scorer.needs_words and self.config.task != "words":
+            raise ValueError(f"the scorer {scorer.name} needs states with durations, which a speaker's model lacks")
+        name = (defaults.compensation if scoring is None else NONE) if compensation is None else compensation.strip()
+        entry = look_up("compensation", name, COMPENSATIONS)
+        try:
+            if entry.needs_gaussians and not isinstance(self.acoustic_model, DiagonalGMM):
+                raise ValueError("it works on Gaussians, and the model is a network")
+            if entry.needs_union and not scorer.frame_scorer.drops_streams:
+                raise ValueError(f"it tells a union which streams to drop, and {scorer} drops none")
+            if entry.needs_environments and not self.environments:
+                raise ValueError("there are no environments to choose from; train with --noise and --environments")
+            step = entry.build(self.front_end)
+        except ValueError as error:
+            raise ValueError(f"the compensation {name} does not suit here: {error}") from None
+        return Method(scorer, name, step, self._noise_estimator(noise_estimate, sample_rate))
+
+    def _noise_estimator(self, source: Audio, sample_rate: int | None) -> Callable[[Observation], NoiseEstimate]:
+        if isinstance(source, str) and source in NOISE_ESTIMATES:
+            return NOISE_ESTIMATES[source]
+        if isinstance(source, str) and source.isalpha() and not os.path.exists(source):  # noqa: PTH110
+            raise unknown("noise estimate", source, [*NOISE_ESTIMATES, "or a recording of the noise"])
+        waveform = self._waveform(source, sample_rate)[: _NOISE_RECORDING_SECONDS * self.sample_rate]
+        return partial(recorded_noise, torch.tensor(waveform))
+
+    def _waveform(self, audio: Audio, sample_rate: int | None = None, channel: int | None = None) -> np.ndarray:
         """Any kind of input as mono samples at the model's rate."""
         name = str(audio) if isinstance(audio, str | os.PathLike | Utterance) else "the waveform"
         if isinstance(audio, Utterance):
-            waveform = audio.read(self.sample_rate)
+            waveform = audio.read(self.sample_rate, channel)
         elif isinstance(audio, str | os.PathLike):
-            waveform, _ = read_audio(audio, self.sample_rate)
+            waveform, _ = read_audio(audio, self.sample_rate, channel=channel)
         elif sample_rate is None:
             raise ValueError(f"a waveform needs its sample_rate; the model itself works at {self.sample_rate} Hz")
         else:
             if isinstance(audio, Tensor):
                 audio = (audio.float() if audio.is_floating_point() else audio).numpy(force=True)
-            waveform = as_waveform(audio, sample_rate, self.sample_rate)
+            waveform = as_waveform(audio, sample_rate, self.sample_rate, channel)
         if len(waveform) < self.front_end.frame_length:
             found, needed = (
                 1000 * samples / self.sample_rate for samples in (len(waveform), self.front_end.frame_length)
@@ -97,25 +165,79 @@ class System(nn.Module, Generic[Result]):
 
     def _batches(self, waveforms: Sequence[np.ndarray]) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Group waveforms of like length. Gives their positions, and the padded batch and its lengths on the device."""
-        like = self.gmm.means
-        frames = _BATCH_SCORES.get(like.device.type, _LARGE_BATCH_SCORES) // len(like)
+        device = self.front_end.filters.device
+        frames = _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // max(self._classes, 64)
         for group in bucket([len(waveform) for waveform in waveforms], frames * self.front_end.hop_length):
-            padded = pad_sequence([torch.tensor(waveforms[index]) for index in group], batch_first=True)
             lengths = torch.tensor([len(waveforms[index]) for index in group])
-            yield group, padded.to(like.device), lengths.to(like.device)
+            yield group, self._pad([waveforms[index] for index in group]), lengths.to(device)
 
-    def _observe(self, waveforms: Tensor, lengths: Tensor | None) -> Observation:
-        features, lengths = self.front_end(waveforms, lengths)
-        return Observation(features, lengths, self.gmm.evidence(features))
+    def _pad(self, waveforms: Sequence[np.ndarray]) -> Tensor:
+        padded = pad_sequence([torch.tensor(waveform) for waveform in waveforms], batch_first=True)
+        return padded.to(self.front_end.filters.device)
+
+    def _observe(
+        self, waveforms: Tensor, lengths: Tensor | None, method: Method, added: Tensor | None = None
+    ) -> Observation:
+        front_end, model = self.front_end, self.acoustic_model
+        log_mel, lengths = front_end.log_mel(waveforms, lengths)
+        level = front_end.level(log_mel, lengths)
+        return Observation(
+            front_end,
+            model.mixtures() if isinstance(model, DiagonalGMM) else model,
+            front_end.normalize(log_mel, level),
+            lengths,
+            level,
+            method.estimate_noise,
+            added,
+            [model.mixtures() for model in self.environment_models],  # type: ignore[operator]
+        )
 
     @torch.no_grad()
-    def _run(self, waveforms: Sequence[np.ndarray], scorer: Scorer) -> list[Result]:
-        results: dict[int, Result] = {}
-        for group, padded, lengths in self._batches(waveforms):
-            results.update(zip(group, self._decide(self._observe(padded, lengths), scorer), strict=True))
-        return [results[index] for index in range(len(waveforms))]
+    def _run(
+        self, waveforms: Sequence[np.ndarray], method: Method, added: Sequence[np.ndarray] | None = None, count: int = 1
+    ) -> list[Result]:
+        """Decide on recordings. ``added`` is the noise in each, for an oracle; ``count`` is the strings wanted."""
+        lives = [Live.find(waveform, self.sample_rate) for waveform in waveforms]
+        sounds = [live.cut(waveform) for live, waveform in zip(lives, waveforms, strict=True)]
+        noises = None if added is None else [live.cut(noise) for live, noise in zip(lives, added, strict=True)]
+        pieces = [
+            (index, window)
+            for index, sound in enumerate(sounds)
+            if len(sound) >= self.front_end.frame_length
+            for window in self._windows(len(sound), count)
+        ]
 
-    def _decide(self, observation: Observation, scorer: Scorer) -> list[Result]:
+        def cut(sources: Sequence[np.ndarray], chosen: Sequence[tuple[int, Window]]) -> list[np.ndarray]:
+            return [sources[index][window.start : window.stop] for index, window in chosen]
+
+        parts: list[list[Part]] = [[] for _ in waveforms]
+        for group, padded, lengths in self._batches(cut(sounds, pieces)):
+            chosen = [pieces[place] for place in group]
+            seen = self._observe(padded, lengths, method, None if noises is None else self._pad(cut(noises, chosen)))
+            # Level normalisation would turn a steady hiss up until it sounded like a word.
+            silent = is_steady(seen.log_mel, seen.lengths) & (lengths > self.sample_rate // 2)
+            decisions = self._decide(method.compensate(seen), method, count)
+            for (index, window), found, skip in zip(chosen, decisions, silent.tolist(), strict=True):
+                parts[index] += [] if skip else [Part(window, found)]
+        return [
+            self._join(sorted(found, key=lambda part: part.window), live, method)
+            for found, live in zip(parts, lives, strict=True)
+        ]
+
+    def _windows(self, samples: int, count: int) -> list[Window]:
+        return windows(samples, self.sample_rate, overlap=self._overlap)
+
+    def _order_counts(self, orders: Tensor, mask: Tensor) -> np.ndarray:
+        """How many of the chosen frames ``(batch, frames)`` have each order, ``(batch, streams + 1)``."""
+        counts = orders.new_zeros(len(orders), self._shape.streams + 1)
+        return counts.scatter_add(1, orders, mask.long()).numpy(force=True)
+
+    def _decide(self, seen: Observation, method: Method, count: int) -> Sequence[Any]:
+        """What is found in each window of a batch."""
+        raise NotImplementedError
+
+    def _join(self, parts: Sequence[Part], live: Live, method: Method) -> Result:
+        """A recording's result, from its windows that are not silent."""
         raise NotImplementedError
 
     def _min_frames(self, truth: str) -> int:
@@ -135,11 +257,3 @@ def bucket(lengths: Sequence[int], budget: int) -> list[list[int]]:
             groups.append([])
         groups[-1].append(index)
     return groups
-
-
-def _make_front_end(config: FrontEndConfig) -> FrontEnd:
-    settings = {name: value for name, value in asdict(config).items() if value is not None}
-    kind = look_up("front end", settings.pop("kind"), FRONT_ENDS)
-    for name in settings.keys() - inspect.signature(kind).parameters - inspect.signature(FrontEnd).parameters.keys():
-        raise ValueError(f"front_end.{name} does not apply to {config.kind}; set it to null")
-    return kind(**settings)

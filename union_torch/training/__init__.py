@@ -1,5 +1,10 @@
 """Training with Lightning. Inference never imports this package."""
 
+from union_torch.training.adaptation import adapt, enroll
+from union_torch.training.corpus import Batch
+from union_torch.training.data import SpeechData
+from union_torch.training.em import EMTraining
+from union_torch.training.gradient import GradientTraining
 from union_torch.training.pipeline import train
 
-__all__ = ["train"]
+__all__ = ["Batch", "EMTraining", "GradientTraining", "SpeechData", "adapt", "enroll", "train"]

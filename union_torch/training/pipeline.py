@@ -1,30 +1,29 @@
 """From a config and manifests to a trained system."""
 
-import logging
-import os
-import warnings
+import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback, Trainer
-from rich.progress import Progress
-from torch.utils.data import DataLoader
 
+from union_torch import _distributed
 from union_torch._files import PathLike
-from union_torch._progress import progress_bars
 from union_torch.config import Config
-from union_torch.data import Utterance, read_manifest
+from union_torch.data import DataError, Noise
+from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.loading import SYSTEMS
-from union_torch.training.corpus import Corpus
-from union_torch.training.em import EMTraining
-from union_torch.training.penalties import choose_penalties
+from union_torch.systems.survey import Manifest, Recording, read_rows, survey
+from union_torch.training.corpus import Version, long_enough, samples_needed
+from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
+from union_torch.training.fitting import Fitter
+from union_torch.training.stages import Stages
+from union_torch.training.tuning import choose_penalties, choose_thresholds
 
-Manifest = PathLike | Sequence[Utterance]
+_MAX_SET_ASIDE = 2000
 
 
 def train(
@@ -32,98 +31,119 @@ def train(
     train: Manifest,
     dev: Manifest | None = None,
     *,
+    noises: Sequence[str] = (),
+    snrs_db: Sequence[float] = (20, 15, 10, 5),
+    environments: bool = False,
     seed: int = 0,
     device: torch.device | str = "cpu",
+    devices: int = 1,
+    nodes: int = 1,
+    cache: PathLike | None = None,
+    checkpoints: PathLike | None = None,
+    logs: PathLike | None = None,
     progress: bool = False,
 ) -> Recognizer | SpeakerIdentifier:
-    """Train a recogniser or a speaker identifier on clean recordings.
+    """Train a recogniser or a speaker identifier.
 
     Args:
         config: The settings, or the name of a preset, or a YAML file.
-        train: A manifest, or its rows.
-        dev: The data on which a recogniser's insertion penalties are chosen. Part of ``train`` if omitted.
+        train: A manifest of clean recordings, or its rows.
+        dev: The data for penalties, thresholds and early stopping. Part of ``train`` if omitted.
+        noises: Specs of noises to train in too, as :meth:`union_torch.data.Noise.parse` takes them.
+        snrs_db: The levels of those noises. Each noisy copy gets one.
+        environments: Whether each source of noise gets a model of its own, in place of one model for all.
         seed: The same seed gives the same model on the same hardware.
         device: Where to train. The system is returned on the CPU.
+        devices: Processes on each node. As with any Lightning DDP job, more than one runs the calling script again
+            for each, and all return the same system.
+        nodes: Machines in the job.
+        cache: A folder in which features are kept for later runs. A temporary one if omitted.
+        checkpoints: A folder in which each epoch is saved. The same call resumes from it.
+        logs: A folder for CSV logs of the likelihoods and losses.
         progress: Whether to show progress bars on standard error.
     """
-    config, device = config if isinstance(config, Config) else Config.load(config), torch.device(device)
-    kind = SYSTEMS[config.task]
-    rows, dev_rows = _rows(train, kind._column), None if dev is None else _rows(dev, kind._column)
-    if config.task == "speakers":
-        system = kind(config, sorted({row.speaker or "" for row in rows}))
-    else:
-        system = kind(config, sorted({word for row in rows for word in _words(row)}))
-        if dev_rows is None:
-            rows, dev_rows = _set_aside(rows, config.training.dev_share, seed)
-    for row in dev_rows or ():  # Better to fail now than after the training.
-        system._waveform(row)
+    config = config if isinstance(config, Config) else Config.load(config)
+    if (config.model.kind == "network" or config.front_end.learn_filters) and not config.gradient.epochs:
+        raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
+    if environments and not noises:
+        raise ValueError("environments are made from noises; name one or more")
+    job = _distributed.launch(device, devices, nodes)
+    sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
+    places = [place for noise in sources for place in noise.each()] if environments else []
+    if places:
+        config = config.replace({"scoring.compensation": "environment"})
 
-    corpus = Corpus(system, rows, progress)
-    training = EMTraining(system, corpus.mean, corpus.variance, seed)
-    # A loader draws a seed for each epoch; with its own generator, it leaves that of the caller alone.
-    loader = DataLoader(corpus, batch_size=None, collate_fn=lambda batch: batch, generator=torch.Generator())
-    with _quiet_lightning(), progress_bars(progress) as bars:
-        Trainer(
-            accelerator=device.type,
-            devices=1 if device.index is None else [device.index],
-            max_epochs=len(training.schedule),
-            callbacks=[_ProgressBar(bars, len(training.schedule) * len(corpus))],
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-        ).fit(training, loader)
-    if isinstance(system, Recognizer) and config.model.grammar == "loop":
-        system.insertion_penalties = choose_penalties(system.to(device), dev_rows or rows, seed, progress)
-    return system.cpu().eval()
+    with torch.random.fork_rng(devices=[]), TemporaryDirectory(prefix="union-torch-") as temporary:
+        torch.default_generator.manual_seed(seed)
+        system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in places], seed, progress)
+        calibrate_levels(system, recordings)
+        folders = (None if folder is None else Path(folder) for folder in (checkpoints, logs))
+        fitter = Fitter(job, json.dumps([config.to_dict(), seed]), seed, *folders, progress=progress)  # type: ignore[misc]
+        stages, store = Stages(system, fitter, feature_moments(system, recordings)), Path(cache or temporary)
+
+        versions = speeds(system)
+        if not places:
+            versions += [version._replace(noise=noise, snrs_db=snrs_db) for version in versions for noise in sources]
+        corpus, aligner = make_corpus(system, recordings, store, versions, seed=seed), None
+        if isinstance(system, Recognizer):
+            aligner = stages.words(corpus)
+        else:
+            stages.speakers("speakers", system._gmm, corpus)
+        for index, (place, gmm) in enumerate(zip(places, system.environment_models, strict=True), 1):
+            assert isinstance(gmm, DiagonalGMM)
+            noisy = [version._replace(noise=place, snrs_db=snrs_db) for version in versions]
+            corpus = make_corpus(system, recordings, store, noisy, seed=seed)
+            if isinstance(system, Recognizer):
+                stages.em(f"environment{index}", gmm, corpus, system.log_transitions.clone())
+            else:
+                stages.speakers(f"environment{index}", gmm, corpus)
+        if config.gradient.epochs:
+            known = [recording for recording in held_out if set(_labels(system, recording)) <= set(system.labels)]
+            parts = (recordings, versions), (known, [Version()])
+            train_corpus, dev_corpus = (make_corpus(system, part, store, forms, True, seed) for part, forms in parts)
+            stages.gradients(Batches(train_corpus, dev_corpus, True, seed), aligner)
+
+    system.to(job.device).eval()
+    if isinstance(system, SpeakerIdentifier):
+        system.thresholds = choose_thresholds(system, held_out, seed, progress)
+    elif config.model.grammar == "loop":
+        system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress)
+    return system.cpu()
 
 
-def _rows(manifest: Manifest, column: str) -> list[Utterance]:
-    if isinstance(manifest, str | os.PathLike):
-        return read_manifest(manifest, require=[column])
-    if not manifest or any(getattr(row, column) is None for row in manifest):
-        raise ValueError(f"training needs one or more utterances, each with its {column}")
-    return list(manifest)
+def _read(
+    config: Config, train: Manifest, dev: Manifest | None, environments: list[str], seed: int, progress: bool
+) -> tuple[Recognizer | SpeakerIdentifier, list[Recording], list[Recording]]:
+    """Make the system for the data's labels, and check all the data."""
+    kind, problems = SYSTEMS[config.task], list[str]()
+    rows, dev_rows = ([] if part is None else read_rows(part, kind._column, problems) for part in (train, dev))
+    truths = [getattr(row, kind._column) for row in rows]
+    labels = sorted({word for truth in truths for word in truth.split()} if kind is Recognizer else set(truths))
+    if not labels:
+        raise DataError(*problems or ["the training data has no words"])
+    system = kind(config, labels, environments=environments)
+    found = survey(system, [*rows, *dev_rows], problems, progress)
+    recordings = long_enough(system, found[: len(rows)])
+    if dev is None:
+        return system, *_set_aside(system, recordings, seed)
+    return system, recordings, [item for item in found[len(rows) :] if item.samples >= samples_needed(system, item)]
 
 
-def _words(row: Utterance) -> list[str]:
-    return (row.text or "").split()
+def _labels(system: Recognizer | SpeakerIdentifier, recording: Recording) -> list[str]:
+    return recording.truth.split() if isinstance(system, Recognizer) else [recording.truth]
 
 
-def _set_aside(rows: list[Utterance], share: float, seed: int) -> tuple[list[Utterance], list[Utterance]]:
-    """Split off dev data at random, leaving training at least half of the recordings of every word."""
-    spare = Counter(word for row in rows for word in set(_words(row)))
-    spare = Counter({word: count // 2 for word, count in spare.items()})
-    aside: set[int] = set()
-    for index in np.random.default_rng(seed).permutation(len(rows)).tolist():
-        words = set(_words(rows[index]))
-        if len(aside) < share * len(rows) and all(spare[word] for word in words):
+def _set_aside(
+    system: Recognizer | SpeakerIdentifier, recordings: list[Recording], seed: int
+) -> tuple[list[Recording], list[Recording]]:
+    """Split off dev data at random, leaving training more than half of the recordings of every word or speaker."""
+    counts = Counter(label for recording in recordings for label in set(_labels(system, recording)))
+    spare = Counter({label: (count - 1) // 2 for label, count in counts.items()})
+    wanted, aside = min(system.config.training.dev_share * len(recordings), _MAX_SET_ASIDE), set[int]()
+    for index in np.random.default_rng(seed).permutation(len(recordings)).tolist():
+        labels = set(_labels(system, recordings[index]))
+        if len(aside) < wanted and all(spare[label] for label in labels):
             aside.add(index)
-            spare.subtract(words)
-    return [row for index, row in enumerate(rows) if index not in aside], [rows[index] for index in sorted(aside)]
-
-
-class _ProgressBar(Callback):
-    def __init__(self, bars: Progress, steps: int) -> None:
-        self._bars, self._task = bars, bars.add_task("Training", total=steps)
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        likelihood = f", log-likelihood {module.history[-1]:.2f}" if module.history else ""
-        description = f"EM iteration {trainer.current_epoch + 1} of {trainer.max_epochs}{likelihood}"
-        self._bars.update(self._task, advance=1, description=description)
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's advice on set-ups that the caller did not choose and cannot change."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+            spare.subtract(labels)
+    kept = [recording for index, recording in enumerate(recordings) if index not in aside]
+    return kept, [recordings[index] for index in sorted(aside)]

@@ -1,24 +1,21 @@
 """What several commands do alike."""
 
-import json
-import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 
-from union_torch.cli.output import complain, describe, printable
-from union_torch.data import Utterance, read_manifest
+from union_torch._files import describe
+from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.audio import find_audio
-from union_torch.systems import load
-from union_torch.systems.base import System
+from union_torch.data.kaldi import is_kaldi
+from union_torch.data.tables import Report
+from union_torch.systems import Recognizer, SpeakerIdentifier, load
 
-_MANIFEST_SUFFIXES = (".csv", ".tsv")
-_COMMANDS = {"words": "recognize", "speakers": "identify"}
-_CHUNK_SAMPLES = 1 << 23  # Results are printed each time this much audio has been read.
+S = TypeVar("S", Recognizer, SpeakerIdentifier)
+_MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", ".ndjson")
 
 
 def choose_device(name: str) -> torch.device:
@@ -32,74 +29,36 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def run_inference(arguments: Namespace, task: str, details: Callable[[Any, float], dict[str, Any]]) -> int:
-    """Print a line for each recording, in input order. A bad one is reported, and the rest are still done.
-
-    Args:
-        arguments: The parsed arguments.
-        task: The task that the model must have.
-        details: Gives the further JSON fields of a result, whose recording starts at some second of its file.
-    """
-    system = load(arguments.model, choose_device(arguments.device))
-    if system.config.task != task:
-        raise ValueError(
-            f"{arguments.model} is a model of {system.config.task}; use union-torch {_COMMANDS[system.config.task]}"
-        )
-    scorer = system._scorer(arguments.scoring, arguments.order)
-    failures: list[Exception] = []
-
-    def report(error: Exception) -> None:
-        failures.append(error)
-        complain(f"error: {describe(error)}")
-
-    for chunk in _read(system, _expand(arguments.inputs, report), report):
-        results: list[Any] = system._run([waveform for _, waveform in chunk], scorer)
-        for (utterance, _), result in zip(chunk, results, strict=True):
-            answer, score = getattr(result, system._column), result.score
-            if not math.isfinite(score):
-                complain(f"warning: {utterance} has no path through the model: it is too short")
-            if arguments.json:
-                span = {
-                    name: getattr(utterance, name) for name in ("start", "end") if getattr(utterance, name) is not None
-                }
-                fields = {system._column: answer, "score": score if math.isfinite(score) else None}
-                print(
-                    json.dumps(
-                        {"audio": str(utterance.audio), **span, **fields, **details(result, utterance.start or 0)}
-                    )
-                )
-            else:
-                print(f"{printable(str(utterance))}\t{printable(answer)}")
-    return 1 if failures else 0
+def load_as(kind: type[S], arguments: Namespace, other_command: str) -> S:
+    system = load(arguments.model, choose_device(getattr(arguments, "device", "cpu")))
+    if not isinstance(system, kind):
+        raise ValueError(f"{arguments.model} is a model of {system.config.task}; use union-torch {other_command}")
+    return system
 
 
-def _expand(inputs: Sequence[str], report: Callable[[Exception], None]) -> Iterator[Utterance]:
+def method_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("scoring", "order", "compensation", "noise_estimate")}
+
+
+def expand(inputs: Sequence[str], report: Report) -> Iterator[Utterance]:
+    """The recordings in files, folders and manifests."""
     for path in map(Path, inputs):
         try:
-            if path.is_dir():
+            if is_kaldi(path) or (path.suffix.lower() in _MANIFEST_SUFFIXES and not path.is_dir()):
+                yield from read_manifest(path, report=report)
+            elif path.is_dir():
                 if not (files := find_audio(path)):
                     raise ValueError(f"the folder {path} holds no audio files")
                 yield from map(Utterance, files)
-            elif path.suffix.lower() in _MANIFEST_SUFFIXES:
-                yield from read_manifest(path)
             else:
                 yield Utterance(path)
         except (ValueError, OSError) as error:
-            report(error)
+            report(describe(error))
 
 
-def _read(
-    system: System, utterances: Iterator[Utterance], report: Callable[[Exception], None]
-) -> Iterator[list[tuple[Utterance, np.ndarray]]]:
-    chunk, samples = [], 0
-    for utterance in utterances:
-        try:
-            chunk.append((utterance, system._waveform(utterance)))
-        except (ValueError, OSError) as error:
-            report(error)
-            continue
-        samples += len(chunk[-1][1])
-        if samples >= _CHUNK_SAMPLES:
-            yield chunk
-            chunk, samples = [], 0
-    yield chunk
+def expand_all(inputs: Sequence[str]) -> list[Utterance]:
+    problems: list[str] = []
+    rows = list(expand(inputs, problems.append))
+    if problems:
+        raise DataError(*problems)
+    return rows

@@ -32,14 +32,14 @@ def run(arguments: Namespace) -> None:
     tables = {}
     for task, (title, overrides) in _TASKS.items():
         accuracies = []
-        for preset, scoring in ((f"{task}-fullband", ["product"]), (task, ["product", "posterior"])):
+        for preset, scoring in ((f"{task}-fullband", ["product"]), (task, ["product", "posterior", "adaptive"])):
             print(f"Training {preset} on clean speech", file=sys.stderr)
             system = train(Config.load(preset, overrides), corpus[f"{task}-train"], progress=sys.stderr.isatty())
             system.save(out / f"{preset}.safetensors")
             accuracies += _measure(system, corpus[f"{task}-test"], scoring)
         tables[title] = zip(["clean", *(f"ring tone at {snr} dB" for snr in _SNRS_DB)], *accuracies, strict=True)
     for title, rows in tables.items():
-        print_table(f"\n{title}", ["", "full-band", "product", "posterior union"], rows)
+        print_table(f"\n{title}", ["", "full-band", "product", "posterior union", "adaptive union"], rows)
 
     sample = max(corpus["digits-test"], key=lambda utterance: len((utterance.text or "").split()))
     speech = sample.read(SAMPLE_RATE)

@@ -1,39 +1,45 @@
 from argparse import Namespace
 from pathlib import Path
 
-from union_torch._files import check_writable, write_results
+from union_torch._distributed import launch, rank
+from union_torch._files import check_writable
 from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
-from union_torch.evaluation import evaluate, summarize
+from union_torch.evaluation import evaluate, summarize, write_report
+from union_torch.evaluation.metrics import check_column
 from union_torch.systems import load
+
+_LABELS = {"noise": "Noise", "snr_db": "SNR dB", "scoring": "Scoring", "compensation": "Compensation"}
+_FIGURES = {
+    "words": {"accuracy": "Strings right %", "word_error_rate": "Word errors %"},
+    "speakers": {"accuracy": "Speakers right %", "equal_error_rate": "Equal errors %"},
+}
 
 
 def run(arguments: Namespace) -> None:
-    system = load(arguments.model, choose_device(arguments.device))
-    results = Path(arguments.out) / "results.csv"
-    check_writable(results)
+    system, device = load(arguments.model), choose_device(arguments.device)
+    check_writable(Path(arguments.out) / "results.csv")
+    for column in arguments.group_by or ():
+        check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])
     trials = evaluate(
-        system,
-        read_manifest(arguments.manifest, require=[system._column]),
+        system.to(launch(device, arguments.devices, arguments.nodes).device),
+        arguments.manifest,
         scoring=None if arguments.scoring is None else arguments.scoring.split(","),
         order=arguments.order,
+        compensation=None if arguments.compensation is None else arguments.compensation.split(","),
+        noise_estimate=arguments.noise_estimate,
         noises=arguments.noise or (),
         snrs_db=arguments.snr,
         repeats=arguments.repeats,
         seed=arguments.seed,
         progress=True,
     )
-    words = system.config.task == "words"
-    rows = summarize(trials, words=words)
-    write_results(results, rows)
-
-    columns = {"noise": "Noise", "snr_db": "SNR dB", "scoring": "Scoring", "trials": "Trials"}
-    columns |= (
-        {"accuracy": "Strings right %", "word_error_rate": "Word errors %"}
-        if words
-        else {"accuracy": "Speakers right %"}
-    )
-    cells = (["" if row[name] is None else row[name] for name in columns] for row in rows)
-    print_table(printable(arguments.manifest), list(columns.values()), cells, labels=3)
-    print(f"Wrote {printable(str(results))}")
+    if rank():
+        return
+    words, title = system.config.task == "words", f"{arguments.model} on {arguments.manifest}"
+    paths = write_report(trials, arguments.out, words=words, title=title, by=arguments.group_by)
+    columns = _LABELS | {"trials": "Trials"} | _FIGURES[system.config.task]
+    cells = (["" if row[name] is None else row[name] for name in columns] for row in summarize(trials, words=words))
+    print_table(printable(title), list(columns.values()), cells, labels=len(_LABELS))
+    print(f"Wrote the tables and {printable(str(paths[-1]))}")

@@ -1,16 +1,32 @@
 from argparse import Namespace
 from dataclasses import asdict
-from typing import Any
 
-from union_torch.cli.commands._shared import run_inference
-from union_torch.systems import Identification
+from union_torch.cli.commands._inference import json_line, run_inference, text_line, token, utterance_id
+from union_torch.cli.commands._shared import load_as, method_options
+from union_torch.data import Utterance
+from union_torch.data.manifest import normalize
+from union_torch.systems import Identification, SpeakerIdentifier
 
 _RUNNERS_UP = 4
 
 
 def run(arguments: Namespace) -> int:
-    return run_inference(arguments, "speakers", _runners_up)
+    system = load_as(SpeakerIdentifier, arguments, "recognize")
+    method, claim = system._method(**method_options(arguments)), arguments.claim and normalize(arguments.claim)
+    if claim is not None:
+        system._check_known(claim)
 
+    def lines(row: Utterance, result: Identification) -> list[str]:
+        if claim is not None:
+            verdict = system._verdict(result, claim, method)
+            fields, answer = asdict(verdict) | {"accepted": verdict.accepted}, "accepted" if verdict.accepted else "rejected"
+        else:
+            result = system._screen(result, method) if arguments.reject else result
+            others = result.ranking[not result.rejected :][:_RUNNERS_UP]
+            fields = {"speaker": result.speaker, "score": result.score, "runners_up": list(map(asdict, others))}
+            answer = "none of them" if result.rejected else result.speaker or ""
+        if arguments.format == "json":
+            return [json_line(row, **fields)]
+        return [text_line(row, answer) if arguments.format == "text" else f"{utterance_id(row)} {token(answer)}".strip()]
 
-def _runners_up(result: Identification, offset: float) -> dict[str, Any]:
-    return {"runners_up": [asdict(candidate) for candidate in result.ranking[1 : 1 + _RUNNERS_UP]]}
+    return run_inference(system, method, arguments, lines)

@@ -1,17 +1,39 @@
 from argparse import Namespace
 from typing import Any
 
-from union_torch.cli.commands._shared import run_inference
-from union_torch.systems import Recognition
+from union_torch.cli.commands._inference import json_line, run_inference, text_line, token, utterance_id
+from union_torch.cli.commands._shared import load_as, method_options
+from union_torch.cli.output import printable
+from union_torch.data import Utterance
+from union_torch.systems import Recognition, Recognizer
 
 
 def run(arguments: Namespace) -> int:
-    return run_inference(arguments, "words", _word_times)
+    if arguments.n_best > 1 and arguments.format != "json":
+        raise ValueError("--n-best needs --json")
+    system = load_as(Recognizer, arguments, "identify")
+    formats = {
+        "text": lambda row, result: [text_line(row, result.text)],
+        "json": lambda row, result: [json_line(row, **_fields(result, row.start or 0, arguments.n_best > 1))],
+        "kaldi": lambda row, result: [f"{utterance_id(row)} {printable(result.text)}".strip()],
+        "ctm": lambda row, result: _ctm(row, result, row.channel or arguments.channel or 1),
+    }
+    method = system._method(**method_options(arguments))
+    return run_inference(system, method, arguments, formats[arguments.format], arguments.n_best)
 
 
-def _word_times(result: Recognition, offset: float) -> dict[str, Any]:
+def _fields(result: Recognition, offset: float, with_alternatives: bool) -> dict[str, Any]:
     words = [
         {"word": word.word, "start": round(offset + word.start, 4), "end": round(offset + word.end, 4)}
         for word in result.words
     ]
-    return {"words": words}
+    others = {"alternatives": [_fields(other, offset, False) for other in result.alternatives]}
+    return {"text": result.text, "score": result.score, "words": words} | (others if with_alternatives else {})
+
+
+def _ctm(row: Utterance, result: Recognition, channel: int) -> list[str]:
+    recording, offset = token(row.extra.get("recording") or row.audio.stem), row.start or 0
+    return [
+        f"{recording} {channel} {offset + word.start:.3f} {word.end - word.start:.3f} {token(word.word)}"
+        for word in result.words
+    ]

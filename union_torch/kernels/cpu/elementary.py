@@ -7,10 +7,13 @@ from typing import Any
 
 from llvmlite import ir
 
-from union_torch.kernels.cpu.vector import Vector, elementwise, fma, maximum, target
+from union_torch.kernels.cpu.vector import Vector, call, elementwise, fma, maximum, target
 
 # Minimax fit of 2^x on [-1/2, 1/2] with the constant term held at 1. Its relative error is below 1e-7.
 _EXP2 = (1.0, 0.693146978, 0.240222421, 0.0555073374, 0.00967151264, 0.00132647291)
+# The same with one term fewer, on [-1/2, 1/2] and on [0, 1].
+_EXP2_AROUND_ZERO = (1.0, 0.693124193, 0.240240986, 0.0559064247, 0.00958285306)
+_EXP2_ABOVE_ZERO = (1.0, 0.693044845, 0.241280204, 0.052242475, 0.013426684)
 # Adding this leaves the nearest integer, plus the exponent bias, in the low bits of a float32.
 _ROUNDER = 1.5 * 2**23 + 127
 _SQRT_HALF_BITS = 0x3F3504F3
@@ -24,6 +27,22 @@ def exp(x: Vector) -> Vector:
     rounded = fma(x, math.log2(math.e), _ROUNDER)
     fraction = fma(x, math.log2(math.e), _ROUNDER - rounded)
     return _polynomial(_EXP2, fraction) * _floats(target.builder.shl(_bits(rounded), _integers(23)))
+
+
+def exp2(x: Vector) -> Vector:
+    """``2^x`` for ``x`` up to 127, with NaN as in :func:`exp`. In float32 its relative error is below 4e-6."""
+    if target.real == ir.DoubleType():
+        return elementwise("exp2", maximum(x, -math.inf))
+    x = maximum(x, -127.0)
+    if not (target.has_avx512 and target.lanes == 16):
+        rounded = x + _ROUNDER
+        scale = _floats(target.builder.shl(_bits(rounded), _integers(23)))
+        return _polynomial(_EXP2_AROUND_ZERO, x - (rounded - _ROUNDER)) * scale
+    # These take the fraction above the floor, and scale by 2 to the floor, in one instruction each.
+    rest = x.value, ir.IntType(16)(-1), ir.IntType(32)(4)
+    fraction = Vector(call("llvm.x86.avx512.mask.reduce.ps.512", Vector.type(), x.value, ir.IntType(32)(9), *rest))
+    power = _polynomial(_EXP2_ABOVE_ZERO, fraction)
+    return Vector(call("llvm.x86.avx512.mask.scalef.ps.512", Vector.type(), power.value, x.value, *rest))
 
 
 def log(x: Vector) -> Vector:

@@ -5,11 +5,12 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import vectorised
-from union_torch.kernels.cpu.elementary import exp, log
+from union_torch.kernels.cpu.elementary import exp2, log
 from union_torch.kernels.cpu.recursion import make_recursion
 from union_torch.kernels.cpu.vector import (
     Array,
@@ -32,11 +33,13 @@ from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 
 # The backward pass sums over this many vectors of frames before it adds up their lanes.
 _TILE = 8
+_BITS_PER_NAT = math.log2(math.e)
 Shape = tuple[tuple[int, ...], int] | None
 
 
 def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
     shape, sizes, spans = _plan(table, streams, union)
+    features, table, _ = _standardise(features, table)
     kernel = vectorised(_forward, features.dtype, shape, offsets is not None)
     threads.run(kernel, [(*item, *sizes, *span) for item in _items(features, table, offsets, union) for span in spans])
 
@@ -52,18 +55,34 @@ def backward(
     grad_table: Tensor | None,
 ) -> None:
     shape, sizes, spans = _plan(table, streams, union)
+    features, scoring, centre = _standardise(features, table)
+    moments = table.clone()
+    moments[..., : features.shape[-1]] -= centre
     wanted = offsets is not None, grad_frames is not None, grad_table is not None
     # Each task adds to a table of its own, so the result does not depend on which thread runs when.
     parts = [grad_table, *(None if grad_table is None else grad_table.clone() for _ in spans[1:])]
     tasks = [
         (*item, *sizes, *span)
         for span, part in zip(spans, parts, strict=True)
-        for item in _items(features, table, offsets, union, grad, grad_frames, part)
+        for item in _items(features, scoring, moments, offsets, union, grad, grad_frames, part)
     ]
     threads.run(vectorised(_backward, features.dtype, shape, *wanted), tasks)
     for part in parts[1:]:
         if grad_table is not None and part is not None:
             grad_table += part
+
+
+def _standardise(features: Tensor, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Rewrite the table so that a dimension costs two fused operations: ``z = x * scale + shift``, then ``-z * z``.
+
+    Scores come out in bits. Centring first keeps the two terms of z small, so that large means do not cancel.
+    """
+    size = features.shape[-1]
+    means, factors, logs = table.split([size, size, table.shape[-1] - 2 * size], -1)
+    centre = means[:, :, :1].mean(1, keepdim=True).nan_to_num(0, 0, 0)
+    scales = (factors * -_BITS_PER_NAT).sqrt_()
+    scoring = torch.cat([(centre - means).mul_(scales), scales, logs * _BITS_PER_NAT], -1)
+    return features - centre[:, 0], scoring, centre
 
 
 def _plan(
@@ -89,7 +108,7 @@ class _Gaussians:
         self, shape: Shape, has_offsets: bool, bounds: Array, streams: Index, orders: Index, count: Index
     ) -> None:
         self.bounds: Any = shape[0] if shape else bounds
-        self.recursion = make_recursion(shape and (len(shape[0]) - 1, shape[1]), streams, orders)
+        self.recursion = make_recursion(shape and (len(shape[0]) - 1, shape[1]), streams, orders, in_bits=True)
         self.streams, self.orders = self.recursion.streams, self.recursion.orders
         self.size = self.bounds[-1 if shape else streams]
         self.frame_width = self.size + self.streams  # The features, then the offsets.
@@ -109,11 +128,11 @@ class _Gaussians:
         for n in each(0, self.streams):
             scores[n] = row[2 * self.size + n]
             if self._has_offsets:
-                scores[n] -= frames[self.size + n]
+                scores[n] = fma(frames[self.size + n], -_BITS_PER_NAT, scores[n])
             for d in each(self.bounds[n], self.bounds[n + 1]):
-                deviation = frames[d] - row[d]  # Expanding the square would cancel when means are large.
-                scores[n] = fma(deviation * row[self.size + d], deviation, scores[n])
-        self.recursion.forward()
+                z = fma(frames[d], row[self.size + d], row[d])
+                scores[n] = fma(-z, z, scores[n])
+        self.recursion.forward(row[self.weight_column])
 
 
 def _forward(
@@ -148,16 +167,16 @@ def _forward(
                 with when(row.is_possible(model.weight_column)):
                     model.unite(row, frames)
                     for m in each(0, orders):
-                        tops[g * orders + m] = top = model.recursion.tops[m] + row[model.weight_column]
+                        tops[g * orders + m] = top = model.recursion.tops[m]
                         factors[g * orders + m] = model.recursion.factors[m]
                         peaks[m] = maximum(top, peaks[m])
                     checksum[0] += tops[g * orders]
             for g in loop(0, gaussians):
                 with when((table + model.start(k, g)).is_possible(model.weight_column)):
                     for m in each(0, orders):
-                        totals[m] = fma(exp(tops[g * orders + m] - peaks[m]), factors[g * orders + m], totals[m])
+                        totals[m] = fma(exp2(tops[g * orders + m] - peaks[m]), factors[g * orders + m], totals[m])
             for m in each(0, orders):
-                staging[m] = where(checksum[0].is_nan(), math.nan, peaks[m] + log(totals[m]))
+                staging[m] = where(checksum[0].is_nan(), math.nan, peaks[m] * math.log(2) + log(totals[m]))
             staging.write_rows(union + (first * classes + k) * orders, classes * orders, rows, orders)
 
 
@@ -168,6 +187,7 @@ def _backward(
     for_table: bool,
     features: Array,
     table: Array,
+    moments: Array,
     offsets: Array,
     union: Array,
     grad: Array,
@@ -196,8 +216,9 @@ def _backward(
         model.unite(row, frames + v * width)
         for m in each(0, orders):
             # At most zero, except in the lanes beyond the last frame, where it must not overflow.
-            excess = minimum(Vector.of(0.0), recursion.tops[m] + row[model.weight_column] - unions[v * orders + m])
-            recursion.adjoints[m] = adjoint = grads[v * orders + m] * exp(excess)
+            # It is rounded just as in the forward pass, so that it stays right however large the scores are.
+            excess = minimum(Vector.of(0.0), recursion.tops[m] * math.log(2) - unions[v * orders + m]) * _BITS_PER_NAT
+            recursion.adjoints[m] = adjoint = grads[v * orders + m] * exp2(excess)
             weight_sum[0] = fma(adjoint, recursion.factors[m], weight_sum[0])
         recursion.backward()
         for n in each(0, model.streams):
@@ -238,15 +259,16 @@ def _backward(
                 (unions + v * orders).read_rows(union + position, classes * orders, rows, orders)
         shares.fill(_TILE * streams, 0.0)
 
-    def accumulate_gaussian(tile: Index, row: Array, sums: Array) -> None:
+    def accumulate_gaussian(tile: Index, start: Index) -> None:
+        sums = grad_table + start
         weight_sum[0] = 0.0
         for v, _, _ in tile_vectors(tile):
             with when(activity[v].any()):
-                share_out(row, v)
+                share_out(table + start, v)
         if for_table:
             sums.add_lanes(model.weight_column, weight_sum[0])
         for n in loop(0, model.streams):
-            accumulate_stream(row, sums, n)
+            accumulate_stream(moments + start, sums, n)
 
     for tile in loop(start, stop, _TILE * target.lanes):
         for buffer in (frames, frame_sums):
@@ -257,9 +279,8 @@ def _backward(
             read_gradients(tile, k)
             with when(activity[_TILE].any()):
                 for g in loop(0, gaussians):
-                    row = table + model.start(k, g)
-                    with when(row.is_possible(model.weight_column)):
-                        accumulate_gaussian(tile, row, grad_table + model.start(k, g))
+                    with when((table + model.start(k, g)).is_possible(model.weight_column)):
+                        accumulate_gaussian(tile, model.start(k, g))
         if for_frames:
             for v, first, rows in tile_vectors(tile):
                 (frame_sums + v * width).write_rows(grad_frames + first * width, width, rows, width)

@@ -4,25 +4,28 @@ import math
 from abc import ABC, abstractmethod
 from itertools import accumulate
 
-from union_torch.kernels.cpu.elementary import exp, log
-from union_torch.kernels.cpu.vector import Buffer, Count, Vector, fma, loop, maximum, minimum, where
+from union_torch.kernels.cpu.elementary import exp, exp2, log
+from union_torch.kernels.cpu.vector import Buffer, Count, Number, Vector, fma, loop, maximum, minimum, where
 from union_torch.kernels.sorting import comparators
 
 
 class Recursion(ABC):
     """Fill ``scores`` and call :meth:`forward`: the union of order m is then ``exp(tops[m]) * factors[m]``.
+    With ``in_bits``, scores and tops are logs to the base 2, whose exponential is cheaper.
 
     Then fill ``adjoints`` with the gradient of each factor and call :meth:`backward`, which leaves the gradient of
     each score in ``scores``. ``tops[0]`` is NaN if any score is.
     """
 
-    def __init__(self, streams: Count, orders: Count) -> None:
+    def __init__(self, streams: Count, orders: Count, in_bits: bool) -> None:
         self.streams, self.orders = streams, orders
+        self.exp, self.per_nat = (exp2, math.log2(math.e)) if in_bits else (exp, 1.0)
         self.scores = Buffer.allocate(streams)
         self.tops, self.factors, self.adjoints = (Buffer.allocate(orders) for _ in range(3))
 
     @abstractmethod
-    def forward(self) -> None: ...
+    def forward(self, bias: Number = 0.0) -> None:
+        """``bias`` is added to every top."""
 
     @abstractmethod
     def backward(self) -> None: ...
@@ -34,7 +37,7 @@ class SortedRecursion(Recursion):
     streams: int
     orders: int
 
-    def forward(self) -> None:
+    def forward(self, bias: Number = 0.0) -> None:
         max_order = self.orders - 1
         scores = [self.scores[n] for n in range(self.streams)]
         self._swaps = []
@@ -42,7 +45,7 @@ class SortedRecursion(Recursion):
             a, b = scores[low], scores[high]
             self._swaps.append((low, high, a < b))
             scores[low], scores[high] = minimum(a, b), maximum(b, a)  # A permutation even if one is NaN.
-        tails = list(accumulate(reversed(scores)))[::-1]
+        tails = list(accumulate(reversed(scores), initial=Vector.of(bias)))[::-1]
 
         # ratios[j] is exp(scores[j] - scores[n]). Beyond the sorted part, all are reached through its last score.
         factors = [Vector.of(1.0)] * self.orders
@@ -51,7 +54,7 @@ class SortedRecursion(Recursion):
         for n in range(1, self.streams):
             ratios = []
             if max_order:
-                step = exp(scores[min(n, max_order) - 1] - scores[n])
+                step = self.exp(scores[min(n, max_order) - 1] - scores[n])
                 ratios = [ratio * step for ratio in chain] + [step]
             if n < max_order:
                 chain = ratios
@@ -84,21 +87,21 @@ class SortedRecursion(Recursion):
 class LogRecursion(Recursion):
     """``logaddexp`` at every step. Slower, but one compiled kernel serves any number of streams."""
 
-    def __init__(self, streams: Count, orders: Count) -> None:
-        super().__init__(streams, orders)
+    def __init__(self, streams: Count, orders: Count, in_bits: bool) -> None:
+        super().__init__(streams, orders, in_bits)
         self._kept_shares = Buffer.allocate(streams * orders)
 
-    def forward(self) -> None:
+    def forward(self, bias: Number = 0.0) -> None:
         self.tops.fill(self.orders, -math.inf)
         self.factors.fill(self.orders, 1.0)
-        self.tops[0] = 0.0
+        self.tops[0] = bias
         for n in loop(0, self.streams):
             for step in loop(1, (n + 2).at_most(self.orders)):
                 j = (n + 2).at_most(self.orders) - step
                 kept, dropped = self.tops[j] + self.scores[n], self.tops[j - 1]
                 larger = maximum(kept, dropped)
-                ratio = exp(minimum(dropped, kept) - larger)
-                self.tops[j] = larger + log(1.0 + ratio)
+                ratio = self.exp(minimum(dropped, kept) - larger)
+                self.tops[j] = fma(log(1.0 + ratio), self.per_nat, larger)
                 self._kept_shares[n * self.orders + j] = where(kept > dropped, 1.0, ratio) / (1.0 + ratio)
             self.tops[0] += self.scores[n]
 
@@ -113,6 +116,6 @@ class LogRecursion(Recursion):
                 self.scores[n] += kept
 
 
-def make_recursion(shape: tuple[int, int] | None, streams: Count, orders: Count) -> Recursion:
+def make_recursion(shape: tuple[int, int] | None, streams: Count, orders: Count, in_bits: bool = False) -> Recursion:
     """The sorted recursion for a constant ``(streams, orders)``, or else the general one for the run-time counts."""
-    return SortedRecursion(*shape) if shape else LogRecursion(streams, orders)
+    return SortedRecursion(*shape, in_bits) if shape else LogRecursion(streams, orders, in_bits)

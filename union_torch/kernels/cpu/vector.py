@@ -25,6 +25,7 @@ class _Target(threading.local):
     builder: Any
     real: Any
     lanes: int
+    has_avx512: bool
     allocations: list[Any]
 
 
@@ -34,7 +35,8 @@ target = _Target()
 @contextmanager
 def emitting(context: Any, builder: Any, bits: int, lanes: int | None = None) -> Iterator[None]:
     """Emit into a Numba intrinsic, with floats of the given size. Buffers are freed on the way out."""
-    register = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
+    target.has_avx512 = all(f"+avx512{part}" in context.codegen().magic_tuple()[2] for part in ("f", "dq"))
+    register = 512 if target.has_avx512 else 256
     target.builder, target.lanes, target.allocations = builder, lanes or register // bits, []
     target.real = ir.FloatType() if bits == 32 else ir.DoubleType()
     yield
@@ -98,6 +100,9 @@ class Vector:
     __mul__ = __rmul__ = _operator("fmul")
     __sub__, __rsub__ = _operator("fsub"), _operator("fsub", True)
     __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", True)
+
+    def __neg__(self) -> Vector:
+        return Vector(target.builder.fneg(self.value))
 
     def __lt__(self, other: Number) -> Any:
         return target.builder.fcmp_ordered("<", self.value, Vector.of(other).value)

@@ -1,0 +1,14 @@
+from argparse import Namespace
+
+from union_torch.cli.commands._shared import choose_device, method_options
+from union_torch.cli.output import printable
+from union_torch.evaluation.inspection import check_picture, inspect
+from union_torch.systems import load
+
+
+def run(arguments: Namespace) -> None:
+    check_picture(arguments.out)
+    system = load(arguments.model, choose_device(arguments.device))
+    inspection = inspect(system, arguments.audio, channel=arguments.channel, **method_options(arguments))
+    inspection.draw(arguments.out)
+    print(f"{printable(arguments.out)}\t{printable(inspection.title)}")

@@ -1,0 +1,79 @@
+"""The figures. None touches pyplot, so no window opens and the user's settings stay as they are."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+if TYPE_CHECKING:
+    from union_torch.evaluation.inspection import Inspection
+
+Rows = Sequence[Mapping[str, Any]]
+_MARKERS = "osD^vP*X"
+
+
+def accuracy_figure(curves: Mapping[str, Rows], snrs: Sequence[float | None]) -> Figure:
+    """Each method's accuracy and its interval, at SNRs in which ``None`` is clean."""
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for index, (method, rows) in enumerate(curves.items()):
+        places = np.array([snrs.index(row["snr_db"]) for row in rows]) + 0.25 * ((index + 0.5) / len(curves) - 0.5)
+        middle, low, high = (np.array([row[f"accuracy{end}"] for row in rows]) for end in ("", "_low", "_high"))
+        errors = np.abs([middle - low, high - middle])
+        axes.errorbar(places, middle, errors, marker=_MARKERS[index % len(_MARKERS)], capsize=2, label=method)
+    axes.set_xticks(range(len(snrs)), ["clean" if snr is None else f"{snr:g}" for snr in snrs])
+    axes.set(xlabel="SNR, dB", ylabel="accuracy, %", ylim=(-2, 102), xlim=(-0.4, len(snrs) - 0.6))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def orders_figure(histograms: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
+    """A panel for each method, with the share of the frames at each order in each condition."""
+    columns = min(3, len(histograms))
+    rows = -(-len(histograms) // columns)
+    figure = Figure(figsize=(1.2 + 3.2 * columns, 2.6 * rows), layout="constrained")
+    for index, (method, conditions) in enumerate(histograms.items(), 1):
+        axes, width = figure.add_subplot(rows, columns, index), 0.85 / len(conditions)
+        for place, (condition, counts) in enumerate(conditions.items()):
+            shift = (place - (len(conditions) - 1) / 2) * width
+            label = condition if index == 1 else None
+            axes.bar(np.arange(len(counts)) + shift, 100 * counts / max(1, counts.sum()), width, label=label)
+        axes.set(title=method, xlabel="order", ylabel="frames, %")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def inspection_figure(inspection: "Inspection") -> Figure:
+    times, streams = inspection.times, len(inspection.stream_names)
+    # Every frame is followed by a blank cell, which has no width unless dead air was cut out there.
+    edges = np.maximum.accumulate(np.stack([times, times + inspection.frame_seconds], 1).ravel())
+    figure = Figure(figsize=(10, 4.4 + 0.2 * streams), layout="constrained")
+    spectrum, trust, orders = figure.subplots(3, sharex=True, height_ratios=(2.4, 0.3 + 0.2 * streams, 1))
+    figure.suptitle(inspection.title if len(inspection.title) < 120 else f"...{inspection.title[-117:]}", parse_math=False)
+
+    def paint(axes: Any, values: np.ndarray, label: str, **style: Any) -> None:
+        cells = np.stack([values, np.full_like(values, np.nan)], 1).reshape(-1, values.shape[1])[:-1]
+        mesh = axes.pcolormesh(edges, np.arange(values.shape[1] + 1) - 0.5, cells.T, rasterized=True, **style)
+        figure.colorbar(mesh, ax=axes, label=label, pad=0.01, aspect=12)
+
+    decibels = (inspection.log_mel - inspection.log_mel.max()) * 10 / np.log(10)
+    paint(spectrum, decibels, "dB", cmap="magma", vmin=-60, vmax=0)
+    ticks = np.linspace(0, len(inspection.channel_hz) - 1, 6).round().astype(int)
+    spectrum.set_yticks(ticks, [f"{hz:.0f} Hz" for hz in inspection.channel_hz[ticks]])
+    top = spectrum.secondary_xaxis("top")
+    top.set_xticks([(word.start + word.end) / 2 for word in inspection.words])
+    top.set_xticklabels([word.word for word in inspection.words], parse_math=False, weight="bold")
+    top.tick_params(length=0)
+    for edge in {time for word in inspection.words for time in (word.start, word.end)}:
+        spectrum.axvline(edge, color="white", linewidth=0.8)
+
+    paint(trust, inspection.clean, "P(clean)", cmap="RdYlBu", vmin=0, vmax=1)
+    trust.set_yticks(range(streams), inspection.stream_names, fontsize=8)
+    orders.plot(edges, inspection.orders.repeat(2), color="black", linewidth=1)
+    orders.set(xlabel="seconds", ylabel="order", ylim=(-0.5, streams + 0.5), xlim=(edges[0], edges[-1]))
+    orders.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    return figure

@@ -1,0 +1,138 @@
+"""Compensators that work on normalised log mel spectra ``(batch, frames, channels)``, leaving the model as it is."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import max_pool1d
+
+from union_torch.functional import missing, spectra
+from union_torch.functional.features import frame_mask
+from union_torch.functional.gaussian import log_normal
+from union_torch.nn.evidence import Evidence
+from union_torch.nn.front_ends import FrontEnd
+from union_torch.nn.mixtures import DensityEvidence, Mixtures
+from union_torch.nn.model_compensation import SpectralModel
+from union_torch.nn.noise import NoiseEstimate
+
+_IMPUTATION_FRAMES = 32  # At a time, as each is scored against every cluster in every channel.
+
+
+class SpectralSubtraction(nn.Module):
+    """Subtract ``factor`` times the noise's power from each channel, keeping at least ``floor`` of what was there."""
+
+    def __init__(self, factor: float = 1.5, floor: float = 0.05) -> None:
+        super().__init__()
+        self.factor, self.floor = factor, floor
+
+    def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
+        return spectra.subtract_spectrum(log_mel, noise.log_power, self.factor, self.floor)
+
+
+class WienerFilter(nn.Module):
+    """A Wiener gain of at least ``floor`` in power. ``memory`` is the last frame's weight in the prior SNR."""
+
+    def __init__(self, memory: float = 0.7, floor: float = 0.03) -> None:
+        super().__init__()
+        self.memory, self.floor = memory, floor
+
+    def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
+        return spectra.wiener_filter(log_mel, noise.log_power, self.memory, self.floor)
+
+
+class SNRMask(nn.Module):
+    """Which cells of a spectrum the speech dominates. With the true noise of each frame, this is the oracle mask.
+
+    Args:
+        threshold_db: The local SNR above which a cell is reliable.
+        softness_db: The width of a sigmoid around the threshold, or 0 for a mask of zeros and ones.
+    """
+
+    def __init__(self, threshold_db: float = 3.0, softness_db: float = 0.0) -> None:
+        super().__init__()
+        self.threshold_db, self.softness_db = threshold_db, softness_db
+
+    def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
+        excess = spectra.local_snr(log_mel, noise.log_power) * (10 / math.log(10)) - self.threshold_db
+        return (excess / self.softness_db).sigmoid() if self.softness_db else (excess > 0).to(log_mel.dtype)
+
+
+class MissingData(nn.Module):
+    """Score only what a mask calls reliable. Deltas count as far as the frames that they span are reliable.
+
+    Args:
+        front_end: A :class:`LogMel`.
+        bounded: Whether to use the fact that covered speech is weaker than what was observed.
+    """
+
+    def __init__(self, front_end: FrontEnd, *, bounded: bool = True) -> None:
+        super().__init__()
+        transform = front_end.transform
+        if front_end.subtract_mean or not torch.equal(transform, torch.eye(len(transform)).to(transform)):
+            raise ValueError(
+                "each feature must be one log mel channel, or noise in one spreads over many; "
+                "train with front_end.kind log-mel and no mean subtraction, or use imputation"
+            )
+        self.bounded, self._floor, self._reach = bounded, front_end.floor, front_end.delta_window
+        self._to_kinds, self._to_streams = front_end.to_kinds, front_end.to_streams
+
+    def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, mask: Tensor) -> Evidence:
+        masks = [torch.where(frame_mask(lengths, mask.shape[1])[..., None], mask, 1)]
+        for _ in range(self._to_kinds(features).shape[-2] - 1):
+            masks.append(-max_pool1d(-masks[-1].mT, 2 * self._reach + 1, 1, self._reach).mT)
+        density = self._bounded if self.bounded else missing.log_masked_density
+        return DensityEvidence(mixtures, density, features, (self._to_streams(torch.stack(masks, -2)),))
+
+    def _bounded(self, *arguments: Tensor) -> Tensor:
+        kinds = [self._to_kinds(argument) for argument in arguments]
+        values, means, log_variances, mask = (kind[..., :1, :] for kind in kinds)
+        static = missing.log_masked_density(values, means, log_variances, mask, values.new_full((), self._floor))
+        moving = missing.log_masked_density(*(kind[..., 1:, :] for kind in kinds))
+        return self._to_streams(torch.cat([static, moving], -2))
+
+
+class Imputation(SpectralModel):
+    """Cluster-based imputation: replace each covered cell by its expected clean value, given the rest of its frame.
+
+    The clusters are the model's own classes, mapped back to the log mel domain, so nothing more is trained.
+    """
+
+    def forward(self, mixtures: Mixtures, log_mel: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the restored spectrum, and the variance of each cell's estimate."""
+        clusters = mixtures.collapsed()
+        means, variances = (self._to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp()))
+        # The constant stands for the fine detail that the features leave out.
+        means, log_variances = means @ self.inverse.T, (variances @ self.inverse.square().T + 0.3).log()
+        parts = [
+            self._restore(values[:, :, None], reliable[:, :, None], means.unsqueeze(-3), log_variances.unsqueeze(-3))
+            for values, reliable in zip(*(part.split(_IMPUTATION_FRAMES, 1) for part in (log_mel, mask)), strict=True)
+        ]
+        return torch.cat([mean for mean, _ in parts], 1), torch.cat([variance for _, variance in parts], 1)
+
+    def _restore(self, values: Tensor, mask: Tensor, means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
+        scores = missing.log_masked_density(values, means, log_variances, mask, values.clamp_max(0) - 20)
+        posteriors = (scores.sum(-1, keepdim=True) / 2).softmax(-2)  # Neighbouring channels are far from independent.
+        covered, spread = missing.truncated_moments(values, means, log_variances)
+        drop = covered - values
+        first, second = (((1 - mask) * posteriors * moment).sum(-2) for moment in (drop, spread + drop.square()))
+        return values[:, :, 0] + first, (second - first.square()).clamp_min(0)
+
+
+class ObservationUncertainty(nn.Module):
+    """Widen every Gaussian, frame by frame, by the variance of an enhanced spectrum's error."""
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        super().__init__()
+        self.front_end = front_end
+
+    def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, variances: Tensor) -> Evidence:
+        """Take the features of the enhanced spectrum, and the ``variances`` of its cells."""
+        front_end, reach = self.front_end, self.front_end.delta_window
+        mask, kinds = frame_mask(lengths, features.shape[1]), [variances @ front_end.transform.square().T]
+        for _ in range(front_end.deltas):  # As if the errors of neighbouring frames were independent.
+            kinds.append(spectra.smooth(kinds[-1], mask, 2 * reach + 1) * 3 / (reach * (reach + 1) * (2 * reach + 1)))
+        return DensityEvidence(mixtures, _widened, features, (front_end.to_streams(torch.stack(kinds, -2)),))
+
+
+def _widened(values: Tensor, means: Tensor, log_variances: Tensor, uncertainty: Tensor) -> Tensor:
+    return log_normal(values, means, (log_variances.exp() + uncertainty).log())

@@ -1,0 +1,51 @@
+"""The losses of :mod:`union_torch.functional` as modules."""
+
+from torch import Tensor, nn
+
+from union_torch.functional import frame_cross_entropy, mmi_loss, sequence_loss
+from union_torch.functional.losses import Reduction
+from union_torch.graph import Graph
+
+
+class FrameCrossEntropy(nn.Module):
+    """See :func:`~union_torch.functional.frame_cross_entropy`."""
+
+    def __init__(self, *, reduction: Reduction = "mean") -> None:
+        super().__init__()
+        self.reduction = reduction
+
+    def forward(self, scores: Tensor, targets: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return frame_cross_entropy(scores, targets, lengths, reduction=self.reduction)
+
+
+class SequenceLoss(nn.Module):
+    """See :func:`~union_torch.functional.sequence_loss`."""
+
+    def __init__(self, *, reduction: Reduction = "mean", zero_infinity: bool = False) -> None:
+        super().__init__()
+        self.reduction, self.zero_infinity = reduction, zero_infinity
+
+    def forward(self, scores: Tensor, graphs: Graph, lengths: Tensor | None = None) -> Tensor:
+        return sequence_loss(scores, graphs, lengths, reduction=self.reduction, zero_infinity=self.zero_infinity)
+
+
+class MMILoss(nn.Module):
+    """See :func:`~union_torch.functional.mmi_loss`. The grammar follows the scores to their device."""
+
+    def __init__(
+        self, grammar: Graph, *, scale: float = 1.0, reduction: Reduction = "mean", zero_infinity: bool = False
+    ) -> None:
+        super().__init__()
+        self.grammar, self.scale, self.reduction, self.zero_infinity = grammar, scale, reduction, zero_infinity
+
+    def forward(self, scores: Tensor, graphs: Graph, lengths: Tensor | None = None) -> Tensor:
+        self.grammar = self.grammar.to(scores.device)
+        return mmi_loss(
+            scores,
+            graphs,
+            self.grammar,
+            lengths,
+            scale=self.scale,
+            reduction=self.reduction,
+            zero_infinity=self.zero_infinity,
+        )

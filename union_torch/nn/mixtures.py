@@ -1,0 +1,140 @@
+"""The parameters of Gaussian mixtures as a value, which compensation can transform for each utterance."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from union_torch.functional import gmm_union
+from union_torch.functional.gaussian import spread_streams, sum_streams
+from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.nn.evidence import Evidence, StreamScores
+
+_CHUNK_VALUES = {"cpu": 1 << 19}  # On a CPU the temporaries should fit the cache.
+_LARGE_CHUNK_VALUES = 1 << 25
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """A diagonal Gaussian mixture for each class. Any tensor may have a leading batch dimension.
+
+    Attributes:
+        means: ``(classes, gaussians, D)``.
+        log_variances: Shaped like the means.
+        log_weights: ``(classes, gaussians, 1)`` if each Gaussian spans all the streams, or
+            ``(classes, gaussians, streams)`` if each stream has a mixture of its own.
+        streams: The sizes of the consecutive streams.
+        backend: As in :func:`~union_torch.functional.gmm_union`.
+    """
+
+    means: Tensor
+    log_variances: Tensor
+    log_weights: Tensor
+    streams: Sequence[int]
+    backend: str | None = None
+
+    @property
+    def shared(self) -> bool:
+        return self.log_weights.shape[-1] == 1
+
+    def evidence(self, features: Tensor, lengths: Tensor | None = None) -> Evidence:
+        """What to give a union layer, so that it uses the fused operator."""
+        evidence = _GaussianEvidence(self, features)
+        return evidence if self.shared else StreamScores(evidence.per_stream(), self.backend)
+
+    def collapsed(self) -> Self:
+        """One Gaussian for each class, with the mean and variance of its mixture."""
+        weights = self.log_weights.exp() if self.shared else spread_streams(self.log_weights.exp(), self.streams)
+        means = (weights * self.means).sum(-2, keepdim=True)
+        variances = (weights * (self.log_variances.exp() + (self.means - means).square())).sum(-2, keepdim=True)
+        return replace(self, means=means, log_variances=variances.log(), log_weights=torch.zeros_like(means[..., :1]))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance over all the classes, ``(1, D)`` or ``(batch, 1, D)``."""
+        classes = self.collapsed()
+        mean = classes.means.mean(-3, keepdim=True)
+        return mean[..., 0, :], (classes.log_variances.exp() + (classes.means - mean).square()).mean(-3)
+
+
+@dataclass(frozen=True)
+class _GaussianEvidence(Evidence):
+    mixtures: Mixtures
+    features: Tensor
+
+    @property
+    def num_streams(self) -> int:
+        return len(self.mixtures.streams)
+
+    def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        model = self.mixtures
+        return gmm_union(
+            self.features,
+            model.means,
+            model.log_variances,
+            model.log_weights[..., 0],
+            model.streams,
+            max_order,
+            stream_offsets=offsets,
+            stream_weights=weights,
+            backend=model.backend,
+        )
+
+    def per_stream(self, *, coarse: bool = False) -> Tensor:
+        model = self.mixtures.collapsed() if coarse else self.mixtures
+        weights = model.log_weights.expand(*model.log_weights.shape[:-1], self.num_streams).unbind(-1)
+        parts = (part.split(list(model.streams), -1) for part in (self.features, model.means, model.log_variances))
+        scores = [
+            gmm_union(features, means, log_variances, log_weights, [size], 0, backend=model.backend)[..., 0]
+            for features, means, log_variances, log_weights, size in zip(*parts, weights, model.streams, strict=True)
+        ]
+        return torch.stack(scores, -2).mT
+
+
+@dataclass(frozen=True)
+class DensityEvidence(Evidence):
+    """Mixtures under another density than the Gaussian. No kernel is fused for it, so it goes a few frames at a time.
+
+    Attributes:
+        mixtures: The model.
+        density: Takes the features, the means, the log-variances and the extras, and gives a log score for each
+            dimension.
+        features: ``(batch, frames, D)``.
+        extras: More tensors for each frame, ``(batch, frames, any)``.
+    """
+
+    mixtures: Mixtures
+    density: Callable[..., Tensor]
+    features: Tensor
+    extras: tuple[Tensor, ...] = ()
+
+    @property
+    def num_streams(self) -> int:
+        return len(self.mixtures.streams)
+
+    def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        model = self.mixtures
+        if not model.shared:
+            return StreamScores(self.per_stream(), model.backend).union(max_order, offsets, weights)
+        if offsets is not None:
+            offsets = offsets.expand(*self.features.shape[:2], -1)[:, :, None]
+        unions = []
+        for frames, scores in self._scores(model):
+            chunk = StreamScores(scores, model.backend)
+            union = chunk.union(max_order, None if offsets is None else offsets[:, frames], weights)
+            unions.append(logsumexp(union + model.log_weights.unsqueeze(-4), -2))
+        return torch.cat(unions, 1)
+
+    def per_stream(self, *, coarse: bool = False) -> Tensor:
+        model = self.mixtures.collapsed() if coarse else self.mixtures
+        return torch.cat([logsumexp(part + model.log_weights.unsqueeze(-4), -2) for _, part in self._scores(model)], 1)
+
+    def _scores(self, model: Mixtures) -> Iterator[tuple[slice, Tensor]]:
+        budget = _CHUNK_VALUES.get(self.features.device.type, _LARGE_CHUNK_VALUES)
+        step = max(1, budget // (len(self.features) * model.means.shape[-3:].numel()))
+        for start in range(0, self.features.shape[1], step):
+            frames = slice(start, start + step)
+            features, *extras = (part[:, frames, None, None] for part in (self.features, *self.extras))
+            scores = self.density(features, model.means.unsqueeze(-4), model.log_variances.unsqueeze(-4), *extras)
+            yield frames, sum_streams(scores, model.streams)

@@ -1,0 +1,174 @@
+"""Compensators that adjust the model to the noise. Each gives every recording of a batch its own mixtures."""
+
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from union_torch.functional import compensation
+from union_torch.functional.features import frame_mask
+from union_torch.functional.missing import log_interval_density
+from union_torch.nn.evidence import Evidence
+from union_torch.nn.front_ends import FrontEnd
+from union_torch.nn.mixtures import DensityEvidence, Mixtures
+from union_torch.nn.noise import NoiseEstimate
+
+P = dict(floor=0.5, damp=5.0, gain=1.0, nscale=1.0, nvar=1)
+
+
+class SpectralModel(nn.Module):
+    """The base of the modules that map a model's Gaussians back to the log mel domain."""
+
+    transform: Tensor
+    inverse: Tensor
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        super().__init__()
+        if front_end.subtract_mean:
+            raise ValueError("mean subtraction hides how loud the speech is beside the noise")
+        if front_end.transform.sum(1).abs().max() < 1e-3:
+            raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
+        self._to_kinds, self._to_streams = front_end.to_kinds, front_end.to_streams
+        self.register_buffer("transform", front_end.transform, persistent=False)
+        self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
+
+
+class PMC(SpectralModel):
+    """Parallel model combination: predict each Gaussian's static and delta means in the noise.
+
+    Args:
+        front_end: That of the model.
+        approximation: ``"log-add"`` ignores the variances' effect on the means, and ``"log-normal"`` includes it.
+        variances: Whether to predict the variances too.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        approximation: Literal["log-add", "log-normal"] = "log-add",
+        *,
+        variances: bool = False,
+    ) -> None:
+        super().__init__(front_end)
+        if approximation not in ("log-add", "log-normal"):
+            raise ValueError(f"approximation must be 'log-add' or 'log-normal', not {approximation!r}")
+        self.approximation, self.variances = approximation, variances
+
+    def forward(self, mixtures: Mixtures, noise: NoiseEstimate) -> Mixtures:
+        clean, variances = self._to_kinds(mixtures.means), self._to_kinds(mixtures.log_variances.exp())
+        log_mel, noise_variances = noise.mean[:, None, None], self._to_kinds(noise.variance)[:, None, None] * P["nscale"]
+        maps = self.transform, self.inverse
+        if self.approximation == "log-add":
+            means = compensation.log_add_means(clean, log_mel, *maps)
+        else:
+            means, share = compensation.log_normal_means(clean, variances, log_mel, noise_variances, *maps)
+        mixtures = replace(mixtures, means=self._to_streams(means))
+        if not self.variances:
+            return mixtures
+        at_means = compensation.speech_share(clean, log_mel, self.inverse)
+        noisy = compensation.first_order_variances(variances, noise_variances, at_means, *maps)
+        if self.approximation == "log-normal":
+            static = compensation.log_normal_static_variances(variances, noise_variances, share, *maps)
+            noisy = torch.cat([static[..., None, :], noisy[..., 1:, :]], -2)
+        # Where speech and noise are about equal, the first-order variance is far too small.
+        floor = (P["floor"] * variances.minimum(noise_variances)).maximum(variances * P.get("rel", 0.1))
+        return replace(mixtures, log_variances=self._to_streams(noisy.maximum(floor)).log())
+
+
+class VTS(PMC):
+    """First-order vector Taylor series, with the noise and the speech's gain re-estimated by EM on each recording.
+
+    Args:
+        front_end: That of the model.
+        iterations: Of EM, which runs on one Gaussian for each class.
+    """
+
+    def __init__(self, front_end: FrontEnd, iterations: int = 2) -> None:
+        super().__init__(front_end, variances=True)
+        self.iterations = iterations
+
+    def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
+        noise, gain = self.estimate(mixtures.collapsed(), noise, features, lengths)
+        return super().forward(self._louder(mixtures, gain), noise)
+
+    def estimate(
+        self, classes: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor
+    ) -> tuple[NoiseEstimate, Tensor]:
+        """The noise, and the speech's log gain ``(batch,)``, under mixtures of one Gaussian each."""
+        gain, channels = features.new_zeros(len(features)), self.transform.shape[1]
+        mask = frame_mask(lengths, features.shape[1])[..., None]
+        for _ in range(self.iterations):
+            clean = self._louder(classes, gain)
+            noisy = super().forward(clean, noise)
+            posteriors = noisy.evidence(features).union(0)[..., 0].softmax(-1) * mask
+            counts, means = posteriors.sum(1)[..., None], noisy.means[:, :, 0]
+            precisions = (-noisy.log_variances[:, :, 0]).exp()
+            residuals = posteriors.mT @ features - counts * means
+            squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
+
+            # A damped Gauss-Newton step, since channels that the speech always covers say nothing of the noise.
+            share = compensation.speech_share(self._to_kinds(clean.means[:, :, 0]), noise.mean[:, None], self.inverse)
+            slopes = torch.cat([self.transform * (1 - share[:, :, None]), P["gain"] * (share @ self.transform.T)[..., None]], -1)
+            weights, pulls = (self._to_kinds(part * precisions)[:, :, 0, :, None] for part in (counts, residuals))
+            curvature = (slopes * weights).flatten(1, 2).mT @ slopes.flatten(1, 2)
+            damping = P["damp"] * torch.eye(channels + 1, dtype=slopes.dtype, device=slopes.device)
+            step = torch.linalg.solve(curvature + damping, (slopes * pulls).sum((1, 2))).clamp(-2, 2)
+
+            # Each frame's posterior second moment of the noise, averaged.
+            mixing = (slopes[..., :channels] @ self.inverse).square()
+            surprise = self._to_streams(self._to_kinds((squares * precisions - counts) * precisions) @ mixing).sum(1)
+            growth = (1 + P["nvar"] * noise.variance * surprise / counts.sum(1).clamp_min(1)).clamp(0.25, 4)
+            noise = NoiseEstimate(
+                noise.mean + step[:, :-1], noise.variance * growth, noise.log_power + step[:, None, :-1]
+            )
+            gain = gain + step[:, -1]
+        return noise, gain
+
+    def _louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
+        kinds = self._to_kinds(mixtures.means).shape[-2]
+        direction = self._to_streams(nn.functional.pad(self.transform.sum(1)[None], (0, 0, 0, kinds - 1)))
+        return replace(mixtures, means=mixtures.means + gain[:, None, None, None] * direction)
+
+
+class BPC(nn.Module):
+    """Bayesian predictive compensation: score with each mean uncertain (Pettersen, Johnsen and Myrvoll, 3.2 and 3.3).
+
+    The mean of cepstral coefficient d is uncertain by ``scale * decay ** d / d`` either way, with c0 treated like c1.
+    Deltas are uncertain by ``delta_share`` of that. After :class:`PMC`, this is the paper's joint method.
+
+    Args:
+        front_end: That of the model.
+        prior: ``"uniform"`` over that range, or ``"gaussian"`` with the same variance, which stays on the fused kernels.
+    """
+
+    half_widths: Tensor
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        prior: Literal["gaussian", "uniform"] = "gaussian",
+        *,
+        scale: float = 2.0,
+        decay: float = 0.8,
+        delta_share: float = 0.2,
+    ) -> None:
+        super().__init__()
+        if prior not in ("gaussian", "uniform"):
+            raise ValueError(f"prior must be 'gaussian' or 'uniform', not {prior!r}")
+        self.prior = prior
+        # A cepstral basis vector changes sign as often as its index.
+        signs = [row[row.abs() > 1e-6].sign() for row in front_end.transform]
+        indices = torch.stack([(row.diff() != 0).sum() for row in signs]).clamp_min(1)
+        kinds = delta_share ** torch.arange(front_end.deltas + 1, device=indices.device)[:, None]
+        half_widths = front_end.to_streams(kinds * scale * decay**indices / indices)
+        self.register_buffer("half_widths", half_widths, persistent=False)
+
+    def forward(self, mixtures: Mixtures, features: Tensor) -> Evidence:
+        if self.prior == "uniform":
+            return DensityEvidence(mixtures, self._uniform, features)
+        widened = mixtures.log_variances.exp() + self.half_widths.square() / 3
+        return replace(mixtures, log_variances=widened.log()).evidence(features)
+
+    def _uniform(self, values: Tensor, means: Tensor, log_variances: Tensor) -> Tensor:
+        return log_interval_density(values - self.half_widths, values + self.half_widths, means, log_variances)

@@ -1,0 +1,59 @@
+"""Cutting recordings into what a model is given: without dead air, and in windows if they are long."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+_BLOCK_SECONDS = 0.004
+_DEAD_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
+_MIN_GAP_SECONDS = 0.15  # Inside a recording, shorter gaps may be the closure of a stop.
+_MAX_WHOLE_SECONDS, _CORE_SECONDS, _MARGIN_SECONDS = 15, 5, 1.5
+
+
+@dataclass(frozen=True)
+class Live:
+    """The stretches of a recording that hold any sound. Training never sees dead air, so no state would fit it.
+
+    Attributes:
+        spans: The first sample of each stretch, and the one after its last, ``(stretches, 2)``.
+    """
+
+    spans: np.ndarray
+
+    @classmethod
+    def find(cls, waveform: np.ndarray, sample_rate: int) -> "Live":
+        size = max(2, round(_BLOCK_SECONDS * sample_rate))
+        starts = np.arange(0, max(1, len(waveform) - size + 1), size)
+        ranges = np.maximum.reduceat(waveform, starts) - np.minimum.reduceat(waveform, starts)
+        live = np.pad(ranges > _DEAD_LEVEL * ranges.max(), 1)
+        first, after = np.append(starts, len(waveform))[np.flatnonzero(live[1:] != live[:-1])].reshape(-1, 2).T
+        wide = first[1:] - after[:-1] >= _MIN_GAP_SECONDS * sample_rate
+        return cls(np.stack([np.append(first[:1], first[1:][wide]), np.append(after[:-1][wide], after[-1:])], 1))
+
+    def cut(self, waveform: np.ndarray) -> np.ndarray:
+        parts = [waveform[first:after] for first, after in self.spans]
+        return parts[0] if len(parts) == 1 else np.concatenate([waveform[:0], *parts])
+
+    def restore(self, sample: float, *, is_end: bool) -> float:
+        """Where a position in the cut recording lies in the whole one."""
+        ends = np.diff(self.spans).cumsum()
+        span = min(np.searchsorted(ends, sample, "left" if is_end else "right"), len(ends) - 1)
+        return float(self.spans[span, 1] - ends[span] + sample)
+
+
+class Window(NamedTuple):
+    """Samples ``start:stop`` are decoded, and the result is trusted for ``core_start:core_stop``."""
+
+    start: int
+    stop: int
+    core_start: int
+    core_stop: int
+
+
+def windows(samples: int, sample_rate: int, *, overlap: bool) -> list[Window]:
+    """Short windows bound the memory, and let the level and the noise be estimated anew as they change."""
+    count = 1 if samples <= _MAX_WHOLE_SECONDS * sample_rate else round(samples / (_CORE_SECONDS * sample_rate))
+    margin = round(_MARGIN_SECONDS * sample_rate) * overlap
+    cores = [(samples * index // count, samples * (index + 1) // count) for index in range(count)]
+    return [Window(max(0, start - margin), min(samples, stop + margin), start, stop) for start, stop in cores]

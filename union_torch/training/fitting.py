@@ -1,0 +1,138 @@
+"""Running a Lightning module so that a killed run resumes to the same result."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.plugins import TorchCheckpointIO
+from rich.progress import Progress
+
+from union_torch import _distributed
+from union_torch._files import replacing
+from union_torch._progress import progress_bars
+from union_torch.training.data import Batches
+
+
+@dataclass
+class Fitter:
+    """Runs the stages of one training, each under a trainer of its own.
+
+    Attributes:
+        job: The devices.
+        identity: Whatever decides the result besides the data. Each stage adds its data, so that a checkpoint is
+            only ever resumed by the same run.
+        seed: For dropout.
+        checkpoints: The folder for them, if any.
+        logs: The folder for CSV logs, if any.
+        progress: Whether to show progress bars.
+    """
+
+    job: _distributed.Job
+    identity: str
+    seed: int = 0
+    checkpoints: Path | None = None
+    logs: Path | None = None
+    progress: bool = False
+
+    def fit(
+        self, stage: str, module: LightningModule, data: Batches, epochs: int, patience: int | None = None, **options: Any
+    ) -> None:
+        job, last = self.job, None
+        self.identity = hashlib.sha256(f"{self.identity}{stage}{data.fingerprint()}".encode()).hexdigest()
+        callbacks: list[Callback] = [_Seeding(self.seed), *([_KeepBest(patience)] if patience and data.corpora[1] else [])]
+        if self.checkpoints is not None:
+            last = self.checkpoints / f"{stage}-{self.identity[:16]}.ckpt"
+            callbacks.append(
+                ModelCheckpoint(last.parent, last.stem, enable_version_counter=False, save_on_train_epoch_end=True)
+            )
+        several, gpus = job.devices * job.nodes > 1, [job.device] if job.device.type == "cuda" else []
+        with _distributed.quiet_lightning(), progress_bars(self.progress) as bars, torch.random.fork_rng(gpus):
+            Trainer(
+                accelerator=job.device.type,
+                devices=job.devices if several or job.device.index is None else [job.device.index],
+                num_nodes=job.nodes,
+                strategy="ddp" if several else "auto",
+                max_epochs=epochs,
+                callbacks=[*callbacks, _ProgressBar(bars, stage)],
+                plugins=[_AtomicCheckpoints()],
+                logger=CSVLogger(self.logs, stage) if self.logs is not None else False,
+                enable_checkpointing=last is not None,
+                enable_model_summary=False,
+                enable_progress_bar=False,
+                num_sanity_val_steps=0,
+                **options,
+            ).fit(module, datamodule=data, ckpt_path=last if last is not None and last.exists() else None)
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with replacing(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        try:
+            return torch.load(path, "cpu", weights_only=True)
+        except Exception as error:  # Unpickling can raise anything.
+            raise ValueError(f"the checkpoint {path} is damaged; delete it to train that stage again") from error
+
+
+class _Seeding(Callback):
+    """Each epoch's random numbers depend on nothing before it, so they are the same after a resume."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        torch.manual_seed(((self._seed * 100_003 + trainer.current_epoch) * 100_003 + trainer.global_rank) % 2**63)
+
+
+class _KeepBest(Callback):
+    """Early stopping that ends on the best weights, and that stays stopped when it is resumed."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience = patience
+        self._state: dict[str, Any] = {"loss": math.inf, "waited": 0, "weights": None}
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if (loss := float(trainer.callback_metrics["dev_loss"])) < self._state["loss"]:
+            weights = {name: tensor.to("cpu", copy=True) for name, tensor in module.state_dict().items()}
+            self._state = {"loss": loss, "waited": 0, "weights": weights}
+        else:
+            self._state["waited"] += 1
+        self.on_fit_start(trainer, module)
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        trainer.should_stop = self._state["waited"] >= self._patience
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._state["weights"] is None:
+            raise ValueError("the dev loss was never finite; lower gradient.learning_rate")
+        module.load_state_dict(self._state["weights"])
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = state_dict
+
+
+class _ProgressBar(Callback):
+    def __init__(self, bars: Progress, stage: str) -> None:
+        self._bars, self._stage, self._task = bars, stage, bars.add_task(stage)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        epoch, epochs, size = trainer.current_epoch, trainer.max_epochs or 1, trainer.num_training_batches
+        metrics = trainer.progress_bar_metrics.items()
+        figures = "".join(f", {name.replace('_', ' ')} {value:.3f}" for name, value in metrics)
+        self._bars.update(
+            self._task,
+            completed=epoch * size + batch_idx + 1,
+            total=epochs * size,
+            description=f"Training {self._stage}: epoch {epoch + 1} of {epochs}{figures}",
+        )
