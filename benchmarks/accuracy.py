@@ -1,124 +1,150 @@
-"""Accuracy on real speech, and the time and memory that training and recognition take.
+"""Accuracy on real speech.
 
     UNION_TORCH_DATA=FOLDER python benchmarks/accuracy.py [--only SUITE...] [--work DIR]
 
-FOLDER holds fsdd/, an4/ and noise/. Each suite writes its own CSV. Models are trained by the command line, on the
-CPU, and are kept in the work folder for later suites: empty it after changing a preset or the training.
+FOLDER holds fsdd/, an4/ and noise/. Each suite writes its own CSV. Models are trained on the CPU and kept in the work
+folder: empty it after changing a preset or the training.
 """
 
-import argparse
-import json
-import os
-import subprocess
-import sys
-import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import replace
 
-import torch
-from common import RESULTS, race, report
+import numpy as np
+from corpora import VARIANTS, WIDE, Bench, main
 
-import union_torch
-from union_torch.data import prepare, read_manifest
+from union_torch import Config
+from union_torch.data import read_manifest
 from union_torch.evaluation import evaluate, summarize
+from union_torch.training import adapt, train
 
-# Noisy copies of each test recording. The noises of a set take turns.
-REPEATS = {"fsdd": 4, "an4": 11, "an4/speakers": 4}
-
-
-@dataclass
-class Bench:
-    data: Path
-    work: Path
-
-    def manifest(self, corpus: str, split: str) -> Path:
-        path, recipe = self.work / corpus / f"{split}.csv", corpus.split("/")[0]
-        if not path.exists():
-            prepare(recipe, self.data / recipe, self.work / recipe)
-        return path
-
-    def model(self, corpus: str, preset: str, *overrides: str) -> Path:
-        path = self.work / corpus / f"{''.join([preset, *overrides])}.safetensors"
-        if not path.exists():
-            manifests = "--train", self.manifest(corpus, "train"), "--dev", self.manifest(corpus, "dev")
-            command = [sys.executable, "-m", "union_torch", "train", "--config", preset, *manifests, "--out", path]
-            start, process = time.perf_counter(), subprocess.Popen([*command, "--device", "cpu", *overrides])
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                raise SystemExit(f"training {path} failed")
-            path.with_suffix(".json").write_text(
-                json.dumps({"seconds": time.perf_counter() - start, "kilobytes": usage.ru_maxrss})
-            )
-        return path
-
-    def test(
-        self, corpus: str, model: str, scoring: Sequence[str], noises: dict[str, Sequence[float]], **options: object
-    ) -> Iterator[dict]:
-        """Test ``"PRESET --OVERRIDE=VALUE ..."`` clean, and in each noise at its SNRs."""
-        system, rows = (
-            union_torch.load(self.model(corpus, *model.split())),
-            read_manifest(self.manifest(corpus, "test")),
-        )
-        for index, (name, snrs) in enumerate(noises.items()):
-            spec = name.replace("recorded", f"{self.data}/noise/band").replace("wide", f"{self.data}/noise/wide")
-            trials = evaluate(
-                system, rows, scoring=scoring, noises=[spec], snrs_db=snrs, **{"repeats": REPEATS[corpus]} | options
-            )
-            for row in summarize(trials, words=system.config.task == "words"):
-                if row["snr_db"] is not None or index == 0:
-                    yield {"corpus": corpus, "model": model} | row | {"noise": row["noise"].replace(spec, name)}
+DEFAULT = "adaptive pmc"
+USUAL = {"band": (10, 0), "recorded": (10, 0), "wide": (10,)}
+# The nearest that we have to the papers' noises.
+RINGS = ("phone_ring_electronic", "whistle_steam_train", "messenger_contact", "messenger_connect")
+MELODIES = ("ringtone_call_me", "ringtone_marimba")
 
 
-def headline(bench: Bench) -> Iterator[dict]:
-    for corpus, preset, noises in (
-        ("fsdd", "digits", {"band": (10, 0), "recorded": (10, 0), "wide": (10,)}),
-        ("an4", "digits", {"recorded": (10, 0)}),
-        ("an4/speakers", "speakers", {"recorded": (10, 0)}),
-    ):
-        yield from bench.test(corpus, f"{preset}-fullband", ["product"], noises)
-        yield from bench.test(corpus, preset, ["product", "posterior"], noises)
+def fsdd(bench: Bench) -> Iterator[dict]:
+    yield from bench.test("fsdd", "digits", ["product", "posterior", "adaptive", DEFAULT], USUAL, repeats=3)
+    yield from bench.test("fsdd", "digits-fullband", ["product", "product pmc"], USUAL, repeats=3)
+
+
+def an4(bench: Bench) -> Iterator[dict]:
+    noises = {"recorded": (10, 0), "wide": (10,)}
+    for corpus, preset, repeats in (("an4", "digits", 5), ("an4/speakers", "speakers", 2)):
+        yield from bench.test(corpus, f"{preset}-fullband", ["product"], noises, repeats=repeats)
+        yield from bench.test(corpus, preset, ["product", "posterior", "adaptive", DEFAULT], noises, repeats=repeats)
 
 
 def levels(bench: Bench) -> Iterator[dict]:
     """The test strings 20 dB quieter and louder. The quiet ones are rounded to 16 bits again, as a file would be."""
-    system, rows = union_torch.load(bench.model("fsdd", "digits")), read_manifest(bench.manifest("fsdd", "test"))
+    system, rows = bench.system("fsdd", "digits"), read_manifest(bench.manifest("fsdd", "test"))
     for gain_db in (-20, 0, 20):
         waveforms = [(row.read(8000) * 10 ** (gain_db / 20) * 2**15).round() / 2**15 for row in rows]
-        for scoring in ("posterior",):
+        for scoring in ("posterior", None):
             results = system.recognize_batch(waveforms, 8000, scoring=scoring)
             right = sum(result.text == row.text for result, row in zip(results, rows, strict=True))
-            yield {"gain_db": gain_db, "scoring": scoring, "accuracy": round(100 * right / len(rows), 2)}
+            yield {"gain_db": gain_db, "scoring": scoring or "default", "accuracy": round(100 * right / len(rows), 2)}
 
 
-def costs(bench: Bench) -> Iterator[dict]:
-    path = bench.model("fsdd", "digits")
-    training = json.loads(path.with_suffix(".json").read_text())
-    yield {"measure": "training digits on FSDD, seconds", "value": round(training["seconds"])}
-    yield {"measure": "training digits on FSDD, peak megabytes", "value": round(training["kilobytes"] * 1.024e-3)}
-    system, rows = union_torch.load(path), read_manifest(bench.manifest("fsdd", "test"))
-    duration = sum(len(row.read(8000)) for row in rows) / 8000
-    jobs = {name: lambda name=name: system.recognize_batch(rows, scoring=name) for name in ("product", "posterior")}
-    for job in jobs.values():
-        job()
-    for name, seconds in race(jobs, torch.device("cpu")).items():
-        yield {"measure": f"{name}, from files, times real time", "value": round(duration / seconds)}
+def no_lead(bench: Bench) -> Iterator[dict]:
+    """The strings cut to begin at the first sample above their noise floor."""
+    rows = read_manifest(bench.manifest("fsdd", "test"))
+    rows = [replace(row, start=np.argmax(np.abs(row.read(8000)) > 0.003) / 8000) for row in rows]
+    yield from bench.test("fsdd", "digits", ["adaptive", DEFAULT], USUAL, rows, repeats=2)
+    yield from bench.test("fsdd", "digits", ["adaptive pmc-v"], {"wide": ()}, rows, noise_estimate="first")
 
 
-SUITES = {suite.__name__: suite for suite in (headline, levels, costs)}
+def bursts(bench: Bench) -> Iterator[dict]:
+    noises = {f"burst:{share}:bursts": (0, -10) for share in (0.1, 0.2)}
+    yield from bench.test("fsdd", "digits-fullband", ["product", "segment", "segment-fixed"], noises)
+    both = {"burst:0.2:bursts+recorded": (0,)}
+    yield from bench.test("fsdd", "digits", ["posterior", "segment+posterior", "adaptive", "segment+adaptive"], both)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
-    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
-    arguments = parser.parse_args()
-    if "UNION_TORCH_DATA" not in os.environ:
-        parser.error("set UNION_TORCH_DATA to the folder that holds fsdd/, an4/ and noise/")
-    bench = Bench(Path(os.environ["UNION_TORCH_DATA"]).resolve(), arguments.work)
-    for name in arguments.only:
-        report(RESULTS / f"{name}.csv", list(SUITES[name](bench)))
+def papers_digits(bench: Bench) -> Iterator[dict]:
+    """Tables 1 and 2 of the 2006 paper, and 1 to 4 of the review, with their settings."""
+    snrs, few = (20, 15, 10, 5, 0), (10, 5, 0)
+    recorded = {f"recorded/{name}": snrs for name in RINGS} | {"recorded/ding": few}
+    yield from bench.test("fsdd", "tidigits", ["posterior", "duration", "product"], {"band": snrs} | recorded)
+    yield from bench.test("fsdd", "tidigits-fullband", ["product"], {"band": snrs} | recorded)
+    yield from bench.test("fsdd", "tidigits-fullband", ["product wiener"], {"band": few}, noise_estimate="first")
+    for model in ("review-bands", "review-streams"):
+        yield from bench.test("fsdd", model, ["duration"], dict.fromkeys(["band", *recorded], few))
+    yield from bench.test("fsdd", "review-bands", ["product", "oracle"], {"band": few})
+    rows = read_manifest(bench.manifest("fsdd", "test"))
+    for turn, case in enumerate(("2", "3", "4", "2-3", "3-4", "4-5", "2-4", "3-5")):  # The order that matches each.
+        bands = int(case[-1]) - int(case[0]) + 1
+        for model, order, levels in (("review-bands", bands, few), ("tidigits", min(5, 2 * bands), snrs)):
+            yield from bench.test(
+                "fsdd", model, [f"union:{order}"], {f"band:{case}": levels}, rows[turn::8], clean=False
+            )
+
+
+def papers_speakers(bench: Bench) -> Iterator[dict]:
+    noises = {f"recorded/{name}": (20, 15, 10) for name in MELODIES}
+    yield from bench.test("an4/speakers", "spidre", ["posterior", "product"], noises)
+    yield from bench.test("an4/speakers", "spidre-fullband", ["product"], noises)
+
+
+def wide_band(bench: Bench) -> Iterator[dict]:
+    """As Pettersen, Johnsen and Myrvoll: the full-band model, with the noise from the first ten frames."""
+    names = ("none", "pmc", "pmc-v", "bpc-pmc", "pmc-lognormal", "pmc-lognormal-v", "bpc-pmc-lognormal")
+    methods, noises = [f"product {name}" for name in names], {"wide": (20, 15, 10, 5, 0, -5)}
+    yield from bench.test("fsdd", "digits-fullband", methods, noises, noise_estimate="first")
+
+
+def methods(bench: Bench) -> Iterator[dict]:
+    """Every other method once, on every third test string."""
+    rows, noises = read_manifest(bench.manifest("fsdd", "test"))[::3], {"band": (0,), "recorded": (0,), "wide": (10,)}
+    scorers = ["product", "union:2", "duration", "multiband", "oracle", "full-combination", "posterior", "adaptive"]
+    names = ["pmc", "pmc-v", "vts", "bpc", "subtraction", "wiener", "mask-weights", "imputation"]
+    yield from bench.test("fsdd", "digits", [*scorers, *(f"adaptive {name}" for name in names)], noises, rows)
+    yield from bench.test(
+        "fsdd", "fullband-small", ["product", "product vts", "product imputation", "product uncertainty"], noises, rows
+    )
+    missing = ["product missing", "product missing-bounded", "product missing-soft"]
+    yield from bench.test("fsdd", "log-mel", ["product", *missing], noises, rows)
+    for row in bench.test("fsdd", "log-mel", missing[1:2], noises, rows, noise_estimate="oracle", clean=False):
+        yield row | {"compensation": "missing-bounded, oracle mask"}
+
+
+def environments(bench: Bench) -> Iterator[dict]:
+    """The review's Figure 4: each environment at 10 dB, without and with a further recorded noise at 10 dB."""
+    known = [f"wide/{name}" for name in WIDE]
+    noises = dict.fromkeys([*known, "recorded", *(f"{noise}+recorded" for noise in known)], (10,))
+    yield from bench.test("fsdd", "digits-small@environments", ["adaptive environment"], noises)
+    yield from bench.test("fsdd", "fullband-small@environments", ["product environment"], noises)
+    yield from bench.test("fsdd", "digits", [DEFAULT], noises)
+
+
+def neural(bench: Bench) -> Iterator[dict]:
+    yield from bench.test("fsdd", "digits-neural", ["adaptive", "product"], USUAL, repeats=2)
+    yield from bench.test("fsdd", "neural-fullband", ["product"], USUAL, repeats=2)
+
+
+def training(bench: Bench) -> Iterator[dict]:
+    yield from bench.test("an4", "digits-mmi", ["product", DEFAULT], {"recorded": (10, 0), "wide": (10,)}, repeats=5)
+    yield from bench.test("an4/speakers", "speakers-map", [DEFAULT], {"recorded": (10, 0), "wide": (10,)}, repeats=2)
+
+
+def adaptation(bench: Bench) -> Iterator[dict]:
+    """Train without one FSDD speaker, adapt to 20 of their training strings, and test on theirs."""
+    parts = {split: read_manifest(bench.manifest("fsdd", split)) for split in ("train", "dev", "test")}
+    for speaker in ("george", "nicolas"):
+        own, others = (
+            {split: [row for row in rows if (row.speaker == speaker) == mine] for split, rows in parts.items()}
+            for mine in (True, False)
+        )
+        system = train(Config.load(*VARIANTS["digits-small"]), others["train"], others["dev"][::8])
+        systems = {"none": system} | {
+            name: adapt(system, own["train"][:20], method=name) for name in ("map", "mllr", "mllr+map")
+        }
+        systems["mllr+map, no text"] = adapt(system, [replace(row, text=None) for row in own["train"][:20]])
+        for name, adapted in systems.items():
+            yield {"speaker": speaker, "adaptation": name} | summarize(evaluate(adapted, own["test"]), words=True)[0]
 
 
 if __name__ == "__main__":
-    main()
+    suites = papers_digits, papers_speakers, wide_band, methods, environments, neural, training, adaptation
+    main(__doc__, fsdd, an4, levels, no_lead, bursts, *suites)

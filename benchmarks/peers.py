@@ -62,7 +62,15 @@ def gmm_union_with(union: Callable[..., Tensor], chunk: int) -> Callable[..., Te
     return gmm_union
 
 
+def plain_full_band_gmm(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor) -> Tensor:
+    """One matmul and one ``logsumexp``, as it is usually written."""
+    weights, constants = quadratic_terms(means.flatten(0, 1), log_variances.flatten(0, 1))
+    scores = torch.addmm(constants + log_weights.flatten(), torch.cat([features, features.square()], -1), weights.T)
+    return scores.unflatten(1, log_weights.shape).logsumexp(-1)
+
+
 def full_band_gmm(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, chunk: int) -> Tensor:
+    """The same in chunks that fit the cache, with frames along the inner dimension."""
     weights, constants = quadratic_terms(means.flatten(0, 1), log_variances.flatten(0, 1))
     constants = (constants + log_weights.flatten())[:, None]
 

@@ -72,21 +72,25 @@ def gmm_contests(shape: str) -> Iterator[Contest]:
     classes, gaussians, streams, max_order = SHAPES[shape]
     inputs = random_model(classes, gaussians, sum(streams))
     full_band = random_model(classes, gaussians, {"digits": 20, "speakers": 24}[shape])  # The papers' baselines.
-    eager = [peers.gmm_union_with(peers.eager_union, size) for size in chunk_sizes(64, 128, 512)]
+    eager = [peers.gmm_union_with(peers.eager_union, size) for size in chunk_sizes(128, 512)]
     compiled = peers.gmm_union_with(torch.compile(peers.eager_union, dynamic=False), *chunk_sizes(128))
     for name, run in (("forwards", forwards), ("both ways", both_ways)):
         entrants = {OURS: [F.gmm_union], "eager recursion": eager}
         if run is forwards:
-            entrants |= {
-                "torch.compile": [compiled],
-                "enumeration": [peers.gmm_union_with(peers.enumerated_union, *chunk_sizes(4))],
-            }
+            entrants["torch.compile"] = [compiled]
         jobs = {
             entrant: [run(function, inputs, streams, max_order) for function in functions]
             for entrant, functions in entrants.items()
         }
-        jobs["full-band GMM"] = [run(peers.full_band_gmm, full_band, size) for size in chunk_sizes(128, 512, 2048)]
-        yield Contest(f"gmm_union {name}, {shape}", jobs, unlike=("full-band GMM",))
+        baselines = {
+            "full-band GMM, plain": [run(peers.plain_full_band_gmm, full_band)],
+            "full-band GMM, tuned": [run(peers.full_band_gmm, full_band, size) for size in chunk_sizes(128, 512, 2048)],
+        }
+        yield Contest(f"gmm_union {name}, {shape}", jobs | baselines, unlike=tuple(baselines))
+    few = [inputs[0][:512], *inputs[1:]]
+    rivals = {OURS: F.gmm_union, "enumeration": peers.gmm_union_with(peers.enumerated_union, *chunk_sizes(4))}
+    jobs = {name: [forwards(function, few, streams, max_order)] for name, function in rivals.items()}
+    yield Contest(f"gmm_union forwards, {shape}, 512 frames", jobs)
 
 
 def eager_log_union(
@@ -155,8 +159,8 @@ def em_contests() -> Iterator[Contest]:
         gmm.means.data[0] = means
         for _ in range(EM_ITERATIONS):
             statistics = Statistics(gmm)
-            statistics.add(gmm, None, features.view(50, -1, 24), lengths, graphs)
-            statistics.update(gmm, None, features.new_tensor(1e-6))
+            statistics.add(features.view(50, -1, 24), lengths, graphs)
+            statistics.update(features.new_tensor(1e-6))
         return gmm.means.detach()[0]
 
     arrays = features.cpu().numpy(), means.cpu().numpy()

@@ -11,7 +11,7 @@ model:
   states: 9
   silence_states: 2
   gaussians: 16
-  hidden: 384
+  hidden: 512
   layers: 2
   context: 8
 scoring:
@@ -23,7 +23,7 @@ training:
   variance_floor: 0.05
   speed_change: 0.08
 gradient:
-  epochs: 12
+  epochs: 4
   objective: frame
   learning_rate: 0.003
   batch_frames: 1024

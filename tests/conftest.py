@@ -9,8 +9,8 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend
-from union_torch import Config
-from union_torch.data import prepare, write_manifest
+from union_torch import Config, load
+from union_torch.data import prepare, read_manifest, write_manifest
 from union_torch.data.synthetic import VOICES, synthesize
 
 
@@ -61,6 +61,21 @@ def digits_model(speech):
 @pytest.fixture(scope="session")
 def speakers_model(speech):
     return _trained(speech, "speakers", SMALL_SPEAKERS)
+
+
+@pytest.fixture(scope="session")
+def rows(speech):
+    return read_manifest(speech / "test.csv")
+
+
+@pytest.fixture
+def recognizer(digits_model):
+    return load(digits_model)
+
+
+@pytest.fixture
+def identifier(speakers_model):
+    return load(speakers_model)
 
 
 @pytest.fixture(scope="session")

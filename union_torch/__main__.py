@@ -1,6 +1,4 @@
-import sys
-
-from union_torch.cli import main
+from union_torch.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -10,7 +10,6 @@ from typing import Any, Literal, Self, get_args, get_origin
 from union_torch._files import PathLike, read_text
 from union_torch._names import look_up, unknown
 
-
 _MAX_BYTES, _MAX_DEPTH = 100_000, 16
 
 

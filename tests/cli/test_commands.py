@@ -1,6 +1,9 @@
 import csv
 import json
 import shlex
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,14 +12,17 @@ import soundfile
 import union_torch
 from tests.helpers import run_python
 from union_torch.data import read_manifest
+from union_torch.data.synthetic import synthesize
+from union_torch.training import EMTraining
 
 
 def test_train_with_overrides_then_identify(cli, speech, tmp_path):
     model = tmp_path / "new" / "model.safetensors"
     overrides = "--model.gaussians", 2, "--front_end.subtract_mean", "true", "--training.variance_floor", "1e-2"
+    overrides += "--scoring.compensation", "none"
     trained = cli("train", "--config", "speakers", "--train", speech / "train.csv", "--out", model, *overrides)
     assert (trained.status, trained.out) == (0, f"{model}\t4 speakers\n")
-    assert "EM iteration" in trained.err
+    assert "Training speakers: epoch" in trained.err
     config = union_torch.load(model).config
     assert (config.model.gaussians, config.front_end.subtract_mean, config.training.variance_floor) == (2, True, 0.01)
     result = json.loads(cli("identify", model, speech / "test" / "f1_0.wav", "--json").out)
@@ -72,6 +78,11 @@ def test_evaluate_prints_a_table_and_writes_it(cli, digits_model, speech, tmp_pa
         ),
         ("evaluate {digits} {test} --out o --noise nowhere.wav", "the noise nowhere.wav does not exist"),
         ("evaluate {digits} {test} --out o --snr loud", "expected numbers separated by commas"),
+        ("evaluate {digits} {test} --out o --group-by speeker", "did you mean 'speaker'"),
+        ("recognize {digits} a.wav --n-best 3", "--n-best needs --json"),
+        ("inspect {digits} a.wav --out picture.gif", "must end in one of .png"),
+        ("enroll {digits} a.wav --out m", "use union-torch adapt"),
+        ("train --config digits --train {test} --out m --model.gausians 2", "did you mean --model.gaussians"),
         ("prepare timit . out", "unknown recipe 'timit'"),
         ("", "required: COMMAND"),
     ],
@@ -106,10 +117,108 @@ def test_the_demo_and_the_command_that_it_suggests(cli, tmp_path):
     outcome = cli("demo", "--out", tmp_path / "my demo")
     assert outcome.status == 0
     assert "synthetic" in outcome.out
-    noisy_rows = [line.split()[-3:] for line in outcome.out.splitlines() if "ring tone at 10 dB" in line]
+    noisy_rows = [line.split()[-4:] for line in outcome.out.splitlines() if "ring tone at 10 dB" in line]
     assert len(noisy_rows) == 2
-    for full_band, product, union in noisy_rows:
-        assert float(union) > max(float(full_band), float(product))
+    for full_band, product, *unions in noisy_rows:
+        assert min(map(float, unions)) > max(float(full_band), float(product))
     suggestion = shlex.split(outcome.out.splitlines()[-1])
     said = outcome.out.split('say "')[1].split('"')[0]
     assert [line.split("\t")[1] for line in cli(*suggestion[-4:]).out.splitlines()] == [said, said]
+
+
+def test_ctm_kaldi_and_n_best_for_a_kaldi_folder(cli, digits_model, rows, tmp_path):
+    soundfile.write(tmp_path / "call.wav", np.pad(rows[0].read(8000)[:, None], ((16_000, 0), (1, 0))), 8000)
+    (tmp_path / "wav.scp").write_text("call sph2pipe -f wav -c 2 call.wav |\n")
+    (tmp_path / "segments").write_text("turn1 call 1.5 -1\n")
+    assert cli("recognize", digits_model, tmp_path, "--format", "kaldi", "--out", tmp_path / "hyp") == (0, "", "")
+    assert (tmp_path / "hyp").read_text() == f"turn1 {rows[0].text}\n"
+    result = json.loads(cli("recognize", digits_model, tmp_path, "--json", "--n-best", 3).out)
+    assert len({result["text"], *(other["text"] for other in result["alternatives"])}) == 3
+    assert 2.05 < result["words"][0]["start"] < 2.35
+    assert [line.split() for line in cli("recognize", digits_model, tmp_path, "--format", "ctm").out.splitlines()] == [
+        ["call", "2", f"{word['start']:.3f}", f"{word['end'] - word['start']:.3f}", word["word"]]
+        for word in result["words"]
+    ]
+
+
+def test_enroll_claim_adapt_and_inspect(cli, digits_model, speakers_model, rows, tmp_path):
+    voice = [row.audio for row in synthesize(tmp_path, ("Annie",), 8, np.random.default_rng(0))]
+    model = tmp_path / "model"
+    assert cli("enroll", speakers_model, *voice[1:], "--speaker", "007", "--out", model).out == f"{model}\t5 speakers\n"
+    assert cli("identify", model, voice[0], "--reject").out == f"{voice[0]}\t007\n"
+    assert cli("identify", model, voice[0], rows[0].audio, "--claim", "007").out.split()[1::2] == [
+        "accepted",
+        "rejected",
+    ]
+    assert "007" in cli("inspect", model, voice[0], "--out", tmp_path / "a.svg").out
+    assert cli("adapt", digits_model, *voice, "--out", model).out == f"{model}\tadapted to 8 recordings\n"
+    assert model.read_bytes() != digits_model.read_bytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    ("how", "status", "message"), [("close", 141, b""), ("interrupt", 130, b"union-torch: interrupted\n")]
+)
+def test_a_closed_pipe_and_ctrl_c_end_cleanly(digits_model, speech, how, status, message):
+    command = [
+        sys.executable,
+        "-m",
+        "union_torch",
+        "recognize",
+        digits_model,
+        *[speech / "train.csv"] * 99,
+        "--scoring=product",
+    ]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        process.stdout.readline()
+        if how == "close":
+            process.stdout.close()
+        else:
+            process.send_signal(signal.SIGINT)
+            process.stdout.read()
+        assert (process.stderr.read(), process.wait()) == (message, status)
+
+
+def test_ctrl_c_in_training_leaves_the_old_model(cli, speech, tmp_path, monkeypatch):
+    monkeypatch.setattr(EMTraining, "training_step", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+    (tmp_path / "model").write_text("old")
+    handler = signal.getsignal(signal.SIGINT)
+    outcome = cli("train", "--config", "speakers", "--train", speech / "test.csv", "--out", tmp_path / "model")
+    assert (outcome.status, outcome.err.splitlines()[-1]) == (130, "union-torch: interrupted")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory with RLIMIT_DATA")
+def test_inputs_past_the_limits_are_refused_under_a_memory_cap(digits_model, speech, tmp_path):
+    soundfile.write(tmp_path / "fast.wav", np.zeros(99), 2_000_000)
+    soundfile.write(tmp_path / "long.flac", np.zeros(99), 8000)
+    flac = bytearray((tmp_path / "long.flac").read_bytes())
+    flac[22:26] = (2**32 - 1).to_bytes(4)  # The count of samples in its header.
+    (tmp_path / "long.flac").write_bytes(flac)
+    (tmp_path / "deep.yaml").write_text("model: " + "[" * 40_000)
+    (tmp_path / "laughs.yaml").write_text(
+        "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(60))
+    )
+    (tmp_path / "huge.yaml").write_text("model: {states: 1000, gaussians: 4096}")
+    commands = [["recognize", str(digits_model), name] for name in ("fast.wav", "long.flac")]
+    commands += [
+        ["train", f"--config={name}.yaml", f"--train={speech}/test.csv", "--out=m"]
+        for name in ("deep", "laughs", "huge")
+    ]
+    code = f"""
+import os, resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+from union_torch.cli import main
+os.chdir({str(tmp_path)!r})
+sys.stderr = sys.stdout
+assert [main(command) for command in {commands!r}] == [1] * 5
+"""
+    causes = ["between 1000 and 768000", "longer than the limit", "nest at most", "aliases", "the limit is 250,000,000"]
+    lines = run_python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").splitlines()
+    assert all(cause in line for cause, line in zip(causes, lines, strict=True))

@@ -1,3 +1,4 @@
+import shutil
 import tracemalloc
 
 import numpy as np
@@ -83,3 +84,34 @@ def test_folders_are_searched_in_order_without_hidden_files(tmp_path):
     for name in ("b.WAV", "a/c.flac", "._b.wav", "notes.txt"):
         (tmp_path / name).touch()
     assert find_audio(tmp_path) == [tmp_path / "a/c.flac", tmp_path / "b.WAV"]
+
+
+def shorten(samples):
+    """The simplest shorten stream: one channel, with every block of 256 coded as it is."""
+
+    def rice(value, size):
+        return "0" * (value >> size) + "1" + (format(value % (1 << size), f"0{size}b") if size else "")
+
+    bits = "".join(rice(value.bit_length(), 2) + rice(value, value.bit_length()) for value in (5, 1, 256, 0, 0, 0))
+    for block in samples.reshape(-1, 256).tolist():
+        bits += rice(0, 2) + rice(12, 3) + "".join(rice(2 * x if x >= 0 else -2 * x - 1, 13) for x in block)
+    bits += rice(4, 2)
+    bits += "0" * (-len(bits) % 32)
+    return b"ajkg\x02" + int(bits, 2).to_bytes(len(bits) // 8)
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="shorten needs ffmpeg")
+def test_sphere_with_embedded_shorten_as_tidigits_ships(tmp_path):
+    samples = (tone(8000, 0.512) * 2**14).astype(np.int16)
+    fields = "channel_count -i 1\nsample_count -i 4096\nsample_rate -i 8000\nsample_n_bytes -i 2\n"
+    header = f"NIST_1A\n   1024\n{fields}sample_byte_format -s2 01\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
+    (tmp_path / "1a.wav").write_bytes(header.encode().ljust(1024) + shorten(samples))
+    np.testing.assert_array_equal(read_audio(tmp_path / "1a.wav")[0] * 2**15, samples)
+
+
+def test_reading_in_blocks_changes_nothing(tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "long.flac", np.c_[tone(44_100), tone(44_100) / 2], 44_100)
+    whole, _ = read_audio(tmp_path / "long.flac", 8000)
+    monkeypatch.setattr("union_torch.data.audio._BLOCK_SAMPLES", 1000)
+    np.testing.assert_allclose(read_audio(tmp_path / "long.flac", 8000)[0], whole, atol=1e-6)
+    np.testing.assert_allclose(whole[100:-100], 0.75 * tone(8000)[100:-100], atol=1e-3)

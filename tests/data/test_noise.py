@@ -13,7 +13,7 @@ def draw(spec, snr_db=0, turn=0, seed=0):
     return Noise.parse(str(spec), 8000).draw(SPEECH, snr_db, turn, np.random.default_rng(seed))
 
 
-@pytest.mark.parametrize("spec", ["band", "band:1-5", "ringtone", "white"])
+@pytest.mark.parametrize("spec", ["band", "band:1-5", "narrow", "moving", "ringtone", "white"])
 @pytest.mark.parametrize("snr_db", [-5, 20])
 def test_the_snr_is_met_and_a_seed_repeats(spec, snr_db):
     noise = draw(spec, snr_db)
@@ -43,8 +43,34 @@ def test_a_mostly_silent_recording_still_meets_the_snr(tmp_path):
 
 @pytest.mark.parametrize(
     ("spec", "message"),
-    [("bnad", "did you mean 'band'"), ("band:4-2", "from 1 to 5"), ("no/such.wav", "does not exist")],
+    [
+        ("bnad", "did you mean 'band'"),
+        ("band:4-2", "from 1 to 5"),
+        ("no/such.wav", "does not exist"),
+        ("burst:2:white", "a share up to 1"),
+        ("narrow:5000", "below 4000"),
+    ],
 )
 def test_bad_specs_are_named(spec, message):
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         draw(spec)
+
+
+def test_narrow_noise_stays_or_moves_at_the_papers_frequencies():
+    def peak(noise):
+        return np.abs(np.fft.rfft(noise)).argmax() * 8000 / len(noise)
+
+    assert [peak(draw("narrow", turn=turn)) for turn in range(4)] == pytest.approx([900, 1800, 2700, 3500], abs=51)
+    assert [peak(part) for part in np.array_split(draw("moving"), 3)] == pytest.approx([900, 1800, 2700], abs=51)
+
+
+@pytest.mark.parametrize(("position", "start"), [("start", 0), ("quarter", 2400), ("middle", 6400), ("end", 12_800)])
+def test_a_burst_has_its_share_its_place_and_a_local_snr(position, start):
+    speech = SPEECH * np.linspace(0.1, 3, len(SPEECH))
+    noise = Noise.parse(f"burst:20%@{position}:band:2", 8000).draw(speech, -10, 0, np.random.default_rng(0))
+    assert np.flatnonzero(noise)[[0, -1]].tolist() == [start, start + 3199]
+    assert noise[start : start + 3200].var() == pytest.approx(10 * speech[start : start + 3200].var(), rel=1e-3)
+
+
+def test_two_noises_add_at_the_same_snr():
+    assert draw("white+narrow:900").var() == pytest.approx(2 * SPEECH.var(), rel=0.05)

@@ -44,3 +44,22 @@ def test_an4(prepared):
     assert (len(train) + len(dev), len(test)) == (139, 65)
     assert not {row.speaker for row in test} & {row.speaker for row in train + dev}
     assert len({row.speaker for row in read_manifest(prepared / "an4/speakers/test.csv")}) == 82
+
+
+@pytest.mark.parametrize(
+    ("root", "case", "container"), [("data/adults", str.lower, "FLAC"), ("tidigits", str.upper, "NIST")]
+)
+def test_tidigits(tmp_path, root, case, container):
+    names = ["train/man/ae/1a", "train/man/aj/zb", "train/woman/ac/25oa", "test/man/ah/3a", "test/woman/ak/z9o4b"]
+    for name in (*(f"{root}/{name}" for name in names), "data/children/test/boy/am/12a"):
+        path = tmp_path / "corpus" / case(f"{name}.wav")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(path, np.zeros(2000), 20_000, format=container)
+    prepare("tidigits", tmp_path / "corpus", tmp_path)
+    splits = {name: read_manifest(tmp_path / f"{name}.csv") for name in ("train", "dev", "test")}
+    assert {name: [row.text for row in rows] for name, rows in splits.items()} == {
+        "train": ["one", "two five oh"],
+        "dev": ["zero"],
+        "test": ["zero nine oh four"],
+    }
+    assert len(splits["test"][0].read(8000)) == 800

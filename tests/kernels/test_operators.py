@@ -171,14 +171,23 @@ def test_triton_is_the_default_on_cuda():
     assert [arguments[-1] for arguments in calls.ours.values()] == ["triton"] * 5
 
 
-@pytest.mark.parametrize("scoring", ["product", "posterior"])
-def test_a_whole_system_leaves_no_tensor_on_the_cpu(scoring):
+@pytest.mark.parametrize(
+    ("scoring", "compensation"),
+    [
+        ("product", "vts"),
+        ("posterior", "bpc-pmc"),
+        ("adaptive", "pmc-lognormal-v"),
+        ("multiband", "uncertainty"),
+        ("full-combination", "wiener"),
+    ],
+)
+def test_a_whole_system_leaves_no_tensor_on_the_cpu(scoring, compensation):
     system = Recognizer(Config.load("digits", {"model.gaussians": 1}), ["a", "b"]).to("meta")
     waveforms, lengths = torch.empty(2, 700, device="meta"), torch.empty(2, dtype=torch.long, device="meta")
-    scores, lengths = system(waveforms, lengths, scoring=scoring)
+    scores, lengths = system(waveforms, lengths, scoring=scoring, compensation=compensation)
     assert F.viterbi(scores, system._graph(1.0), lengths).paths.is_meta
     F.hmm_forward(scores, system._graph(1.0), lengths).sum().backward()
-    assert system.gmm.means.grad.is_meta
+    assert system.acoustic_model.means.grad.is_meta
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -127,15 +127,18 @@ def test_the_network_puts_the_smallest_first(size):
 
 CHECK = """
 import torch
-from llvmlite import binding as llvm
-from llvmlite import ir
 from union_torch.evaluation.health import kernel_errors
 print(max(error for _, error in kernel_errors("cpu", torch.device("cpu"))))
 """
 
 
 def test_a_second_process_compiles_nothing():
-    code = f"from numba.core import event\nwith event.install_recorder('numba:compile') as recorder: exec({CHECK!r})\nprint(len(recorder.buffer))"
+    code = f"""
+from numba.core import event
+with event.install_recorder("numba:compile") as recorder:
+    exec({CHECK!r})
+print(len(recorder.buffer))
+"""
     assert max(error for _, error in kernel_errors("cpu", torch.device("cpu"))) < 1e-4
     assert run_python(code).splitlines()[-1] == "0"
 

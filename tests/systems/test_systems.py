@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,27 +10,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import union_torch
-from union_torch.data import read_manifest
 
 
-@pytest.fixture(scope="module")
-def rows(speech):
-    return read_manifest(speech / "test.csv")
-
-
-@pytest.fixture
-def recognizer(digits_model):
-    return union_torch.load(digits_model)
-
-
-@pytest.mark.parametrize("scoring", [None, "product", "union:1", "posterior"])
-def test_clean_speech_is_recognised(recognizer, rows, scoring):
-    results = recognizer.recognize_batch(rows, scoring=scoring)
-    assert sum(result.text == row.text for result, row in zip(results, rows, strict=True)) >= 19
-
-
-def test_speakers_are_ranked(speakers_model, rows):
-    results = union_torch.load(speakers_model).identify_batch(rows)
+def test_speakers_are_ranked(identifier, rows):
+    results = identifier.identify_batch(rows)
     assert sum(result.speaker == row.speaker for result, row in zip(results, rows, strict=True)) >= 19
     scores = [candidate.score for candidate in results[0].ranking]
     assert len(scores) == 4
@@ -105,6 +89,8 @@ def test_saving_a_loaded_model_gives_the_same_file(recognizer, digits_model, tmp
         ({"format_version": 99}, "has format 99.*upgrade"),
         ({"format_version": None}, "not a union_torch model"),
         ({"labels": ["a"]}, "not a valid model"),
+        ({"labels": list(range(10))}, "not a valid model: its labels"),
+        ({"config": {"model": {"states": 1000, "gaussians": 4096}}}, "the limit is 250,000,000"),
     ],
 )
 def test_wrong_metadata_is_refused(digits_model, tmp_path, change, message):
@@ -132,3 +118,27 @@ def test_a_failed_save_leaves_the_old_model(recognizer, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         recognizer.save(tmp_path / "model")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_model_with_nan_in_it_is_refused(recognizer, tmp_path):
+    recognizer.acoustic_model.means.data[3, 0, 0] = math.nan
+    recognizer.save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"acoustic_model\.means holds NaN"):
+        union_torch.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", ["digits", "speakers", "neural"])
+def test_models_of_format_1_open_whole_and_give_their_recorded_output(name, tmp_path):
+    """These files stand for what users have stored. Never make them again: migrate them."""
+    folder = Path(__file__).parent / "format_1"
+    system, expected = (
+        union_torch.load(folder / f"{name}.safetensors"),
+        json.loads((folder / "expected.json").read_text()),
+    )
+    stored = load_file(folder / f"{name}.safetensors")
+    assert all(torch.equal(system.state_dict()[key], value) for key, value in stored.items())
+    for scoring, (answer, score) in expected[name].items():
+        run = system.identify if name == "speakers" else system.recognize
+        result = run(folder / "speech.flac", scoring=None if scoring == "default" else scoring)
+        assert (result.speaker if name == "speakers" else result.text) == answer
+        assert result.score == pytest.approx(score, rel=1e-3, abs=1e-3)

@@ -10,6 +10,7 @@ from tests.helpers import assert_close
 from union_torch import Graph
 from union_torch.decoding import Lexicon, transcript
 from union_torch.nn import DiagonalGMM
+from union_torch.training.adaptation import map_means, mllr_means
 from union_torch.training.statistics import Statistics, flat_start, split_gaussians
 
 STATE, WEIGHT = torch.zeros(1, dtype=torch.long), torch.zeros(1)
@@ -17,10 +18,10 @@ ONE_STATE = Graph.stack([Graph(STATE, STATE, WEIGHT, WEIGHT, WEIGHT, columns=STA
 
 
 def iterate(gmm, batches, graph=ONE_STATE, transitions=None, floor=0.0):
-    statistics = Statistics(gmm)
+    statistics = Statistics(gmm, transitions)
     for features in batches:
-        statistics.add(gmm, transitions, features[None], torch.tensor([len(features)]), graph)
-    statistics.update(gmm, transitions, torch.tensor(floor))
+        statistics.add(features[None], torch.tensor([len(features)]), graph)
+    statistics.update(torch.tensor(floor))
     return statistics
 
 
@@ -83,3 +84,36 @@ def test_splitting_keeps_each_mixtures_mean_and_total_weight():
     split_gaussians(gmm, torch.tensor([0, 3, 5]), torch.Generator())
     assert gmm.log_weights.isfinite().sum(1).tolist() == [1, 3, 5]
     assert_close((gmm.log_weights.exp()[..., None] * gmm.means).sum(1), mean.expand(3, 4))
+
+
+def test_a_mixture_for_each_stream_trains_like_separate_models():
+    gmm, features = DiagonalGMM(1, 3, [2, 2], per_stream=True), torch.randn(200, 4)
+    alone = [DiagonalGMM(1, 3, [2]) for _ in range(2)]
+    for model, means, part in zip(alone, gmm.means.data.split(2, -1), features.split(2, -1), strict=True):
+        model.means.data = means.clone()
+        iterate(model, [part])
+    iterate(gmm, [features])
+    assert_close(gmm.means, torch.cat([model.means for model in alone], -1))
+    assert_close(gmm.log_weights, torch.stack([model.log_weights for model in alone], -1))
+
+
+def statistics_of(gmm, features):
+    """Each class has its own sequence."""
+    statistics, classes = Statistics(gmm), torch.arange(len(features))
+    graphs = Graph(STATE, STATE, WEIGHT, WEIGHT, WEIGHT, columns=classes[:, None])
+    statistics.add(features, torch.full_like(classes, features.shape[1]), graphs)
+    return statistics
+
+
+def test_map_averages_the_frames_with_the_old_mean():
+    gmm, features = DiagonalGMM(6, 1, [2, 2]), torch.randn(6, 12, 4)
+    expected = (features.sum(1) + 4 * gmm.means[:, 0].detach()) / 16
+    map_means(statistics_of(gmm, features), 4)
+    assert_close(gmm.means[:, 0], expected)
+
+
+def test_mllr_recovers_an_affine_map_and_moves_classes_that_had_no_data():
+    gmm = DiagonalGMM(8, 1, [2, 2])
+    moved = gmm.means.detach() @ torch.block_diag(torch.randn(2, 2), torch.randn(2, 2)) + torch.randn(4)
+    mllr_means(statistics_of(gmm, moved[:6].expand(-1, 20_000, -1)))
+    assert_close(gmm.means, moved, 0.01)

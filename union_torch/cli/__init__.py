@@ -1,15 +1,24 @@
 """The ``union-torch`` command: argument parsing and printing."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from union_torch._files import describe
 from union_torch.cli.output import complain
 from union_torch.cli.parser import make_parser
+
+
+def run() -> NoReturn:
+    """The program. Collecting garbage among the objects that imports make would cost it most of a second."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

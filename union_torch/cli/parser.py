@@ -3,6 +3,7 @@
 import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from union_torch import __version__
@@ -10,7 +11,8 @@ from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
 _SCORERS = (
-    "adaptive, posterior, product, union:ORDER, duration, full-combination, multiband, segment or segment+SCORER"
+    "adaptive, posterior, product, union:ORDER, duration, full-combination, multiband, segment[+SCORER] "
+    "or segment-fixed"
 )
 _COMPENSATIONS = (
     "none, pmc, pmc-v, pmc-lognormal, pmc-lognormal-v, vts, bpc, bpc-uniform, bpc-pmc, bpc-pmc-lognormal, "
@@ -24,6 +26,12 @@ class _Parser(ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # So that "--snr -5,0" is a value, not an option.
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, rest = super().parse_known_args(args, namespace)
+        if rest and (nearest := get_close_matches(rest[0].partition("=")[0], self._option_string_actions, 1)):
+            self.error(f"unrecognized arguments: {rest[0]}; did you mean {nearest[0]}?")
+        return parsed, rest
+
     def error(self, message: str) -> NoReturn:
         complain(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(2)
@@ -36,7 +44,18 @@ def make_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_arguments in (_demo, _prepare, _train, _recognize, _identify, _evaluate, _inspect, _enroll, _adapt, _doctor):
+    for add_arguments in (
+        _demo,
+        _prepare,
+        _train,
+        _recognize,
+        _identify,
+        _evaluate,
+        _inspect,
+        _enroll,
+        _adapt,
+        _doctor,
+    ):
         name, summary = add_arguments.__name__.lstrip("_"), add_arguments.__doc__
         add_arguments(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -66,7 +85,7 @@ def _train(parser: ArgumentParser) -> None:
     parser.add_argument("--environments", action="store_true", help="give each source of noise a model of its own")
     parser.add_argument("--cache", metavar="DIR", help="keep the features here for later runs")
     parser.add_argument("--checkpoints", metavar="DIR", help="save each epoch here; the same command resumes")
-    parser.add_argument("--logs", metavar="DIR", help="write the likelihoods and losses here as CSV")
+    parser.add_argument("--metrics", metavar="DIR", help="write the likelihoods and losses here as CSV")
     _add_seed(parser)
     _add_job(parser)
     group = parser.add_argument_group("Settings that override the config")

@@ -15,7 +15,9 @@ def word_state_visits(graph: Graph, paths: Tensor) -> tuple[Tensor, Tensor, Tens
     changes = edges[:, 1:] != edges[:, :-1]
     items, starts = (changes[:, :-1] & (paths >= 0)).nonzero().unbind(1)
     stops = (changes[:, 1:] & (paths >= 0)).nonzero()[:, 1] + 1
-    columns, words = (field.expand(len(paths), -1)[items, paths[items, starts]] for field in (graph.columns, graph.words))
+    columns, words = (
+        field.expand(len(paths), -1)[items, paths[items, starts]] for field in (graph.columns, graph.words)
+    )
     return items[words >= 0], columns[words >= 0], (stops - starts)[words >= 0]
 
 

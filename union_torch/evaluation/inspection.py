@@ -100,7 +100,9 @@ def inspect(
     witness = _Witness(seen.evidence)
     seen = seen.with_evidence(witness)
 
-    result = system._join([Part(Window(0, len(sound), 0, len(sound)), system._decide(seen, method, 1)[0])], live, method)
+    result = system._join(
+        [Part(Window(0, len(sound), 0, len(sound)), system._decide(seen, method, 1)[0])], live, method
+    )
     if isinstance(system, Recognizer):
         _, paths, orders = method.scorer.decode(seen, system._search(method))
         assert system._grammar.columns is not None
@@ -115,10 +117,14 @@ def inspect(
     starts = (frame * hop + (front_end.frame_length - hop) / 2 for frame in range(len(classes)))
     bin_hz = np.linspace(0, rate / 2, len(front_end.filters))
     channel_hz = bin_hz @ (front_end.filters / front_end.filters.sum(0)).numpy(force=True)
-    kinds = front_end.to_streams(torch.arange(front_end.deltas + 1).to(front_end.layout)[:, None].expand(-1, len(front_end.transform)))
+    kinds = front_end.to_streams(
+        torch.arange(front_end.deltas + 1).to(front_end.layout)[:, None].expand(-1, len(front_end.transform))
+    )
     names = [
         f"{'Δ' * int(kind.min())} {channel_hz[used].min():.0f}-{channel_hz[used].max():.0f} Hz".strip()
-        for kind, used in zip(kinds.split(front_end.streams), front_end.stream_channels.numpy(force=True) > 0, strict=True)
+        for kind, used in zip(
+            kinds.split(front_end.streams), front_end.stream_channels.numpy(force=True) > 0, strict=True
+        )
     ]
     return Inspection(
         f"{getattr(result, system._column)}  (scoring {method.scorer}, compensation {method.compensation})",

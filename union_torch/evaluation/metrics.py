@@ -36,7 +36,10 @@ def summarize(trials: Sequence[Trial], *, words: bool, by: str | None = None) ->
         key = {name: getattr(trial, name) for name in ("noise", "snr_db", "scoring", "compensation")}
         key |= {} if by is None else {"group": str(trial.utterance.columns().get(by, ""))}
         groups[tuple(key.items())].append(trial)
-    return [dict(key) | _accuracy(group) | (_word_errors if words else _verification)(group) for key, group in groups.items()]
+    return [
+        dict(key) | _accuracy(group) | (_word_errors if words else _verification)(group)
+        for key, group in groups.items()
+    ]
 
 
 def check_column(name: str, rows: Sequence[dict[str, object]]) -> None:
@@ -96,4 +99,6 @@ def _word_errors(trials: Sequence[Trial]) -> dict[str, Any]:
 def _verification(trials: Sequence[Trial]) -> dict[str, Any]:
     targets = [trial.target_score for trial in trials if trial.target_score is not None]
     impostors = np.concatenate([trial.impostor_scores for trial in trials])
-    return {"equal_error_rate": round(equal_error(targets, impostors).rate, 2) if targets and len(impostors) else math.nan}
+    return {
+        "equal_error_rate": round(equal_error(targets, impostors).rate, 2) if targets and len(impostors) else math.nan
+    }

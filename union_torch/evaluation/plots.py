@@ -53,7 +53,9 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     edges = np.maximum.accumulate(np.stack([times, times + inspection.frame_seconds], 1).ravel())
     figure = Figure(figsize=(10, 4.4 + 0.2 * streams), layout="constrained")
     spectrum, trust, orders = figure.subplots(3, sharex=True, height_ratios=(2.4, 0.3 + 0.2 * streams, 1))
-    figure.suptitle(inspection.title if len(inspection.title) < 120 else f"...{inspection.title[-117:]}", parse_math=False)
+    figure.suptitle(
+        inspection.title if len(inspection.title) < 120 else f"...{inspection.title[-117:]}", parse_math=False
+    )
 
     def paint(axes: Any, values: np.ndarray, label: str, **style: Any) -> None:
         cells = np.stack([values, np.full_like(values, np.nan)], 1).reshape(-1, values.shape[1])[:-1]

@@ -34,7 +34,9 @@ def write_report(
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     rows = summarize(trials, words=words)
-    groups = {column: summarize(trials, words=words, by=column) for column in (_groupable(trials) if by is None else by)}
+    groups = {
+        column: summarize(trials, words=words, by=column) for column in (_groupable(trials) if by is None else by)
+    }
     tables = {
         "results.csv": rows,
         "trials.csv": [_trial_row(trial) for trial in trials],
@@ -46,7 +48,9 @@ def write_report(
         title=title,
         words=words,
         noises=_sections(trials, rows),
-        confusions={name: confusions(part, words=words).most_common(_MOST_CONFUSIONS) for name, part in methods.items()},
+        confusions={
+            name: confusions(part, words=words).most_common(_MOST_CONFUSIONS) for name, part in methods.items()
+        },
         groups={column: _pivot(part) for column, part in groups.items()},
         method=_method,
     )
@@ -95,7 +99,9 @@ def _sections(trials: Sequence[Trial], rows: Sequence[Mapping[str, Any]]) -> lis
         shown = [row for row in rows if row["noise"] == noise or row["snr_db"] is None]
         shown.sort(key=lambda row: -np.inf if row["snr_db"] is None else -row["snr_db"])
         snrs = list(dict.fromkeys(row["snr_db"] for row in shown))
-        counts: dict[str, dict[str, Any]] = {_method(row): dict.fromkeys(map(_level, snrs), np.zeros(1)) for row in shown}
+        counts: dict[str, dict[str, Any]] = {
+            _method(row): dict.fromkeys(map(_level, snrs), np.zeros(1)) for row in shown
+        }
         for trial in trials:
             if trial.order_counts and (trial.noise == noise or trial.snr_db is None):
                 levels, level = counts[_method(vars(trial))], _level(trial.snr_db)
@@ -113,7 +119,9 @@ def _sections(trials: Sequence[Trial], rows: Sequence[Mapping[str, Any]]) -> lis
 
 
 def _pivot(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    lines = _split(rows, lambda row: (row["noise"], "" if row["snr_db"] is None else _level(row["snr_db"]), _method(row)))
+    lines = _split(
+        rows, lambda row: (row["noise"], "" if row["snr_db"] is None else _level(row["snr_db"]), _method(row))
+    )
     return {
         "values": sorted({row["group"] for row in rows}),
         "lines": {key: {row["group"]: row for row in part} for key, part in lines.items()},

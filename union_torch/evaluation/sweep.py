@@ -96,7 +96,9 @@ def evaluate(
 
     mine = _distributed.shard(range(len(recordings)))
     found: dict[int, list[Trial]] = {index: [] for index in mine}
-    chunks = [[mine[place] for place in group] for group in bucket([recordings[i].samples for i in mine], _CHUNK_SAMPLES)]
+    chunks = [
+        [mine[place] for place in group] for group in bucket([recordings[i].samples for i in mine], _CHUNK_SAMPLES)
+    ]
     for chunk, condition in track(list(product(chunks, conditions)), "Evaluating", progress):
         if condition is conditions[0]:
             speech = [system._waveform(recordings[index].utterance) for index in chunk]

@@ -51,7 +51,9 @@ def splice(features: Tensor, lengths: Tensor, steps: Iterable[int]) -> Tensor:
 
 def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
     """The regression slope over ``window`` frames each way, ``(..., frames, D)``."""
-    slopes = [step * (shift(features, lengths, step) - shift(features, lengths, -step)) for step in range(1, window + 1)]
+    slopes = [
+        step * (shift(features, lengths, step) - shift(features, lengths, -step)) for step in range(1, window + 1)
+    ]
     return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
 
 
@@ -69,3 +71,11 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
         ordered.gather(-1, index.long().expand(*ordered.shape[:-1], 1)) for index in (position.floor(), position.ceil())
     )
     return below.lerp(above, position.frac()).mT
+
+
+def project(values: Tensor, matrix: Tensor) -> Tensor:
+    """A matrix product in the precision of the values: half precision cannot hold the range of spectral power."""
+    if not torch.amp.is_autocast_available(values.device.type):
+        return values @ matrix.to(values.dtype)
+    with torch.autocast(values.device.type, enabled=False):
+        return values @ matrix.to(values.dtype)

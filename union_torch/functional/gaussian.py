@@ -39,6 +39,7 @@ def gmm_union(
         max_order: The most streams to drop, below their number.
         stream_offsets: Subtracted from each stream's log-likelihood first. Broadcasts to ``(..., streams)``.
         stream_weights: Multiply each stream's log-likelihood before that, ``(streams,)`` or ``(batch, streams)``.
+            None may be negative.
         backend: ``"reference"``, ``"cpu"`` or ``"triton"``. The fastest for the device if omitted.
 
     Returns:
@@ -76,7 +77,10 @@ def gmm_union(
             raise ValueError(f"stream_offsets has shape {tuple(stream_offsets.shape)}, which does not fit {shape}")
         offsets = stream_offsets.to(dtype).expand(shape).reshape(*grouped, len(streams))
     arguments = (features.to(dtype).reshape(*grouped, features.shape[-1]), table, offsets, streams, max_order)
-    union = reference.gmm_union(*arguments) if backend == "reference" else kernel.gmm_union(*arguments, backend)
+    if backend == "reference":
+        union = reference.gmm_union(*arguments)
+    else:
+        union = backends.call(kernel.gmm_union, *arguments, backend)
     return union.reshape(*leading, table.shape[1], max_order + 1)
 
 

@@ -69,7 +69,10 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
     """Find the best path through a graph. Takes the arguments of :func:`hmm_forward`; the scores are differentiable."""
     arguments = _arguments(_per_state(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
-    scores, paths = reference.viterbi(*arguments) if backend == "reference" else kernel.viterbi(*arguments, backend)[:2]
+    if backend == "reference":
+        scores, paths = reference.viterbi(*arguments)
+    else:
+        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend)
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
 
 

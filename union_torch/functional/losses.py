@@ -22,7 +22,9 @@ def frame_cross_entropy(
     """The cross-entropy of each frame's class, ``targets (batch, frames)``. Frames with a negative one are left out."""
     scores, lengths = _checked(scores, lengths)
     if targets.shape != scores.shape[:2] or targets.is_floating_point():
-        raise ValueError(f"targets must be integers {tuple(scores.shape[:2])}, not {targets.dtype} {tuple(targets.shape)}")
+        raise ValueError(
+            f"targets must be integers {tuple(scores.shape[:2])}, not {targets.dtype} {tuple(targets.shape)}"
+        )
     mask = frame_mask(lengths, scores.shape[1]) & (targets >= 0)
     targets = torch.where(mask, targets.long(), 0)
     check_range("targets", targets, scores.shape[2] - 1)

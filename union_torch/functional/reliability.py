@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask
 from union_torch.functional.gaussian import log_normal, sum_streams
 
-P = dict(prior_frames=5.0, own=0.5, iterations=2, start=0.5, count=5.0)
+_PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
 
 
 def utterance_background(
@@ -30,17 +29,17 @@ def utterance_background(
         streams: The sizes of the consecutive streams.
     """
     lengths = resolve_lengths(lengths, features.shape[:-2], features.shape[-2], features.device)
-    mask, count = frame_mask(lengths, features.shape[-2])[..., None], lengths[..., None, None] + P["prior_frames"]
+    mask, count = frame_mask(lengths, features.shape[-2])[..., None], lengths[..., None, None] + _PRIOR_FRAMES
     standard = torch.where(mask, features - mean, 0) * variance.rsqrt()
     centre = standard.sum(-2, keepdim=True) / count
-    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + P["prior_frames"]) / count
+    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + _PRIOR_FRAMES) / count
     own = sum_streams(log_normal(standard, centre, spread.log()), streams)
     student = sum_streams(math.log(2 / (math.pi * math.sqrt(3))) - 2 * (standard.square() / 3).log1p(), streams)
-    return (own + math.log(P["own"])).logaddexp(student + math.log(1 - P["own"])) - sum_streams(variance.log(), streams) / 2
+    return own.logaddexp(student) - math.log(2) - sum_streams(variance.log(), streams) / 2
 
 
 def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
-    """Estimate by EM how often each stream is clean in each sequence, as log-odds ``(..., 1, streams)``.
+    """How often each stream is clean in each sequence, as log-odds ``(..., 1, streams)``: one EM step from even.
 
     Args:
         log_ratios: Each stream's log-likelihood, less its log-density if corrupt, ``(..., frames, classes, streams)``.
@@ -52,11 +51,7 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
     present = frame_mask(lengths, frames)[..., None]
     present = present if mask is None else present & mask
     # With the classes along the last dimension, the reductions are several times faster.
-    log_ratios = torch.where(present[..., None], log_ratios.mT, 0).clamp(-60, 60).contiguous()
-    log_odds = log_ratios.new_full((), math.log(P["start"] / (1 - P["start"])))
-    for _ in range(P["iterations"]):
-        odds = log_ratios + log_odds[..., None]
-        posteriors = softplus(odds).sum(-2, keepdim=True).softmax(-1)
-        clean = ((odds.sigmoid() * posteriors).sum(-1) * present).sum(-2, keepdim=True)
-        log_odds = ((clean + P["count"] / 2) / (present.sum(-2, keepdim=True) + P["count"])).logit(0.02)
-    return log_odds
+    corrupt = torch.where(present[..., None], log_ratios.mT, 0).clamp(-60, 60).neg().sigmoid()
+    posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
+    frames_corrupt = ((corrupt * posteriors).sum(-1) * present).sum(-2, keepdim=True)
+    return -((frames_corrupt + _PRIOR_FRAMES / 2) / (present.sum(-2, keepdim=True) + _PRIOR_FRAMES)).logit(0.02)

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool1d
 
 from union_torch.functional.features import frame_mask, masked_quantile
 
-P = dict(share=0.15, q=0.5, width=5, low=0.2)
+_PAUSE_SHARE = 0.25
 
 
 def smooth(values: Tensor, mask: Tensor, frames: int) -> Tensor:
@@ -27,9 +27,9 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     channels ignores it, and the frames that are chosen are a fair sample of it.
     """
     mask = frame_mask(lengths, log_mel.shape[1])
-    lift = (log_mel - masked_quantile(log_mel, mask, P["low"])).detach().quantile(P["q"], dim=-1, keepdim=True)
-    lift = smooth(lift, mask, P["width"])
-    return mask & (lift <= masked_quantile(lift, mask, P["share"]))[..., 0]
+    lift = (log_mel - masked_quantile(log_mel, mask, 0.2)).detach().quantile(0.5, dim=-1, keepdim=True)
+    lift = smooth(lift, mask, 5)
+    return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
 
 
 def is_steady(log_mel: Tensor, lengths: Tensor, range_db: float = 3.0) -> Tensor:

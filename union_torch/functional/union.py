@@ -39,7 +39,7 @@ def log_union(log_likelihoods: Tensor, max_order: int, *, backend: str | None = 
     backend = backends.choose(backend, scores)
     if backend == "reference":
         return reference.log_union(scores, max_order)
-    union = kernel.log_union(scores.reshape(-1, scores.shape[-1]), max_order, backend)
+    union = backends.call(kernel.log_union, scores.reshape(-1, scores.shape[-1]), max_order, backend)
     return union.reshape(*scores.shape[:-1], max_order + 1)
 
 
@@ -87,14 +87,19 @@ def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor
     count = (streams.clamp_min(1)[..., None] if isinstance(streams, Tensor) else streams) + 0 * orders
     log_subsets = (count + 1).lgamma() - (orders + 1).lgamma() - ((count - orders).clamp_min(0) + 1).lgamma()
     log_prior = torch.where(orders < count, 0.0 if log_order_prior is None else log_order_prior, -math.inf)
-    return sum_orders(union.to(dtype) + (log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None, :])
+    return sum_orders(union.to(dtype).mT.contiguous() + (log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None])
 
 
 def sum_orders(joint: Tensor) -> UnionScores:
-    """The log-sum over the last dimension, and the position of its largest term."""
-    peak, orders = joint.detach().max(-1)
-    total = (joint - finite_or_zero(peak)[..., None]).clamp_min(-80).exp().sum(-1)  # Denormals are slow.
-    return UnionScores(torch.where(peak.isneginf(), peak, peak + total.log()), orders)
+    """The log-sum of ``(..., orders, classes)`` over the orders, and the order of its largest term.
+
+    This layout, and a maximum that need not find its index, are each several times faster on the CPU.
+    """
+    peak = joint.detach().amax(-2)
+    terms = (joint - finite_or_zero(peak)[..., None, :]).clamp_min(-80).exp_()  # Denormals are slow.
+    places = torch.arange(joint.shape[-2], dtype=joint.dtype, device=joint.device)[:, None]
+    orders = terms.detach().floor().mul_(places).amax(-2).nan_to_num(0, 0).long()
+    return UnionScores(torch.where(peak.isneginf(), peak, peak + terms.sum(-2).log()), orders)
 
 
 def union_probability(probabilities: Tensor) -> Tensor:
@@ -119,6 +124,7 @@ def segment_union(
     segment_frames: int = 10,
     segments: int | None = None,
     relative_order: float = 0.2,
+    background: Tensor | None = None,
 ) -> Tensor:
     """The union over equal stretches of time, so that a burst of noise is dropped (Ming and Smith 2003, eq. 9).
 
@@ -128,11 +134,13 @@ def segment_union(
         segment_frames: About how many frames make a segment.
         segments: Cut every sequence into this many instead.
         relative_order: The share of the segments to drop, rounded to a whole number of them.
+        background: The log score of each frame if it is corrupt, ``(batch, frames)``. With it, the orders up to
+            ``relative_order`` are summed as in :func:`marginal_union`, so a clean sequence loses no segment.
 
     Returns:
         ``(batch, hypotheses)``.
     """
-    dtype = compute_dtype(frame_scores=frame_scores)
+    dtype = compute_dtype(frame_scores=frame_scores, background=background)
     if frame_scores.dim() != 3:
         raise ValueError(f"frame_scores must be (batch, frames, hypotheses), not {tuple(frame_scores.shape)}")
     if not 0 <= relative_order < 1 or segment_frames < 1 or (segments is not None and segments < 1):
@@ -145,9 +153,17 @@ def segment_union(
 
     positions = torch.arange(frames, device=device)
     places = torch.where(positions < lengths, positions * counts // lengths.clamp_min(1), most)
+    if background is not None:
+        background = torch.where(positions < lengths, background, 0)
+        frame_scores = frame_scores - background[..., None]
     sums = frame_scores.new_zeros(batch, most + 1, hypotheses, dtype=dtype)
     sums = sums.scatter_add(1, places[..., None].expand_as(frame_scores), frame_scores.to(dtype))[:, :most]
     # A shorter sequence's spare segments are impossible, so its order is higher by their number.
     sums = sums.masked_fill((torch.arange(most, device=device) >= counts)[..., None], -math.inf)
     union = reference.log_union(sums.mT, most - 1)  # The kernels would compile again for each length.
-    return union.gather(-1, (orders + most - counts)[..., None].expand(-1, hypotheses, 1))[..., 0]
+    steps = torch.arange(most, device=device)
+    union = union.gather(-1, (steps.minimum(orders) + most - counts)[:, None].expand_as(union))
+    if background is None:
+        return union[..., -1]
+    log_prior = torch.where(steps <= orders, 0.0, -math.inf)
+    return marginal_union(union, counts[:, 0], log_prior).scores + background.sum(1, keepdim=True)

@@ -1,6 +1,7 @@
 """Choosing a back end, and the rules that all compiled operators share."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -17,6 +18,7 @@ BACKENDS = ("reference", "cpu", "triton")
 _COMPILERS = {"cpu": "numba", "triton": "triton"}
 _FASTEST = {"cpu": "cpu", "cuda": "triton", "meta": "reference"}
 _INSTALLED = {backend: find_spec(package) is not None for backend, package in _COMPILERS.items()}
+_FUNCTIONS: dict[CustomOpDef, Callable[..., Any]] = {}
 
 
 def choose(backend: str | None, tensor: Tensor) -> str:
@@ -76,7 +78,24 @@ def operator(function: Callable[..., Any]) -> CustomOpDef:
     registered = torch.library.custom_op(f"union_torch::{function.__name__}", function, mutates_args=())
     for device_type in ("cpu", "cuda"):
         registered.register_autocast(device_type, torch.float32)
+    _FUNCTIONS[registered] = function
     return registered
+
+
+def call(registered: CustomOpDef, *arguments: Any) -> Any:
+    """Call an operator. The first call of one imports torch's compiler, which takes seconds; plain inference in a
+    process that has not loaded it has no use for the dispatcher, and goes straight to the function.
+    """
+    plain = not (
+        torch.compiler.is_compiling()
+        or torch.is_grad_enabled()
+        or "torch._dynamo" in sys.modules
+        or torch.jit.is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+    )
+    if plain and all(type(argument) is Tensor for argument in arguments if isinstance(argument, Tensor)):
+        return _FUNCTIONS[registered](*arguments)
+    return registered(*arguments)
 
 
 def backward_operator(function: Callable[..., Any]) -> CustomOpDef:

@@ -1,14 +1,72 @@
 """Modules: thin holders of parameters over :mod:`union_torch.functional`."""
 
 from union_torch.nn.evidence import Evidence
-from union_torch.nn.feature_compensation import Imputation, MissingData, ObservationUncertainty, SNRMask, SpectralSubtraction, WienerFilter
-from union_torch.nn.front_ends import FrequencyFiltered, FrontEnd, FullbandMFCC, LogMel, SubbandMFCC, SubbandMFCCAndFiltered
+from union_torch.nn.feature_compensation import (
+    Imputation,
+    MissingData,
+    ObservationUncertainty,
+    SNRMask,
+    SpectralSubtraction,
+    WienerFilter,
+)
+from union_torch.nn.front_ends import (
+    FrequencyFiltered,
+    FrontEnd,
+    FullbandMFCC,
+    LogMel,
+    SubbandMFCC,
+    SubbandMFCCAndFiltered,
+)
 from union_torch.nn.gmm import DiagonalGMM
 from union_torch.nn.losses import FrameCrossEntropy, MMILoss, SequenceLoss
 from union_torch.nn.mixtures import Mixtures
 from union_torch.nn.model_compensation import BPC, PMC, VTS
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
-from union_torch.nn.unions import AdaptiveUnion, ConditionalUnion, FullCombination, LearnedUnion, MarginalUnion, MultiBand, PosteriorUnion, Product, UnionLayer
+from union_torch.nn.unions import (
+    AdaptiveUnion,
+    ConditionalUnion,
+    FullCombination,
+    LearnedUnion,
+    MarginalUnion,
+    MultiBand,
+    PosteriorUnion,
+    Product,
+    UnionLayer,
+)
 
-__all__ = ['AdaptiveUnion', 'BPC', 'ConditionalUnion', 'DiagonalGMM', 'Evidence', 'FrameCrossEntropy', 'FrequencyFiltered', 'FrontEnd', 'FullCombination', 'FullbandMFCC', 'Imputation', 'LearnedUnion', 'LogMel', 'MMILoss', 'MarginalUnion', 'MissingData', 'Mixtures', 'MultiBand', 'MultiStreamHead', 'NoiseEstimate', 'ObservationUncertainty', 'PMC', 'PosteriorUnion', 'Product', 'SNRMask', 'SequenceLoss', 'SpectralSubtraction', 'StreamDropout', 'SubbandMFCC', 'SubbandMFCCAndFiltered', 'UnionLayer', 'VTS', 'WienerFilter']
+__all__ = [
+    "BPC",
+    "PMC",
+    "VTS",
+    "AdaptiveUnion",
+    "ConditionalUnion",
+    "DiagonalGMM",
+    "Evidence",
+    "FrameCrossEntropy",
+    "FrequencyFiltered",
+    "FrontEnd",
+    "FullCombination",
+    "FullbandMFCC",
+    "Imputation",
+    "LearnedUnion",
+    "LogMel",
+    "MMILoss",
+    "MarginalUnion",
+    "MissingData",
+    "Mixtures",
+    "MultiBand",
+    "MultiStreamHead",
+    "NoiseEstimate",
+    "ObservationUncertainty",
+    "PosteriorUnion",
+    "Product",
+    "SNRMask",
+    "SequenceLoss",
+    "SpectralSubtraction",
+    "StreamDropout",
+    "SubbandMFCC",
+    "SubbandMFCCAndFiltered",
+    "UnionLayer",
+    "WienerFilter",
+]

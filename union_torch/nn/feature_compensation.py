@@ -21,7 +21,7 @@ _IMPUTATION_FRAMES = 32  # At a time, as each is scored against every cluster in
 class SpectralSubtraction(nn.Module):
     """Subtract ``factor`` times the noise's power from each channel, keeping at least ``floor`` of what was there."""
 
-    def __init__(self, factor: float = 1.5, floor: float = 0.05) -> None:
+    def __init__(self, factor: float = 2.0, floor: float = 0.15) -> None:
         super().__init__()
         self.factor, self.floor = factor, floor
 
@@ -32,7 +32,7 @@ class SpectralSubtraction(nn.Module):
 class WienerFilter(nn.Module):
     """A Wiener gain of at least ``floor`` in power. ``memory`` is the last frame's weight in the prior SNR."""
 
-    def __init__(self, memory: float = 0.7, floor: float = 0.03) -> None:
+    def __init__(self, memory: float = 0.7, floor: float = 0.15) -> None:
         super().__init__()
         self.memory, self.floor = memory, floor
 
@@ -100,7 +100,9 @@ class Imputation(SpectralModel):
     def forward(self, mixtures: Mixtures, log_mel: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Return the restored spectrum, and the variance of each cell's estimate."""
         clusters = mixtures.collapsed()
-        means, variances = (self._to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp()))
+        means, variances = (
+            self._to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp())
+        )
         # The constant stands for the fine detail that the features leave out.
         means, log_variances = means @ self.inverse.T, (variances @ self.inverse.square().T + 0.3).log()
         parts = [

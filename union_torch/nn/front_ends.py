@@ -39,12 +39,15 @@ class FrontEnd(nn.Module):
         streams: The size of each stream of the features.
         stream_bands: The band that each stream belongs to.
         stream_channels: The share that each mel channel has in each stream, ``(streams, channels)``.
+        reference_levels: The peaks of each channel in the training data.
+        reference_noise: The noise that the training data already had, as a normalised log mel spectrum.
     """
 
     window: Tensor
     filters: Tensor
     transform: Tensor
     reference_levels: Tensor
+    reference_noise: Tensor
     layout: Tensor
     stream_channels: Tensor
 
@@ -92,6 +95,7 @@ class FrontEnd(nn.Module):
         self.register_buffer("filters", _mel_filters(transform.shape[1], frame_length, sample_rate, low_hz, high_hz))
         self.register_buffer("transform", transform)
         self.register_buffer("reference_levels", torch.zeros(transform.shape[1]))
+        self.register_buffer("reference_noise", torch.full((transform.shape[1],), 2 * math.log(_TINY_POWER)))
         reach = torch.stack([transform[stream % len(transform)].any(0) for stream in streams])
         self.register_buffer("stream_channels", reach / reach.sum(1, keepdim=True), persistent=False)
         self.log_filter_gains = nn.Parameter(torch.zeros_like(self.filters)) if learn_filters else None
@@ -113,7 +117,7 @@ class FrontEnd(nn.Module):
         waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms.to(dtype), 0)
         power = spectral.power_spectrum(waveforms, self.window.to(dtype), self.hop_length)
         filters = self.filters if self.log_filter_gains is None else self.filters * self.log_filter_gains.exp()
-        log_mel = (_project(power, filters) + _TINY_POWER).log()
+        log_mel = (spectral.project(power, filters) + _TINY_POWER).log()
         return log_mel, spectral.frame_count(lengths, self.frame_length, self.hop_length)
 
     def peak_levels(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
@@ -149,7 +153,7 @@ class FrontEnd(nn.Module):
     def features(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Turn a normalised log mel spectrum into the streams."""
         mask = spectral.frame_mask(lengths, log_mel.shape[-2])
-        parts = [_project(log_mel, self.transform.T)]
+        parts = [spectral.project(log_mel, self.transform.T)]
         if self.subtract_mean:
             parts[0] = parts[0] - spectral.masked_mean(parts[0], mask)
         for _ in range(self.deltas):
@@ -223,14 +227,6 @@ def _cepstra(channels: int, bands: int, coefficients: int) -> Tensor:
     if not 1 <= coefficients <= min(sizes):
         raise ValueError(f"coefficients must be between 1 and a band's {min(sizes)} channels, not {coefficients}")
     return torch.block_diag(*(spectral.dct_matrix(coefficients, size) for size in sizes))
-
-
-def _project(values: Tensor, matrix: Tensor) -> Tensor:
-    """A matrix product in the precision of the values: half precision cannot hold the range of spectral power."""
-    if not torch.amp.is_autocast_available(values.device.type):
-        return values @ matrix.to(values.dtype)
-    with torch.autocast(values.device.type, enabled=False):
-        return values @ matrix.to(values.dtype)
 
 
 def _mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import gmm_union
-from union_torch.functional.gaussian import spread_streams, sum_streams
+from union_torch.functional.features import project
+from union_torch.functional.gaussian import log_normal, spread_streams, sum_streams
 from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.nn.evidence import Evidence, StreamScores
 
@@ -82,7 +83,9 @@ class _GaussianEvidence(Evidence):
         )
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
-        model = self.mixtures.collapsed() if coarse else self.mixtures
+        if coarse:
+            return self._per_stream_by_products()
+        model = self.mixtures
         weights = model.log_weights.expand(*model.log_weights.shape[:-1], self.num_streams).unbind(-1)
         parts = (part.split(list(model.streams), -1) for part in (self.features, model.means, model.log_variances))
         scores = [
@@ -90,6 +93,20 @@ class _GaussianEvidence(Evidence):
             for features, means, log_variances, log_weights, size in zip(*parts, weights, model.streams, strict=True)
         ]
         return torch.stack(scores, -2).mT
+
+    def _per_stream_by_products(self) -> Tensor:
+        """With one Gaussian for each class, and the square expanded, a stream takes one matrix product."""
+        model = self.mixtures.collapsed()
+        means, log_variances = model.means[..., 0, :], model.log_variances[..., 0, :]
+        centre, precisions = means.mean(-2, keepdim=True), (-log_variances).exp()
+        features, means = torch.atleast_2d(self.features) - centre, means - centre
+        inputs = torch.stack([features.square(), features, torch.ones_like(features)], -1)
+        terms = -precisions / 2, means * precisions, log_normal(means.new_zeros(()), means, log_variances)
+        parts = (
+            part.split(list(model.streams), -2) for part in (inputs, torch.stack(torch.broadcast_tensors(*terms), -1))
+        )
+        scores = torch.stack([project(x.flatten(-2), w.flatten(-2).mT) for x, w in zip(*parts, strict=True)], -2).mT
+        return scores.reshape(*self.features.shape[:-1], *scores.shape[-2:])
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures
 from union_torch.nn.noise import NoiseEstimate
 
-P = dict(floor=0.5, damp=5.0, gain=1.0, nscale=1.0, nvar=1)
+_DAMPING = 5.0
 
 
 class SpectralModel(nn.Module):
@@ -41,6 +41,7 @@ class PMC(SpectralModel):
         front_end: That of the model.
         approximation: ``"log-add"`` ignores the variances' effect on the means, and ``"log-normal"`` includes it.
         variances: Whether to predict the variances too.
+        floor: The share of its clean value below which no variance falls.
     """
 
     def __init__(
@@ -49,15 +50,16 @@ class PMC(SpectralModel):
         approximation: Literal["log-add", "log-normal"] = "log-add",
         *,
         variances: bool = False,
+        floor: float = 0.5,
     ) -> None:
         super().__init__(front_end)
         if approximation not in ("log-add", "log-normal"):
             raise ValueError(f"approximation must be 'log-add' or 'log-normal', not {approximation!r}")
-        self.approximation, self.variances = approximation, variances
+        self.approximation, self.variances, self.floor = approximation, variances, floor
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate) -> Mixtures:
         clean, variances = self._to_kinds(mixtures.means), self._to_kinds(mixtures.log_variances.exp())
-        log_mel, noise_variances = noise.mean[:, None, None], self._to_kinds(noise.variance)[:, None, None] * P["nscale"]
+        log_mel, noise_variances = noise.mean[:, None, None], self._to_kinds(noise.variance)[:, None, None]
         maps = self.transform, self.inverse
         if self.approximation == "log-add":
             means = compensation.log_add_means(clean, log_mel, *maps)
@@ -71,9 +73,8 @@ class PMC(SpectralModel):
         if self.approximation == "log-normal":
             static = compensation.log_normal_static_variances(variances, noise_variances, share, *maps)
             noisy = torch.cat([static[..., None, :], noisy[..., 1:, :]], -2)
-        # Where speech and noise are about equal, the first-order variance is far too small.
-        floor = (P["floor"] * variances.minimum(noise_variances)).maximum(variances * P.get("rel", 0.1))
-        return replace(mixtures, log_variances=self._to_streams(noisy.maximum(floor)).log())
+        # Pauses understate how much a noise varies, and a Gaussian that is too narrow costs more than a wide one.
+        return replace(mixtures, log_variances=self._to_streams(noisy.maximum(variances * self.floor)).log())
 
 
 class VTS(PMC):
@@ -82,10 +83,11 @@ class VTS(PMC):
     Args:
         front_end: That of the model.
         iterations: Of EM, which runs on one Gaussian for each class.
+        floor: As in :class:`PMC`.
     """
 
-    def __init__(self, front_end: FrontEnd, iterations: int = 2) -> None:
-        super().__init__(front_end, variances=True)
+    def __init__(self, front_end: FrontEnd, iterations: int = 2, *, floor: float = 1.0) -> None:
+        super().__init__(front_end, variances=True, floor=floor)
         self.iterations = iterations
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
@@ -103,22 +105,22 @@ class VTS(PMC):
             noisy = super().forward(clean, noise)
             posteriors = noisy.evidence(features).union(0)[..., 0].softmax(-1) * mask
             counts, means = posteriors.sum(1)[..., None], noisy.means[:, :, 0]
-            precisions = (-noisy.log_variances[:, :, 0]).exp()
+            precisions = (-noisy.log_variances[..., 0, :]).exp()
             residuals = posteriors.mT @ features - counts * means
             squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
 
             # A damped Gauss-Newton step, since channels that the speech always covers say nothing of the noise.
             share = compensation.speech_share(self._to_kinds(clean.means[:, :, 0]), noise.mean[:, None], self.inverse)
-            slopes = torch.cat([self.transform * (1 - share[:, :, None]), P["gain"] * (share @ self.transform.T)[..., None]], -1)
+            slopes = torch.cat([self.transform * (1 - share[:, :, None]), (share @ self.transform.T)[..., None]], -1)
             weights, pulls = (self._to_kinds(part * precisions)[:, :, 0, :, None] for part in (counts, residuals))
             curvature = (slopes * weights).flatten(1, 2).mT @ slopes.flatten(1, 2)
-            damping = P["damp"] * torch.eye(channels + 1, dtype=slopes.dtype, device=slopes.device)
+            damping = _DAMPING * torch.eye(channels + 1, dtype=slopes.dtype, device=slopes.device)
             step = torch.linalg.solve(curvature + damping, (slopes * pulls).sum((1, 2))).clamp(-2, 2)
 
             # Each frame's posterior second moment of the noise, averaged.
             mixing = (slopes[..., :channels] @ self.inverse).square()
             surprise = self._to_streams(self._to_kinds((squares * precisions - counts) * precisions) @ mixing).sum(1)
-            growth = (1 + P["nvar"] * noise.variance * surprise / counts.sum(1).clamp_min(1)).clamp(0.25, 4)
+            growth = (1 + noise.variance * surprise / counts.sum(1).clamp_min(1)).clamp(0.25, 4)
             noise = NoiseEstimate(
                 noise.mean + step[:, :-1], noise.variance * growth, noise.log_power + step[:, None, :-1]
             )

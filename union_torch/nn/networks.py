@@ -49,7 +49,9 @@ class StreamDropout(nn.Module):
         if not self.training or not self.p:
             return scores
         draws = torch.rand(len(scores), *[1] * (scores.dim() - 2), scores.shape[-1], device=scores.device)
-        return scores.masked_fill((draws < self.p) & (draws < draws.amax(-1, keepdim=True)), -math.log(scores.shape[-2]))
+        return scores.masked_fill(
+            (draws < self.p) & (draws < draws.amax(-1, keepdim=True)), -math.log(scores.shape[-2])
+        )
 
     def extra_repr(self) -> str:
         return f"p={self.p}"
@@ -84,7 +86,14 @@ class BandNetworks(nn.Module):
     log_prior: Tensor
 
     def __init__(
-        self, classes: int, streams: Sequence[int], gaussians: int, hidden: int, layers: int, context: int, dropout: float
+        self,
+        classes: int,
+        streams: Sequence[int],
+        gaussians: int,
+        hidden: int,
+        layers: int,
+        context: int,
+        dropout: float,
     ) -> None:
         super().__init__()
         encoders = (_ContextEncoder(size, classes, hidden, layers, context, dropout) for size in streams)

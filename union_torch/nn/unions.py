@@ -11,7 +11,8 @@ from union_torch.functional.union import sum_orders
 from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 from union_torch.nn.evidence import Evidence, StreamScores
 
-P = dict(gain=1.0, decay=0.0, bias=0.0, centre=0.0)
+# Added to the log-odds that a stream is clean, since a background that is fitted to the sequence fits it too well.
+_TRUST = 0.7
 
 
 class UnionLayer(nn.Module):
@@ -28,7 +29,9 @@ class UnionLayer(nn.Module):
     def forward(self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
         return self.with_orders(scores, mask, **context).scores
 
-    def with_orders(self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None) -> UnionScores:
+    def with_orders(
+        self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None
+    ) -> UnionScores:
         """The layer's output, and the order that it used, or weighted most, for each class."""
         evidence = scores if isinstance(scores, Evidence) else StreamScores(scores, self.backend)
         if mask is not None:
@@ -115,7 +118,9 @@ class FullCombination(UnionLayer):
         if mask is not None:
             spare = torch.arange(streams, device=mask.device) >= mask.sum(-1)[..., None, None]
             union = union.masked_fill(spare, -math.inf)
-        return sum_orders(torch.cat([union, torch.zeros_like(union[..., :1])], -1))  # The empty subset has ratio 1.
+        return sum_orders(
+            torch.cat([union.mT, torch.zeros_like(union.mT[..., :1, :])], -2)
+        )  # The empty subset has ratio 1.
 
 
 class MarginalUnion(UnionLayer):
@@ -142,7 +147,6 @@ class MarginalUnion(UnionLayer):
     ) -> UnionScores:
         max_order = evidence.num_streams - 1 if self.max_order is None else self.max_order
         union = _union(evidence, max_order, mask, offsets, weights)
-        if P["decay"]: log_order_prior = -P["decay"] * torch.arange(max_order + 1.0)
         return marginal_union(union, evidence.num_streams if mask is None else mask.sum(-1), log_order_prior)
 
     def extra_repr(self) -> str:
@@ -181,15 +185,20 @@ class AdaptiveUnion(MarginalUnion):
     def _combine(
         self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
     ) -> UnionScores:
-        scores = evidence.per_stream(coarse=background is not None)
+        scores = evidence.per_stream(coarse=(given := background is not None))
         background = _class_average(scores) if background is None else background
         if lengths is not None or scores.dim() >= 4:
-            background = background - P["bias"] - P["gain"] * stream_reliability(scores - background[..., None, :], lengths, mask)
+            log_odds = stream_reliability(scores - background[..., None, :], lengths, mask)
+            background = background - log_odds - _TRUST * given
         return self._sum(evidence, mask, background)
 
 
 def _union(
-    evidence: Evidence, max_order: int, mask: Tensor | None, offsets: Tensor | None = None, weights: Tensor | None = None
+    evidence: Evidence,
+    max_order: int,
+    mask: Tensor | None,
+    offsets: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> Tensor:
     """The unions of the streams that are present. Absent ones are made impossible, and dropped on top of the order."""
     if mask is None:

@@ -4,4 +4,13 @@ from union_torch.systems.identifier import Candidate, Identification, SpeakerIde
 from union_torch.systems.loading import load
 from union_torch.systems.recognizer import Recognition, Recognizer, Word
 
-__all__ = ["Candidate", "Identification", "Recognition", "Recognizer", "SpeakerIdentifier", "Verification", "Word", "load"]
+__all__ = [
+    "Candidate",
+    "Identification",
+    "Recognition",
+    "Recognizer",
+    "SpeakerIdentifier",
+    "Verification",
+    "Word",
+    "load",
+]

@@ -29,7 +29,7 @@ from union_torch.systems.scorers import Shape
 Audio = PathLike | Utterance | Tensor | np.ndarray
 Result = TypeVar("Result")
 # Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
-_BATCH_SCORES = {"cpu": 1 << 19}
+_BATCH_SCORES = {"cpu": 1 << 18}
 _LARGE_BATCH_SCORES = 1 << 23
 _NOISE_RECORDING_SECONDS = 30
 
@@ -72,7 +72,10 @@ class System(nn.Module, Generic[Result]):
         with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
             self.acoustic_model = make_acoustic_model(config, classes, streams, 1 + len(environments))
             self.environment_models = nn.ModuleList(make_gmm(config, classes, streams) for _ in environments)
-        self._method()
+        try:
+            self._method()
+        except ValueError as error:
+            raise ValueError(f"{error}; change scoring.default or scoring.compensation") from None
 
     @property
     def sample_rate(self) -> int:

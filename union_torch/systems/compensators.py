@@ -15,7 +15,6 @@ from union_torch.systems.observation import Observation
 
 Step = Callable[[Observation], Observation]
 NONE = "none"
-P = dict(soft=4.0, thr=0.0, mw=0.05, bpc={}, it=2, ss=(), wf=(), hard=3.0)
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,12 @@ def _pmc(front_end: FrontEnd, approximation: str = "log-add", variances: bool = 
 
 
 def _vts(front_end: FrontEnd) -> Step:
-    vts = nn.VTS(front_end, P["it"])
+    vts = nn.VTS(front_end)
     return lambda seen: replace(seen, model=vts(seen.mixtures, seen.noise, seen.features, seen.lengths))
 
 
 def _bpc(front_end: FrontEnd, prior: str = "gaussian") -> Step:
-    bpc = nn.BPC(front_end, prior, **P["bpc"])  # type: ignore[arg-type]
+    bpc = nn.BPC(front_end, prior)  # type: ignore[arg-type]
     return lambda seen: seen.with_evidence(bpc(seen.mixtures, seen.features))
 
 
@@ -61,7 +60,7 @@ def _enhancement(kind: Callable[[], torch.nn.Module], _: FrontEnd) -> Step:
 
 
 def _mask(seen: Observation, soft: bool) -> Tensor:
-    return (nn.SNRMask(P["thr"], P["soft"]) if soft else nn.SNRMask(P["hard"]))(seen.log_mel, seen.noise)
+    return (nn.SNRMask(2, 2) if soft else nn.SNRMask())(seen.log_mel, seen.noise)
 
 
 def _missing(front_end: FrontEnd, bounded: bool, soft: bool) -> Step:
@@ -72,7 +71,7 @@ def _missing(front_end: FrontEnd, bounded: bool, soft: bool) -> Step:
 def _mask_weights(front_end: FrontEnd) -> Step:
     """The share of a stream's cells that the soft mask trusts is the prior probability that it is clean."""
     return lambda seen: seen.with_evidence(
-        EvidenceWithPrior(seen.evidence, (_mask(seen, True) @ front_end.stream_channels.T).logit(P["mw"]))
+        EvidenceWithPrior(seen.evidence, (_mask(seen, True) @ front_end.stream_channels.T).logit(0.05))
     )
 
 
@@ -80,7 +79,7 @@ def _imputation(front_end: FrontEnd, uncertain: bool) -> Step:
     impute, widen = nn.Imputation(front_end), nn.ObservationUncertainty(front_end)
 
     def step(seen: Observation) -> Observation:
-        log_mel, variances = impute(seen.mixtures, seen.log_mel, _mask(seen, True))
+        log_mel, variances = impute(seen.mixtures, seen.log_mel, _mask(seen, False))
         seen = replace(seen, log_mel=log_mel)
         return seen.with_evidence(widen(seen.mixtures, seen.features, seen.lengths, variances)) if uncertain else seen
 
@@ -108,8 +107,8 @@ COMPENSATIONS = {
     "bpc-pmc": Compensation(_bpc_pmc),
     "bpc-pmc-lognormal": Compensation(partial(_bpc_pmc, approximation="log-normal")),
     "vts": Compensation(_vts),
-    "subtraction": Compensation(partial(_enhancement, lambda: nn.SpectralSubtraction(*P["ss"])), needs_gaussians=False),
-    "wiener": Compensation(partial(_enhancement, lambda: nn.WienerFilter(*P["wf"])), needs_gaussians=False),
+    "subtraction": Compensation(partial(_enhancement, nn.SpectralSubtraction), needs_gaussians=False),
+    "wiener": Compensation(partial(_enhancement, nn.WienerFilter), needs_gaussians=False),
     "missing": Compensation(partial(_missing, bounded=False, soft=False)),
     "missing-bounded": Compensation(partial(_missing, bounded=True, soft=False)),
     "missing-soft": Compensation(partial(_missing, bounded=True, soft=True)),

@@ -16,6 +16,11 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Recognizer | Spe
     tensors, metadata = read_model(path)
     try:
         config = Config.from_dict(metadata.pop("config", None))
+        for name in ("labels", "environments"):
+            if not isinstance(metadata.get(name), list) or not all(isinstance(item, str) for item in metadata[name]):
+                raise ValueError(f"its {name} must be a list of names")
+        for name in (name for name, tensor in tensors.items() if tensor.isnan().any()):
+            raise ValueError(f"its {name} holds NaN")
         system = SYSTEMS[config.task](config, **metadata)
         system.load_state_dict(tensors)
     except (ValueError, TypeError, AttributeError, RuntimeError) as error:

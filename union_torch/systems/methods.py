@@ -10,7 +10,7 @@ from union_torch.systems import scorers
 from union_torch.systems.compensators import NONE, Step
 from union_torch.systems.observation import Observation
 from union_torch.systems.scorers import Scorer, Shape
-from union_torch.systems.search_scorers import DurationScorer, SegmentScorer
+from union_torch.systems.search_scorers import DurationScorer, FixedSegmentScorer, SegmentScorer
 
 T = TypeVar("T")
 SCORERS: dict[str, type[Scorer]] = {
@@ -25,6 +25,7 @@ SCORERS: dict[str, type[Scorer]] = {
         scorers.OracleScorer,
         DurationScorer,
         SegmentScorer,
+        FixedSegmentScorer,
     )
 }
 _COMPENSATED = "/compensated"

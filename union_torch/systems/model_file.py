@@ -13,6 +13,7 @@ from union_torch._files import PathLike, replacing
 
 FORMAT_VERSION = 1
 _KEY = "union_torch"
+_MAX_BYTES = 2 << 30
 
 
 def write_model(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping[str, Any]) -> None:
@@ -27,6 +28,8 @@ def read_model(path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Return the tensors, and the metadata without its version."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the model {path} {'is not a file' if Path(path).exists() else 'does not exist'}")
+    if Path(path).stat().st_size > _MAX_BYTES:
+        raise ValueError(f"{path} is too large for a model file; the limit is {_MAX_BYTES >> 30} GiB")
     try:
         with safe_open(Path(path), "pt") as file:
             metadata = json.loads((file.metadata() or {}).get(_KEY, "null"))

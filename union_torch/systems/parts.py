@@ -38,7 +38,9 @@ def make_acoustic_model(
     model = config.model
     size = classes * model.gaussians * 2 * sum(streams) * copies
     if model.kind == "network":
-        size += model.hidden * (sum(streams) * (model.context + 1) + len(streams) * (model.hidden * model.layers + classes))
+        size += model.hidden * (
+            sum(streams) * (model.context + 1) + len(streams) * (model.hidden * model.layers + classes)
+        )
     if size > MAX_PARAMETERS:
         raise ValueError(f"the model would have about {size:,} parameters; the limit is {MAX_PARAMETERS:,}")
     if model.kind == "gmm":

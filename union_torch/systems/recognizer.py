@@ -138,7 +138,8 @@ class Recognizer(System[Recognition]):
 
     @cached_property
     def _grammar(self) -> Graph:
-        return _GRAMMARS[self.config.model.grammar](self.lexicon)
+        with torch.inference_mode(False):  # It is kept, and training may use it later.
+            return _GRAMMARS[self.config.model.grammar](self.lexicon)
 
     def _graph(self, penalty: float) -> Graph:
         return decoding.weigh(self._grammar.to(self.log_transitions.device), self.log_transitions, penalty)

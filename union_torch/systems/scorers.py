@@ -178,7 +178,7 @@ class MultiBandScorer(Scorer):
         bands = max(self.shape.bands) + 1
         with suppress(ValueError):
             weights = [float(weight) for weight in argument.split("/")]
-            if len(weights) in (bands, self.shape.streams) and 0 <= min(weights) and 0 < sum(weights) < math.inf:
+            if len(weights) in (bands, self.shape.streams) and min(weights) >= 0 and 0 < sum(weights) < math.inf:
                 return torch.tensor(weights)[self.shape.bands if len(weights) == bands else ...]
         raise ValueError(
             f"multiband needs a weight of 0 or more for each of the {bands} bands, or of the {self.shape.streams} "

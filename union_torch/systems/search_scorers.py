@@ -16,7 +16,7 @@ from union_torch.systems.scorers import Decoding, FixedOrderScorer, ProductScore
 
 _STRINGS, _SEGMENT_SECONDS, _RELATIVE_ORDER = 50, 0.16, 0.2
 _ISOLATED_SEGMENTS, _ISOLATED_RELATIVE_ORDER = 10, 0.3
-P = dict(norm=0, pen=1.0)
+_DROP_COST, _FRAME_BACK_OFF = 2.0, 5.0  # Nats for each frame of a dropped segment, and further for a frame alone.
 
 
 class DurationScorer(Scorer):
@@ -74,10 +74,16 @@ class SegmentScorer(Scorer):
     def score_frames(self, seen: Observation) -> UnionScores:
         return self.frame_scorer.score_frames(seen)
 
-    def _unite(self, frame_scores: Tensor, lengths: Tensor) -> Tensor:
+    def _background(self, seen: Observation, frames: Tensor) -> Tensor | None:
+        """A corrupt frame scores as far above the best class as the background density does above the best product."""
+        products = frames if self.base is None else seen.evidence.union(0)[..., 0]
+        return frames.amax(-1) + seen.background.sum(-1) - products.amax(-1) - _DROP_COST
+
+    def _unite(self, frame_scores: Tensor, lengths: Tensor, background: Tensor | None) -> Tensor:
         return segment_union(
             frame_scores,
             lengths,
+            background=background,
             segment_frames=max(1, round(_SEGMENT_SECONDS / self.shape.frame_seconds)),
             segments=_ISOLATED_SEGMENTS if self.shape.isolated else None,
             relative_order=self._relative_order(),
@@ -86,18 +92,29 @@ class SegmentScorer(Scorer):
     def decode(self, seen: Observation, search: Search) -> Decoding:
         (frames, orders), graph = self.score_frames(seen), search.graph(self)
         assert graph.columns is not None
-        if P["norm"] == 1: frames = frames - frames.amax(-1, keepdim=True)
-        if P["norm"] == 2: frames = frames - seen.background.sum(-1, keepdim=True)
+        background = self._background(seen, frames)
+        if background is not None:  # This covers the edges of a burst, and keeps it from bending every alignment.
+            frames = frames.logaddexp(background[..., None] - _FRAME_BACK_OFF)
         scores, paths = n_best(frames, graph, seen.lengths, n=max(_STRINGS, search.count))
         along = frames.gather(-1, graph.columns[paths.clamp_min(0)].mT)
-        along = torch.where(frame_mask(seen.lengths, frames.shape[1])[..., None], along, 0)
         # What a path's score has beyond its frames is its transitions and penalties, which stay.
-        rescored = torch.where(scores.isneginf(), scores, (scores - along.sum(1)) * P["pen"] + self._unite(along, seen.lengths))
+        rest = scores - torch.where(frame_mask(seen.lengths, frames.shape[1])[..., None], along, 0).sum(1)
+        rescored = torch.where(scores.isneginf(), scores, rest + self._unite(along, seen.lengths, background))
         scores, ranks = rescored.sort(descending=True, stable=True)
         paths = paths.gather(1, ranks[..., None].expand_as(paths))
         return Decoding(scores[:, : search.count], paths[:, : search.count], orders)
 
     def pool(self, seen: Observation) -> UnionScores:
         frames, orders = self.score_frames(seen)
-        kept = seen.lengths[:, None] * (1 - self._relative_order())
-        return UnionScores(self._unite(frames, seen.lengths) / kept, orders)
+        return UnionScores(
+            self._unite(frames, seen.lengths, self._background(seen, frames)) / seen.lengths[:, None], orders
+        )
+
+
+class FixedSegmentScorer(SegmentScorer):
+    """The review's own form, which always drops the whole share."""
+
+    name = "segment-fixed"
+
+    def _background(self, seen: Observation, frames: Tensor) -> None:
+        return None

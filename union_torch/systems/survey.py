@@ -35,7 +35,9 @@ def read_rows(manifest: Manifest, column: str | None, problems: list[str]) -> li
     return list(manifest)
 
 
-def survey(system: System, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False) -> list[Recording]:
+def survey(
+    system: System, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
+) -> list[Recording]:
     """Read every row, sharing them among the processes. Raise one error that lists these problems and all others."""
 
     def measure(row: Utterance) -> tuple[int, str] | str:

@@ -46,7 +46,9 @@ def mllr_means(statistics: Statistics) -> None:
     gmm = statistics.gmm
     precisions = (-gmm.log_variances.double()).exp()
     parts = gmm.means, statistics.dimension_counts * precisions, statistics.mean_gradients, precisions
-    for means, weights, gradients, prior in zip(*(part.flatten(0, 1).split(gmm.streams, -1) for part in parts), strict=True):
+    for means, weights, gradients, prior in zip(
+        *(part.flatten(0, 1).split(gmm.streams, -1) for part in parts), strict=True
+    ):
         inputs = pad(means.double(), (1, 0), value=1)
         curvatures = torch.einsum("gd,gi,gj->dij", weights + prior * _MLLR_PRIOR_FRAMES / len(means), inputs, inputs)
         changes = torch.linalg.pinv(curvatures, hermitian=True) @ (gradients.T @ inputs)[..., None]
@@ -79,7 +81,9 @@ def adapt(system: Recognizer, data: Manifest, *, method: Literal["map", "mllr", 
         if word not in system.labels
     ]
     recordings = [
-        recording._replace(truth=system.recognize(recording.utterance).text) if recording.utterance.text is None else recording
+        recording._replace(truth=system.recognize(recording.utterance).text)
+        if recording.utterance.text is None
+        else recording
         for recording in survey(system, rows, problems)
     ]
     with TemporaryDirectory(prefix="union-torch-") as cache:

@@ -14,11 +14,14 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from union_torch import _distributed
 from union_torch._files import PathLike
+from union_torch.functional.features import masked_mean
+from union_torch.functional.spectra import pauses
 from union_torch.systems.base import System
 from union_torch.systems.survey import Manifest, Recording, read_rows, read_sound, survey
 from union_torch.training.corpus import Corpus, Version, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30
+_FLOOR_QUANTILE = 0.9
 
 
 class Shards(DistributedSampler[int]):
@@ -40,7 +43,9 @@ class Shards(DistributedSampler[int]):
             order = np.resize(np.random.default_rng([self.seed, self.epoch]).permutation(self.batches), size).tolist()
         else:
             order = [*range(self.batches), *[-1] * (size - self.batches)]
-        return iter(_distributed.shard(order))
+        yield from _distributed.shard(
+            order
+        )  # Lazily, since a resumed trainer sets the epoch only after it starts this.
 
 
 class Batches(LightningDataModule):
@@ -135,6 +140,12 @@ def calibrate_levels(system: System, recordings: Sequence[Recording]) -> None:
     front_end = system.front_end
     peaks = torch.cat([front_end.peak_levels(*front_end.log_mel(sound)) for sound in _sample(system, recordings)])
     front_end.reference_levels.copy_(peaks.median(0).values)
+    floors = []
+    for sound in _sample(system, recordings):
+        log_mel, lengths = front_end.log_mel(sound[None])
+        log_mel = front_end.normalize(log_mel, front_end.level(log_mel, lengths))
+        floors.append(masked_mean(log_mel, pauses(log_mel, lengths))[0])
+    front_end.reference_noise.copy_(torch.cat(floors).quantile(_FLOOR_QUANTILE, dim=0))
 
 
 @torch.no_grad()

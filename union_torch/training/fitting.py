@@ -2,13 +2,16 @@
 
 import hashlib
 import math
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
 from rich.progress import Progress
@@ -41,25 +44,39 @@ class Fitter:
     progress: bool = False
 
     def fit(
-        self, stage: str, module: LightningModule, data: Batches, epochs: int, patience: int | None = None, **options: Any
+        self,
+        stage: str,
+        module: LightningModule,
+        data: Batches,
+        epochs: int,
+        patience: int | None = None,
+        **options: Any,
     ) -> None:
         job, last = self.job, None
         self.identity = hashlib.sha256(f"{self.identity}{stage}{data.fingerprint()}".encode()).hexdigest()
-        callbacks: list[Callback] = [_Seeding(self.seed), *([_KeepBest(patience)] if patience and data.corpora[1] else [])]
+        callbacks: list[Callback] = [
+            _Seeding(self.seed),
+            *([_KeepBest(patience)] if patience and data.corpora[1] else []),
+        ]
         if self.checkpoints is not None:
             last = self.checkpoints / f"{stage}-{self.identity[:16]}.ckpt"
             callbacks.append(
                 ModelCheckpoint(last.parent, last.stem, enable_version_counter=False, save_on_train_epoch_end=True)
             )
         several, gpus = job.devices * job.nodes > 1, [job.device] if job.device.type == "cuda" else []
-        with _distributed.quiet_lightning(), progress_bars(self.progress) as bars, torch.random.fork_rng(gpus):
+        with (
+            _distributed.quiet_lightning(),
+            _interruptible() as interrupt,
+            progress_bars(self.progress) as bars,
+            torch.random.fork_rng(gpus),
+        ):
             Trainer(
                 accelerator=job.device.type,
                 devices=job.devices if several or job.device.index is None else [job.device.index],
                 num_nodes=job.nodes,
                 strategy="ddp" if several else "auto",
                 max_epochs=epochs,
-                callbacks=[*callbacks, _ProgressBar(bars, stage)],
+                callbacks=[*callbacks, interrupt, _ProgressBar(bars, stage)],
                 plugins=[_AtomicCheckpoints()],
                 logger=CSVLogger(self.logs, stage) if self.logs is not None else False,
                 enable_checkpointing=last is not None,
@@ -68,6 +85,19 @@ class Fitter:
                 num_sanity_val_steps=0,
                 **options,
             ).fit(module, datamodule=data, ckpt_path=last if last is not None and last.exists() else None)
+
+
+@contextmanager
+def _interruptible() -> Iterator[Callback]:
+    """Lightning turns Ctrl-C into an exit, and leaves the signal ignored. Give the caller both back."""
+    handler, causes = signal.getsignal(signal.SIGINT), []
+    try:
+        yield LambdaCallback(on_exception=lambda trainer, module, cause: causes.append(cause))
+    except SystemExit:
+        if not (causes and isinstance(causes[0], KeyboardInterrupt)):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise causes[0] from None
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

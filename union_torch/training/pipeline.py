@@ -40,7 +40,7 @@ def train(
     nodes: int = 1,
     cache: PathLike | None = None,
     checkpoints: PathLike | None = None,
-    logs: PathLike | None = None,
+    metrics: PathLike | None = None,
     progress: bool = False,
 ) -> Recognizer | SpeakerIdentifier:
     """Train a recogniser or a speaker identifier.
@@ -59,7 +59,7 @@ def train(
         nodes: Machines in the job.
         cache: A folder in which features are kept for later runs. A temporary one if omitted.
         checkpoints: A folder in which each epoch is saved. The same call resumes from it.
-        logs: A folder for CSV logs of the likelihoods and losses.
+        metrics: A folder for CSV logs of the likelihoods and losses.
         progress: Whether to show progress bars on standard error.
     """
     config = config if isinstance(config, Config) else Config.load(config)
@@ -77,7 +77,7 @@ def train(
         torch.default_generator.manual_seed(seed)
         system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in places], seed, progress)
         calibrate_levels(system, recordings)
-        folders = (None if folder is None else Path(folder) for folder in (checkpoints, logs))
+        folders = (None if folder is None else Path(folder) for folder in (checkpoints, metrics))
         fitter = Fitter(job, json.dumps([config.to_dict(), seed]), seed, *folders, progress=progress)  # type: ignore[misc]
         stages, store = Stages(system, fitter, feature_moments(system, recordings)), Path(cache or temporary)
 

@@ -82,7 +82,9 @@ def _record_durations(system: Recognizer, gmm: DiagonalGMM, corpus: Corpus) -> T
         assert graphs.columns is not None
         paths = viterbi(gmm(features), weigh(graphs, system.log_transitions), lengths).paths
         _, columns, frames = word_state_visits(graphs, paths)
-        durations.index_put_((columns, frames.clamp_max(durations.shape[1]) - 1), durations.new_ones(()), accumulate=True)
+        durations.index_put_(
+            (columns, frames.clamp_max(durations.shape[1]) - 1), durations.new_ones(()), accumulate=True
+        )
         occupancy += graphs.columns.gather(1, paths.clamp_min(0))[paths >= 0].bincount(minlength=len(occupancy))
     _distributed.add_up(durations)
     return _distributed.add_up(occupancy)

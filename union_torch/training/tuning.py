@@ -21,7 +21,7 @@ from union_torch.systems.survey import Recording, read_sound
 _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.
 _CONDITIONS = ((None, 0), ("band", 10), ("ringtone", 10), ("white", 10), (None, 0), ("band", 0), ("ringtone", 0))
-_TRIALS = 560
+_TRIALS = 420
 
 
 def _methods(system: System, scorers: Sequence[str]) -> list[Method]:
@@ -86,12 +86,18 @@ def choose_thresholds(
     for method in track(_methods(system, ["product", "posterior", "adaptive"]), "Choosing thresholds", progress):
         rankings = _distributed.unshard(
             [
-                ([c.score for c in result.ranking if c.speaker == truth], [c.score for c in result.ranking if c.speaker != truth])
+                (
+                    [c.score for c in result.ranking if c.speaker == truth],
+                    [c.score for c in result.ranking if c.speaker != truth],
+                )
                 for result, truth in zip(system._run(waveforms, method), truths, strict=True)
             ]
         )
         targets = [score for own, _ in rankings for score in own]
         impostors, strangers = ([score for _, others in rankings for score in others[:top]] for top in (None, 1))
         if targets and impostors:
-            thresholds[method.key] = equal_error(targets, impostors).threshold, equal_error(targets, strangers).threshold
+            thresholds[method.key] = (
+                equal_error(targets, impostors).threshold,
+                equal_error(targets, strangers).threshold,
+            )
     return thresholds

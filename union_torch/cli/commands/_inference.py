@@ -22,7 +22,11 @@ _CHUNK_SAMPLES = 1 << 23  # Results are written each time this much audio has be
 
 
 def run_inference(
-    system: System, method: Method, arguments: Namespace, lines: Callable[[Utterance, Any], Iterable[str]], count: int = 1
+    system: System,
+    method: Method,
+    arguments: Namespace,
+    lines: Callable[[Utterance, Any], Iterable[str]],
+    count: int = 1,
 ) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
     failures = []
@@ -51,7 +55,9 @@ def text_line(utterance: Utterance, *cells: str) -> str:
 
 def json_line(utterance: Utterance, score: float, **fields: Any) -> str:
     place = {name: value for name, value in utterance.columns().items() if name in ("start", "end", "channel")}
-    return json.dumps({"audio": str(utterance.audio), **place, "score": score if math.isfinite(score) else None, **fields})
+    return json.dumps(
+        {"audio": str(utterance.audio), **place, "score": score if math.isfinite(score) else None, **fields}
+    )
 
 
 def token(text: str) -> str:

@@ -19,7 +19,10 @@ def run(arguments: Namespace) -> int:
     def lines(row: Utterance, result: Identification) -> list[str]:
         if claim is not None:
             verdict = system._verdict(result, claim, method)
-            fields, answer = asdict(verdict) | {"accepted": verdict.accepted}, "accepted" if verdict.accepted else "rejected"
+            fields, answer = (
+                asdict(verdict) | {"accepted": verdict.accepted},
+                "accepted" if verdict.accepted else "rejected",
+            )
         else:
             result = system._screen(result, method) if arguments.reject else result
             others = result.ranking[not result.rejected :][:_RUNNERS_UP]
@@ -27,6 +30,8 @@ def run(arguments: Namespace) -> int:
             answer = "none of them" if result.rejected else result.speaker or ""
         if arguments.format == "json":
             return [json_line(row, **fields)]
-        return [text_line(row, answer) if arguments.format == "text" else f"{utterance_id(row)} {token(answer)}".strip()]
+        return [
+            text_line(row, answer) if arguments.format == "text" else f"{utterance_id(row)} {token(answer)}".strip()
+        ]
 
     return run_inference(system, method, arguments, lines)

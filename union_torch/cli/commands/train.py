@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> None:
 
     from union_torch.training import train  # Lightning takes seconds to import, so the quick checks come first.
 
-    names = ("environments", "seed", "devices", "nodes", "cache", "checkpoints", "logs")
+    names = ("environments", "seed", "devices", "nodes", "cache", "checkpoints", "metrics")
     options = {name: getattr(arguments, name) for name in names}
     noise = {"noises": arguments.noise or (), "snrs_db": arguments.snr}
     system = train(config, arguments.train, arguments.dev, device=device, progress=True, **noise, **options)

@@ -12,6 +12,8 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from union_torch.kernels.cpu.vector import Array, Index, call, emitting, target
@@ -19,6 +21,15 @@ from union_torch.kernels.cpu.vector import Array, Index, call, emitting, target
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040  # The FTZ and DAZ bits of MXCSR.
 _programs: dict[str, Callable[..., None]] = {}
+
+
+class _QuickCache(FunctionCache):
+    """Numba's own cache first imports its whole library of array functions, which takes most of a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # All that machine code which is already compiled needs.
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 @cache
@@ -32,7 +43,7 @@ def compiled(function: Callable[..., Any], *variant: Any) -> Callable[..., Any]:
     copy.__qualname__ = name
     dispatcher = numba.njit(nogil=True, error_model="numpy")(copy)
     with suppress(RuntimeError):  # No folder is writable: run uncached.
-        dispatcher.enable_caching()
+        dispatcher._cache = _QuickCache(copy)
     return dispatcher
 
 

@@ -29,8 +29,13 @@ def _search(
     old_words, new_words = np.zeros((states, n + 1), np.uint64), np.zeros((states, n + 1), np.uint64)
     origins, heads = np.empty((frames, states, n), np.int32), np.zeros(max(sources.shape[1], states), np.int64)
     last = np.empty(n, np.int32)
+    # An open hash table of the words in the list being filled. A slot is in use if it has that list's stamp.
+    mask = (1 << int(np.log2(n) + 3)) - 1
+    slots, stamps = np.zeros(mask + 1, np.uint64), np.zeros(mask + 1, np.int64)
 
-    def merge(others: Any, costs: Any, state: int, label: int, values: Any, words: Any, came_from: Any) -> int:
+    def merge(
+        others: Any, costs: Any, state: int, label: int, stamp: int, values: Any, words: Any, came_from: Any
+    ) -> int:
         """Fill a list from those of other states, best first, skipping words that it already has."""
         heads[: len(others)] = 0
         count = 0
@@ -43,12 +48,14 @@ def _search(
                 break
             source, rank = others[winner], heads[winner]
             heads[winner] += 1
-            history, repeats = old_words[source, rank], 0
+            history = old_words[source, rank]
             if label and source != state:
                 history = (history ^ (history >> np.uint64(29))) * _MULTIPLIER + np.uint64(label)
-            for earlier in range(count):
-                repeats += words[earlier] == history
-            if not repeats:
+            slot = np.int64((history * _MULTIPLIER) >> np.uint64(40)) & mask
+            while stamps[slot] == stamp and slots[slot] != history:
+                slot = (slot + 1) & mask
+            if stamps[slot] != stamp:
+                stamps[slot], slots[slot] = stamp, history
                 values[count], words[count], came_from[count] = best, history, source * n + rank
                 count += 1
         values[count] = -np.inf
@@ -60,7 +67,7 @@ def _search(
         for state in range(states):
             low, high = bounds[graph, state], bounds[graph, state + 1]
             found = merge(
-                sources[graph, low:high], weights[graph, low:high], state, labels[graph, state],
+                sources[graph, low:high], weights[graph, low:high], state, labels[graph, state], frame * states + state,
                 new[state], new_words[state], origins[frame, state],
             )  # fmt: skip
             for rank in range(found):
@@ -68,7 +75,8 @@ def _search(
         for state in range(states):
             for rank in range(n + 1):
                 old[state, rank], old_words[state, rank] = new[state, rank], new_words[state, rank]
-    for rank in range(merge(np.arange(states).astype(np.int32), final[graph], -1, 0, new[0], new_words[0], last)):
+    every_state = np.arange(states).astype(np.int32)
+    for rank in range(merge(every_state, final[graph], -1, 0, -1, new[0], new_words[0], last)):
         scores[item, rank], token = new[0, rank], last[rank]
         for frame in range(frames - 1, -1, -1):
             paths[item, rank, frame] = token // n

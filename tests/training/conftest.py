@@ -1,0 +1,14 @@
+import pytest
+
+from union_torch.data import read_manifest
+from union_torch.training import pipeline
+
+
+@pytest.fixture
+def few(speech):
+    return read_manifest(speech / "train.csv")[::4]
+
+
+@pytest.fixture
+def untuned(monkeypatch):
+    monkeypatch.setattr(pipeline, "choose_penalties", lambda *_: {})
