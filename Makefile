@@ -8,7 +8,7 @@ demo: install
 	$(BIN)/union-torch demo
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2
 
 lint: install
 	$(BIN)/ruff check .
@@ -23,5 +23,5 @@ install:
 	@$(STAMP) | cmp -s - $(VENV)/installed || { \
 		$(PYTHON) -c 'import sys; sys.exit("union-torch needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)' \
 		&& $(PYTHON) -m venv $(VENV) \
-		&& $(BIN)/python -m pip install --editable '.[dev]' \
+		&& $(BIN)/python -m pip install --no-compile --editable '.[dev]' \
 		&& $(STAMP) > $(VENV)/installed; }

@@ -25,7 +25,10 @@ CPU = torch.device("cpu")
 def run(*arguments: object) -> tuple[float, float, str]:
     """The seconds, peak megabytes and output of a Python process."""
     # A child's peak starts at its parent's size, so a small process stands between.
-    middle = "import os, subprocess, sys; p = subprocess.Popen(sys.argv[1:]); _, s, u = os.wait4(p.pid, 0); print(u.ru_maxrss); sys.exit(bool(s))"
+    middle = (
+        "import resource as r, subprocess, sys; subprocess.check_call(sys.argv[1:]);"
+        "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     start = time.perf_counter()
     result = subprocess.run(
         [sys.executable, "-S", "-c", middle, sys.executable, *map(str, arguments)],

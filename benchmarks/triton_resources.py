@@ -1,6 +1,6 @@
 """Compile every Triton kernel, without a GPU, and report its registers, spills and arithmetic intensity.
 
-    python benchmarks/triton_resources.py [--out CSV]
+    python benchmarks/triton_resources.py [--out CSV] [--shapes NAME...]
 
 The kernels are taken from real calls of the operators, so they are compiled with the arguments that a GPU would get.
 """
@@ -29,9 +29,10 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 FRAMES = 8192
+ALL_SHAPES = SHAPES | {"32 streams": (16, 4, [2] * 32, 8)}
 
 
-def launches() -> list[tuple[str, str, triton.JITFunction, tuple, dict]]:
+def launches(shapes: dict) -> list[tuple[str, str, triton.JITFunction, tuple, dict]]:
     """Run the operators with each launch recorded instead of started. Gives the shape, a name, and the launch."""
     found = []
 
@@ -49,7 +50,7 @@ def launches() -> list[tuple[str, str, triton.JITFunction, tuple, dict]]:
 
         return mock.patch.object(triton.JITFunction, "__getitem__", subscript)
 
-    for shape, (classes, gaussians, streams, max_order) in (SHAPES | {"32 streams": (16, 4, [2] * 32, 8)}).items():
+    for shape, (classes, gaussians, streams, max_order) in shapes.items():
         size = sum(streams)
         scores, features, offsets, table = (
             torch.empty(dimensions, requires_grad=True)
@@ -123,8 +124,9 @@ def intensity(shape: str, name: str, arguments: tuple, options: dict, ptx: str) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
-    out, rows = parser.parse_args().out, []
-    for shape, name, kernel, arguments, options in launches():
+    parser.add_argument("--shapes", nargs="+", choices=ALL_SHAPES, default=list(ALL_SHAPES))
+    chosen, rows = parser.parse_args(), []
+    for shape, name, kernel, arguments, options in launches({name: ALL_SHAPES[name] for name in chosen.shapes}):
         for label, target in TARGETS.items():
             compiled = compile_for(target, kernel, arguments, options)
             ratio = (
@@ -139,7 +141,7 @@ def main() -> None:
                     "flops_per_byte": "" if math.isnan(ratio) else ratio,
                 }
             )
-    report(out, rows, triton=triton.__version__)
+    report(chosen.out, rows, triton=triton.__version__)
 
 
 if __name__ == "__main__":

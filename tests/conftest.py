@@ -8,6 +8,10 @@ import torch
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend
 from union_torch import Config, load
 from union_torch.data import prepare, read_manifest, write_manifest

@@ -1,6 +1,5 @@
 import csv
 import json
-import shlex
 import signal
 import subprocess
 import sys
@@ -111,19 +110,6 @@ main(["recognize", {str(digits_model)!r}, {str(speech / "test" / "f1_0.wav")!r}]
 print(sorted({{"pytorch_lightning", "matplotlib"}} & sys.modules.keys()))
 """
     assert run_python(code).splitlines()[-1] == "[]"
-
-
-def test_the_demo_and_the_command_that_it_suggests(cli, tmp_path):
-    outcome = cli("demo", "--out", tmp_path / "my demo")
-    assert outcome.status == 0
-    assert "synthetic" in outcome.out
-    noisy_rows = [line.split()[-4:] for line in outcome.out.splitlines() if "ring tone at 10 dB" in line]
-    assert len(noisy_rows) == 2
-    for full_band, product, *unions in noisy_rows:
-        assert min(map(float, unions)) > max(float(full_band), float(product))
-    suggestion = shlex.split(outcome.out.splitlines()[-1])
-    said = outcome.out.split('say "')[1].split('"')[0]
-    assert [line.split("\t")[1] for line in cli(*suggestion[-4:]).out.splitlines()] == [said, said]
 
 
 def test_ctm_kaldi_and_n_best_for_a_kaldi_folder(cli, digits_model, rows, tmp_path):

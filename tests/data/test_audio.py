@@ -104,7 +104,8 @@ def shorten(samples):
 def test_sphere_with_embedded_shorten_as_tidigits_ships(tmp_path):
     samples = (tone(8000, 0.512) * 2**14).astype(np.int16)
     fields = "channel_count -i 1\nsample_count -i 4096\nsample_rate -i 8000\nsample_n_bytes -i 2\n"
-    header = f"NIST_1A\n   1024\n{fields}sample_byte_format -s2 01\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
+    coding = "sample_byte_format -s2 01\nsample_coding -s26 pcm,embedded-shorten-v2.00\n"
+    header = f"NIST_1A\n   1024\n{fields}{coding}end_head\n"
     (tmp_path / "1a.wav").write_bytes(header.encode().ljust(1024) + shorten(samples))
     np.testing.assert_array_equal(read_audio(tmp_path / "1a.wav")[0] * 2**15, samples)
 

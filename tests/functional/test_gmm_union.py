@@ -5,7 +5,14 @@ import torch
 from sklearn.mixture import GaussianMixture
 
 import union_torch.functional as F
-from tests.helpers import INF, assert_close, assert_same_with_gradients, enumerate_gmm_union, random_gmm
+from tests.helpers import (
+    INF,
+    assert_close,
+    assert_same_with_gradients,
+    enumerate_gmm_union,
+    enumerate_union,
+    random_gmm,
+)
 
 STREAMS = [2, 1, 3]
 
@@ -45,7 +52,7 @@ def test_order_zero_matches_scikit_learn(backend):
 
 
 def test_large_means_with_small_variances_do_not_cancel(backend):
-    means = 100 + 0.1 * torch.randn(2, 2, 6)
+    means = torch.tensor([100, -100])[:, None] + 0.1 * torch.randn(2, 2, 6)
     compare(backend, [100 + 0.1 * torch.randn(9, 6), means, torch.full_like(means, math.log(0.01)), torch.zeros(2, 2)])
 
 
@@ -67,6 +74,21 @@ def test_each_item_may_have_its_own_model(backend):
     means, log_variances, log_weights = random_gmm(2, 2, 6, batch=(3,))
     inputs = [torch.randn(3, 4, 6), means, log_variances[0], log_weights]
     assert_same_with_gradients(lambda *inputs: backend.gmm_union(*inputs, STREAMS, 2), one_by_one, inputs)
+
+
+def test_stream_weights_are_exponents(backend):
+    def standard(features, means, log_variances, log_weights, weights):
+        scores = torch.distributions.Normal(means.double(), (log_variances / 2).exp()).log_prob(
+            features[..., None, None, :]
+        )
+        scores = torch.stack([part.sum(-1) for part in scores.split(STREAMS, -1)], -1) * weights[:, None, None, None]
+        return (enumerate_union(scores, 2) + log_weights[..., None]).logsumexp(-2)
+
+    assert_same_with_gradients(
+        lambda *inputs: backend.gmm_union(*inputs[:4], STREAMS, 2, stream_weights=inputs[4]),
+        standard,
+        [torch.randn(2, 2, 6), *random_gmm(2, 2, 6), torch.tensor([[1, 0, 0.5], [2, 1, 1]])],
+    )
 
 
 def test_unused_gaussians_and_classes(backend):
@@ -125,3 +147,12 @@ def test_bad_arguments_are_named(change, message):
     model = dict(zip(("means", "log_variances", "log_weights"), random_gmm(2, 3, 6), strict=True))
     with pytest.raises(ValueError, match=message):
         F.gmm_union(**{"features": torch.zeros(4, 6), "streams": STREAMS, "max_order": 1} | model | change)
+
+
+def test_an_infinite_offset_makes_its_stream_impossible(backend):
+    offsets = torch.tensor([0, INF, 0])
+    assert_same_with_gradients(
+        lambda *inputs: backend.gmm_union(*inputs, STREAMS, 2, stream_offsets=offsets)[..., 1:],
+        lambda *inputs: enumerate_gmm_union(*(part[..., [0, 1, 3, 4, 5]] for part in inputs[:3]), inputs[3], [2, 3], 1),
+        [torch.randn(3, 6), *random_gmm(2, 2, 6)],
+    )

@@ -22,11 +22,11 @@ from union_torch.kernels.triton.launch import launch
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
-def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path):
+@pytest.mark.parametrize("shape", ["digits", "speakers"])
+def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path, shape):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
-    subprocess.run(
-        [sys.executable, script, "--out", tmp_path / "out.csv"], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True
-    )
+    arguments = "--shapes", shape, "--out", tmp_path / "out.csv"
+    subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"}
     assert len({row["kernel"] for row in rows}) == 8

@@ -145,3 +145,14 @@ def test_a_batch_of_noise_estimates_equals_its_members():
     alone = nn.NoiseEstimate.track(front_end, log_mel[1:, :31], lengths[1:])
     for name, value in vars(alone).items():
         assert_close(getattr(together, name)[1:], value)
+
+
+def test_autocast_does_not_reach_the_compensated_means():
+    front_end, noise = (
+        FRONT_ENDS["subband"](),
+        nn.NoiseEstimate(torch.randn(1, 8), torch.ones(1, 16), torch.zeros(1, 1, 8)),
+    )
+    model = one_gaussian(front_end, torch.randn(16), torch.ones(16))
+    with torch.autocast("cpu"):
+        found = nn.PMC(front_end)(model, noise)
+    assert torch.equal(found.means, nn.PMC(front_end)(model, noise).means)

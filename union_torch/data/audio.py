@@ -64,7 +64,7 @@ def as_waveform(audio: Any, sample_rate: int, target_rate: int, channel: int | N
         )
     samples = np.atleast_2d(samples)
     samples = samples.T if len(samples) < samples.shape[1] or len(samples) == 1 else samples
-    _check_size("the waveform", *samples.shape, sample_rate)
+    _check_size("the waveform", len(samples), samples.shape[1], sample_rate)
     if samples.dtype.kind != "f" and samples.itemsize <= 2:  # Wider ones often hold 16 bits, and are scaled by range.
         samples = samples.astype(np.float32) / 2 ** (8 * samples.itemsize - 1) - (samples.dtype.kind == "u")
     return _conform(iter([samples.astype(np.float32, copy=False)]), sample_rate, target_rate, channel, "the waveform")

@@ -58,7 +58,7 @@ class Utterance:
     def columns(self) -> dict[str, object]:
         """The row, without its absent values."""
         known = {name: getattr(self, name) for name in COLUMNS}
-        return dict(self.extra) | {name: value for name, value in known.items() if value is not None}
+        return {name: value for name, value in known.items() if value is not None} | dict(self.extra)
 
 
 def read_manifest(path: PathLike, *, require: Sequence[str] = (), report: Report | None = None) -> list[Utterance]:

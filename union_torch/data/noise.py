@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +72,7 @@ class Noise:
         noise = np.pad(noise * level / max(noise.std(dtype=np.float64), 1e-30), (start, len(speech) - size - start))
         return noise.astype(np.float32) + (0 if self.other is None else self.other.draw(speech, snr_db, turn, rng))
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         """Differs between noises that sound different, even if a file changed under the same name."""
         sources = [getattr(source, "digest", "") for source in self.sources]

@@ -8,7 +8,7 @@ from union_torch.graph import Graph
 
 
 def word_state_visits(graph: Graph, paths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For every stay of ``paths (batch, frames)`` in a state of a word: the item, the state's column, and the frames."""
+    """For every stay of ``paths (batch, frames)`` in a state of a word: the item, its column, and the frames."""
     assert graph.columns is not None
     assert graph.words is not None
     edges = pad(paths, (1, 1), value=-1)

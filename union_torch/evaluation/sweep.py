@@ -114,8 +114,8 @@ def evaluate(
             for index, result in zip(chunk, system._run(heard, method, added), strict=True):
                 row, truth = recordings[index][:2]
                 outcome = truth, getattr(result, system._column) or "", result.order_counts
-                where = noise.name if noise else CLEAN, snr_db
-                found[index].append(Trial(row, *names, *where, *outcome, **_speaker_scores(result, truth)))
+                fields: tuple[Any, ...] = (*names, noise.name if noise else CLEAN, snr_db, *outcome)
+                found[index].append(Trial(row, *fields, **_speaker_scores(result, truth)))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -75,7 +76,9 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
 
 def project(values: Tensor, matrix: Tensor) -> Tensor:
     """A matrix product in the precision of the values: half precision cannot hold the range of spectral power."""
-    if not torch.amp.is_autocast_available(values.device.type):
+    with without_autocast(values.device):
         return values @ matrix.to(values.dtype)
-    with torch.autocast(values.device.type, enabled=False):
-        return values @ matrix.to(values.dtype)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager:
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from union_torch.functional._checks import resolve_lengths
-from union_torch.functional.features import frame_mask
+from union_torch.functional.features import frame_mask, project
 from union_torch.functional.gaussian import log_normal, sum_streams
 
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
@@ -51,7 +51,7 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
     present = frame_mask(lengths, frames)[..., None]
     present = present if mask is None else present & mask
     # With the classes along the last dimension, the reductions are several times faster.
-    corrupt = torch.where(present[..., None], log_ratios.mT, 0).clamp(-60, 60).neg().sigmoid()
+    corrupt = torch.where(present[..., None], log_ratios.mT, 0).clamp_min_(-60).clamp_max_(60).neg_().sigmoid_()
     posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
-    frames_corrupt = ((corrupt * posteriors).sum(-1) * present).sum(-2, keepdim=True)
+    frames_corrupt = (project(corrupt, posteriors.mT)[..., 0] * present).sum(-2, keepdim=True)
     return -((frames_corrupt + _PRIOR_FRAMES / 2) / (present.sum(-2, keepdim=True) + _PRIOR_FRAMES)).logit(0.02)

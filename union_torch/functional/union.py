@@ -10,7 +10,7 @@ from union_torch.functional._checks import can_inspect, check_order, compute_dty
 from union_torch.kernels import backends
 from union_torch.kernels import union as kernel
 from union_torch.kernels.reference import union as reference
-from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
+from union_torch.kernels.reference.logspace import finite_or_zero
 
 
 class UnionScores(NamedTuple):
@@ -56,16 +56,15 @@ def posterior_union(union: Tensor, log_prior: Tensor | None = None) -> UnionScor
     dtype = compute_dtype(union=union, log_prior=log_prior)
     if union.dim() < 2 or 0 in union.shape[-2:]:
         raise ValueError(f"union must be (..., classes, orders), not {tuple(union.shape)}")
-    joint = union.to(dtype).mT  # Reductions are several times faster along the long axis.
+    joint = _by_order(union, dtype)
     if log_prior is not None:
         if log_prior.shape != union.shape[-2:-1]:
             raise ValueError(f"log_prior has shape {tuple(log_prior.shape)}, but there are {union.shape[-2]} classes")
-        joint = joint + log_prior
-    joint = joint.contiguous()
-    joint = joint - finite_or_zero(joint.amax(-1, keepdim=True))
-    evidence = logsumexp(joint, -1)[..., None]
-    # An order at which every class is impossible says nothing, and must not become NaN.
-    scores, orders = (joint - torch.where(evidence.isneginf(), 0, evidence)).max(-2)
+        joint += log_prior
+    joint -= finite_or_zero(joint.detach().amax(-1, keepdim=True))
+    # The floor keeps denormals out, and keeps an order at which every class is impossible from becoming NaN.
+    evidence = joint.clamp_min(-80).exp_().sum(-1, keepdim=True).log()
+    scores, orders = (joint - evidence).max(-2)
     return UnionScores(scores, orders)
 
 
@@ -87,18 +86,22 @@ def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor
     count = (streams.clamp_min(1)[..., None] if isinstance(streams, Tensor) else streams) + 0 * orders
     log_subsets = (count + 1).lgamma() - (orders + 1).lgamma() - ((count - orders).clamp_min(0) + 1).lgamma()
     log_prior = torch.where(orders < count, 0.0 if log_order_prior is None else log_order_prior, -math.inf)
-    return sum_orders(union.to(dtype).mT.contiguous() + (log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None])
+    return sum_orders(_by_order(union, dtype).add_((log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None]))
+
+
+def _by_order(union: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy as ``(..., orders, classes)``, to work on in place. On the CPU, reductions are several times faster with
+    the long axis last, and fresh memory costs more than the arithmetic.
+    """
+    return union.mT.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def sum_orders(joint: Tensor) -> UnionScores:
-    """The log-sum of ``(..., orders, classes)`` over the orders, and the order of its largest term.
-
-    This layout, and a maximum that need not find its index, are each several times faster on the CPU.
-    """
+    """The log-sum of ``(..., orders, classes)`` over the orders, which it overwrites, and the largest's order."""
     peak = joint.detach().amax(-2)
-    terms = (joint - finite_or_zero(peak)[..., None, :]).clamp_min(-80).exp_()  # Denormals are slow.
+    terms = joint.sub_(finite_or_zero(peak)[..., None, :]).clamp_min_(-80).exp_()  # Denormals are slow.
     places = torch.arange(joint.shape[-2], dtype=joint.dtype, device=joint.device)[:, None]
-    orders = terms.detach().floor().mul_(places).amax(-2).nan_to_num(0, 0).long()
+    orders = terms.detach().floor().mul_(places).amax(-2).nan_to_num(0, 0).long()  # Faster than argmax.
     return UnionScores(torch.where(peak.isneginf(), peak, peak + terms.sum(-2).log()), orders)
 
 

@@ -73,22 +73,24 @@ class MissingData(nn.Module):
                 "each feature must be one log mel channel, or noise in one spreads over many; "
                 "train with front_end.kind log-mel and no mean subtraction, or use imputation"
             )
-        self.bounded, self._floor, self._reach = bounded, front_end.floor, front_end.delta_window
-        self._to_kinds, self._to_streams = front_end.to_kinds, front_end.to_streams
+        self.front_end, self.bounded = front_end, bounded
 
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, mask: Tensor) -> Evidence:
         masks = [torch.where(frame_mask(lengths, mask.shape[1])[..., None], mask, 1)]
-        for _ in range(self._to_kinds(features).shape[-2] - 1):
-            masks.append(-max_pool1d(-masks[-1].mT, 2 * self._reach + 1, 1, self._reach).mT)
+        reach = self.front_end.delta_window
+        for _ in range(self.front_end.deltas):
+            masks.append(-max_pool1d(-masks[-1].mT, 2 * reach + 1, 1, reach).mT)
         density = self._bounded if self.bounded else missing.log_masked_density
-        return DensityEvidence(mixtures, density, features, (self._to_streams(torch.stack(masks, -2)),))
+        return DensityEvidence(mixtures, density, features, (self.front_end.to_streams(torch.stack(masks, -2)),))
 
     def _bounded(self, *arguments: Tensor) -> Tensor:
-        kinds = [self._to_kinds(argument) for argument in arguments]
+        kinds = [self.front_end.to_kinds(argument) for argument in arguments]
         values, means, log_variances, mask = (kind[..., :1, :] for kind in kinds)
-        static = missing.log_masked_density(values, means, log_variances, mask, values.new_full((), self._floor))
+        static = missing.log_masked_density(
+            values, means, log_variances, mask, values.new_full((), self.front_end.floor)
+        )
         moving = missing.log_masked_density(*(kind[..., 1:, :] for kind in kinds))
-        return self._to_streams(torch.cat([static, moving], -2))
+        return self.front_end.to_streams(torch.cat([static, moving], -2))
 
 
 class Imputation(SpectralModel):
@@ -101,7 +103,7 @@ class Imputation(SpectralModel):
         """Return the restored spectrum, and the variance of each cell's estimate."""
         clusters = mixtures.collapsed()
         means, variances = (
-            self._to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp())
+            self.front_end.to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp())
         )
         # The constant stands for the fine detail that the features leave out.
         means, log_variances = means @ self.inverse.T, (variances @ self.inverse.square().T + 0.3).log()

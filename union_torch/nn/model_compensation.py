@@ -1,13 +1,13 @@
 """Compensators that adjust the model to the noise. Each gives every recording of a batch its own mixtures."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from union_torch.functional import compensation
-from union_torch.functional.features import frame_mask
+from union_torch.functional.features import frame_mask, without_autocast
 from union_torch.functional.missing import log_interval_density
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
@@ -20,7 +20,6 @@ _DAMPING = 5.0
 class SpectralModel(nn.Module):
     """The base of the modules that map a model's Gaussians back to the log mel domain."""
 
-    transform: Tensor
     inverse: Tensor
 
     def __init__(self, front_end: FrontEnd) -> None:
@@ -29,9 +28,12 @@ class SpectralModel(nn.Module):
             raise ValueError("mean subtraction hides how loud the speech is beside the noise")
         if front_end.transform.sum(1).abs().max() < 1e-3:
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
-        self._to_kinds, self._to_streams = front_end.to_kinds, front_end.to_streams
-        self.register_buffer("transform", front_end.transform, persistent=False)
+        self.front_end = front_end
         self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.
+            return super().__call__(*arguments, **keywords)
 
 
 class PMC(SpectralModel):
@@ -58,14 +60,17 @@ class PMC(SpectralModel):
         self.approximation, self.variances, self.floor = approximation, variances, floor
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate) -> Mixtures:
-        clean, variances = self._to_kinds(mixtures.means), self._to_kinds(mixtures.log_variances.exp())
-        log_mel, noise_variances = noise.mean[:, None, None], self._to_kinds(noise.variance)[:, None, None]
-        maps = self.transform, self.inverse
+        clean, variances = (
+            self.front_end.to_kinds(mixtures.means),
+            self.front_end.to_kinds(mixtures.log_variances.exp()),
+        )
+        log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
+        maps = self.front_end.transform, self.inverse
         if self.approximation == "log-add":
             means = compensation.log_add_means(clean, log_mel, *maps)
         else:
             means, share = compensation.log_normal_means(clean, variances, log_mel, noise_variances, *maps)
-        mixtures = replace(mixtures, means=self._to_streams(means))
+        mixtures = replace(mixtures, means=self.front_end.to_streams(means))
         if not self.variances:
             return mixtures
         at_means = compensation.speech_share(clean, log_mel, self.inverse)
@@ -74,7 +79,7 @@ class PMC(SpectralModel):
             static = compensation.log_normal_static_variances(variances, noise_variances, share, *maps)
             noisy = torch.cat([static[..., None, :], noisy[..., 1:, :]], -2)
         # Pauses understate how much a noise varies, and a Gaussian that is too narrow costs more than a wide one.
-        return replace(mixtures, log_variances=self._to_streams(noisy.maximum(variances * self.floor)).log())
+        return replace(mixtures, log_variances=self.front_end.to_streams(noisy.maximum(variances * self.floor)).log())
 
 
 class VTS(PMC):
@@ -98,38 +103,47 @@ class VTS(PMC):
         self, classes: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor
     ) -> tuple[NoiseEstimate, Tensor]:
         """The noise, and the speech's log gain ``(batch,)``, under mixtures of one Gaussian each."""
-        gain, channels = features.new_zeros(len(features)), self.transform.shape[1]
-        mask = frame_mask(lengths, features.shape[1])[..., None]
+        gain = features.new_zeros(len(features))
         for _ in range(self.iterations):
-            clean = self._louder(classes, gain)
-            noisy = super().forward(clean, noise)
-            posteriors = noisy.evidence(features).union(0)[..., 0].softmax(-1) * mask
-            counts, means = posteriors.sum(1)[..., None], noisy.means[:, :, 0]
-            precisions = (-noisy.log_variances[..., 0, :]).exp()
-            residuals = posteriors.mT @ features - counts * means
-            squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
-
-            # A damped Gauss-Newton step, since channels that the speech always covers say nothing of the noise.
-            share = compensation.speech_share(self._to_kinds(clean.means[:, :, 0]), noise.mean[:, None], self.inverse)
-            slopes = torch.cat([self.transform * (1 - share[:, :, None]), (share @ self.transform.T)[..., None]], -1)
-            weights, pulls = (self._to_kinds(part * precisions)[:, :, 0, :, None] for part in (counts, residuals))
-            curvature = (slopes * weights).flatten(1, 2).mT @ slopes.flatten(1, 2)
-            damping = _DAMPING * torch.eye(channels + 1, dtype=slopes.dtype, device=slopes.device)
-            step = torch.linalg.solve(curvature + damping, (slopes * pulls).sum((1, 2))).clamp(-2, 2)
-
-            # Each frame's posterior second moment of the noise, averaged.
-            mixing = (slopes[..., :channels] @ self.inverse).square()
-            surprise = self._to_streams(self._to_kinds((squares * precisions - counts) * precisions) @ mixing).sum(1)
-            growth = (1 + noise.variance * surprise / counts.sum(1).clamp_min(1)).clamp(0.25, 4)
-            noise = NoiseEstimate(
-                noise.mean + step[:, :-1], noise.variance * growth, noise.log_power + step[:, None, :-1]
-            )
-            gain = gain + step[:, -1]
+            step, growth = self._improve(self._louder(classes, gain), noise, features, lengths)
+            rise, gain = step[:, :-1], gain + step[:, -1]
+            noise = NoiseEstimate(noise.mean + rise, noise.variance * growth, noise.log_power + rise[:, None])
         return noise, gain
 
+    def _improve(
+        self, clean: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One iteration. Gives the change in the noise's mean and then in the gain, and the factor on its variance."""
+        to_kinds, transform = self.front_end.to_kinds, self.front_end.transform
+        noisy = super().forward(clean, noise)
+        posteriors = (
+            noisy.evidence(features).union(0)[..., 0].softmax(-1) * frame_mask(lengths, features.shape[1])[..., None]
+        )
+        counts, means, precisions = (
+            posteriors.sum(1)[..., None],
+            noisy.means[:, :, 0],
+            (-noisy.log_variances[:, :, 0]).exp(),
+        )
+        residuals = posteriors.mT @ features - counts * means
+        squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
+
+        # A Gauss-Newton step, damped since channels that the speech always covers say nothing of the noise.
+        share = compensation.speech_share(to_kinds(clean.means[:, :, 0]), noise.mean[:, None], self.inverse)
+        by_noise = transform * (1 - share[:, :, None])
+        slopes = torch.cat([by_noise, (share @ transform.T)[..., None]], -1)
+        weights, pulls = (to_kinds(part * precisions)[:, :, 0, :, None] for part in (counts, residuals))
+        curvature = (slopes * weights).flatten(1, 2).mT @ slopes.flatten(1, 2)
+        damping = _DAMPING * torch.eye(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device)
+        step = torch.linalg.solve(curvature + damping, (slopes * pulls).sum((1, 2))).clamp(-2, 2)
+
+        # The mean over the frames of the noise's posterior second moment.
+        surprise = to_kinds((squares * precisions - counts) * precisions) @ (by_noise @ self.inverse).square()
+        surprise = self.front_end.to_streams(surprise).sum(1) / counts.sum(1).clamp_min(1)
+        return step, (1 + noise.variance * surprise).clamp(0.25, 4)
+
     def _louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
-        kinds = self._to_kinds(mixtures.means).shape[-2]
-        direction = self._to_streams(nn.functional.pad(self.transform.sum(1)[None], (0, 0, 0, kinds - 1)))
+        static = self.front_end.transform.sum(1)[None]
+        direction = self.front_end.to_streams(nn.functional.pad(static, (0, 0, 0, self.front_end.deltas)))
         return replace(mixtures, means=mixtures.means + gain[:, None, None, None] * direction)
 
 
@@ -141,7 +155,7 @@ class BPC(nn.Module):
 
     Args:
         front_end: That of the model.
-        prior: ``"uniform"`` over that range, or ``"gaussian"`` with the same variance, which stays on the fused kernels.
+        prior: ``"uniform"`` over that range, or ``"gaussian"`` with the same variance, which is much faster.
     """
 
     half_widths: Tensor

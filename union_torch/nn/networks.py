@@ -12,7 +12,7 @@ from union_torch.nn.gmm import DiagonalGMM
 
 
 class MultiStreamHead(nn.Module):
-    """One encoder for each stream, so that noise in one cannot reach the others: ``(..., D) -> (..., classes, streams)``.
+    """One encoder for each stream, which keeps noise from spreading: ``(..., D) -> (..., classes, streams)``.
 
     Args:
         encoders: Each maps its stream's features ``(..., size)`` to logits ``(..., classes)``.

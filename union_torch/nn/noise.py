@@ -29,7 +29,7 @@ class NoiseEstimate:
 
     @classmethod
     def from_frames(cls, front_end: FrontEnd, log_mel: Tensor, lengths: Tensor, chosen: Tensor | None = None) -> Self:
-        """From the ``chosen (batch, frames)`` frames of normalised spectra, or all, as of a recording of noise alone."""
+        """From the ``chosen (batch, frames)`` frames of normalised spectra, or all if they hold only noise."""
         mask = frame_mask(lengths, log_mel.shape[1])
         mask = mask if chosen is None else mask & chosen
         features = front_end.features(log_mel, lengths)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,7 +93,7 @@ def _environment(seen: Observation) -> Observation:
     frames = [nn.MarginalUnion()(model.evidence(seen.features), background=seen.background) for model in models]
     best = masked_mean(torch.stack([scores.logsumexp(-1) for scores in frames], -1), mask)[:, 0].argmax(-1)
     names = ("means", "log_variances", "log_weights")
-    chosen = {name: torch.stack([getattr(model, name) for model in models])[best] for name in names}
+    chosen: dict[str, Any] = {name: torch.stack([getattr(model, name) for model in models])[best] for name in names}
     return replace(seen, model=replace(seen.mixtures, **chosen))
 
 

@@ -115,7 +115,7 @@ class SpeakerIdentifier(System[Identification]):
     def verify(self, audio: Audio, speaker: str, sample_rate: int | None = None, **options: Any) -> Verification:
         """Test the claim that a recording is of one speaker, with the options of :meth:`identify_batch`."""
         self._check_known(speaker)
-        method = self._method(**{name: options.get(name) for name in ("scoring", "order", "compensation")})
+        method = self._method(options.get("scoring"), options.get("order"), options.get("compensation"))
         return self._verdict(self.identify(audio, sample_rate, **options), speaker, method)
 
     def _check_known(self, speaker: str) -> None:

@@ -1,6 +1,8 @@
 """Cutting recordings into what a model is given: without dead air, and in windows if they are long."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +39,12 @@ class Live:
 
     def restore(self, sample: float, *, is_end: bool) -> float:
         """Where a position in the cut recording lies in the whole one."""
-        ends = np.diff(self.spans).cumsum()
-        span = min(np.searchsorted(ends, sample, "left" if is_end else "right"), len(ends) - 1)
-        return float(self.spans[span, 1] - ends[span] + sample)
+        span = min((bisect_left if is_end else bisect_right)(self._ends, sample), len(self._ends) - 1)
+        return int(self.spans[span, 1]) - self._ends[span] + sample
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return np.diff(self.spans).cumsum().tolist()
 
 
 class Window(NamedTuple):

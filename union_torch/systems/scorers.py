@@ -26,16 +26,16 @@ class Search(NamedTuple):
     Attributes:
         graph: Gives the grammar, weighted with a scorer's insertion penalty.
         durations: The histogram of each state's durations in training.
-        count: How many distinct strings are wanted.
+        strings: How many distinct strings are wanted.
     """
 
     graph: Callable[["Scorer"], Graph]
     durations: Tensor
-    count: int
+    strings: int
 
 
 class Decoding(NamedTuple):
-    """``scores (batch, count)``, ``paths (batch, count, frames)``, and ``orders (batch, frames, classes)``."""
+    """``scores (batch, strings)``, ``paths (batch, strings, frames)``, and ``orders (batch, frames, classes)``."""
 
     scores: Tensor
     paths: Tensor
@@ -103,7 +103,7 @@ class Scorer:
     def decode(self, seen: Observation, search: Search) -> Decoding:
         """Find the best strings of words."""
         frames = self.score_frames(seen)
-        return Decoding(*best_paths(frames.scores, search.graph(self), seen.lengths, search.count), frames.orders)
+        return Decoding(*best_paths(frames.scores, search.graph(self), seen.lengths, search.strings), frames.orders)
 
     def pool(self, seen: Observation) -> UnionScores:
         """Each class's mean score for a frame ``(batch, classes)``, and its order in each frame."""

@@ -31,7 +31,7 @@ class DurationScorer(Scorer):
         union, found, fits = seen.evidence.union(self.order), [], []
         for order in range(self.order + 1):
             graph = search.graph(FixedOrderScorer(self.shape, str(order)))
-            found.append(best_paths(union[..., order], graph, seen.lengths, search.count))
+            found.append(best_paths(union[..., order], graph, seen.lengths, search.strings))
             fits.append(mean_log_duration(graph, found[-1][1][:, 0], search.durations))
         best, items = torch.stack(fits).argmax(0), torch.arange(len(union), device=union.device)
         scores, paths = (torch.stack(parts)[best, items] for parts in zip(*found, strict=True))
@@ -40,7 +40,7 @@ class DurationScorer(Scorer):
 
 @dataclass(frozen=True, eq=False)
 class SegmentScorer(Scorer):
-    """Rescores the best strings, or the speakers, with a union over stretches of time. Its argument is the share to drop."""
+    """Rescores the best strings, or the speakers, with a union over stretches of time, dropping up to a share."""
 
     name = "segment"
     base: Scorer | None = None
@@ -95,14 +95,14 @@ class SegmentScorer(Scorer):
         background = self._background(seen, frames)
         if background is not None:  # This covers the edges of a burst, and keeps it from bending every alignment.
             frames = frames.logaddexp(background[..., None] - _FRAME_BACK_OFF)
-        scores, paths = n_best(frames, graph, seen.lengths, n=max(_STRINGS, search.count))
+        scores, paths = n_best(frames, graph, seen.lengths, n=max(_STRINGS, search.strings))
         along = frames.gather(-1, graph.columns[paths.clamp_min(0)].mT)
         # What a path's score has beyond its frames is its transitions and penalties, which stay.
         rest = scores - torch.where(frame_mask(seen.lengths, frames.shape[1])[..., None], along, 0).sum(1)
         rescored = torch.where(scores.isneginf(), scores, rest + self._unite(along, seen.lengths, background))
         scores, ranks = rescored.sort(descending=True, stable=True)
         paths = paths.gather(1, ranks[..., None].expand_as(paths))
-        return Decoding(scores[:, : search.count], paths[:, : search.count], orders)
+        return Decoding(scores[:, : search.strings], paths[:, : search.strings], orders)
 
     def pool(self, seen: Observation) -> UnionScores:
         frames, orders = self.score_frames(seen)

@@ -37,7 +37,7 @@ def accumulate(gmm: DiagonalGMM, log_transitions: Tensor | None, corpus: Corpus)
 def map_means(statistics: Statistics, relevance: float) -> None:
     """Move each mean to the average of its frames and of ``relevance`` copies of itself."""
     gmm = statistics.gmm
-    gmm.means += statistics.mean_gradients * gmm.log_variances.exp() / (statistics.dimension_counts + relevance)
+    gmm.means.add_(statistics.mean_gradients * gmm.log_variances.exp() / (statistics.dimension_counts + relevance))
 
 
 @torch.no_grad()

@@ -84,14 +84,13 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         model = system.config.model
         settings = __version__, asdict(system.config.front_end), model.states, model.silence_states, system.labels
         self._settings = _digest(json.dumps([*settings, waveforms, seed]).encode(), save(self._front_end.state_dict()))
-        self._versions = {id(version): _describe(version) for version in versions}
 
     def __len__(self) -> int:
         return len(self._groups)
 
     def key(self, index: int) -> str:
         items = (self._items[member] for member in self._groups[index])
-        members = [(recording.digest, recording.truth, self._versions[id(version)]) for recording, version in items]
+        members = [(recording.digest, recording.truth, _describe(version)) for recording, version in items]
         return _digest(json.dumps([self._settings, members]).encode())
 
     def __getitem__(self, index: int) -> Batch | tuple[()]:

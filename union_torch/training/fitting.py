@@ -17,7 +17,7 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from rich.progress import Progress
 
 from union_torch import _distributed
-from union_torch._files import replacing
+from union_torch._files import PathLike, replacing
 from union_torch._progress import progress_bars
 from union_torch.training.data import Batches
 
@@ -32,15 +32,15 @@ class Fitter:
             only ever resumed by the same run.
         seed: For dropout.
         checkpoints: The folder for them, if any.
-        logs: The folder for CSV logs, if any.
+        metrics: The folder for CSV logs, if any.
         progress: Whether to show progress bars.
     """
 
     job: _distributed.Job
     identity: str
     seed: int = 0
-    checkpoints: Path | None = None
-    logs: Path | None = None
+    checkpoints: PathLike | None = None
+    metrics: PathLike | None = None
     progress: bool = False
 
     def fit(
@@ -59,7 +59,7 @@ class Fitter:
             *([_KeepBest(patience)] if patience and data.corpora[1] else []),
         ]
         if self.checkpoints is not None:
-            last = self.checkpoints / f"{stage}-{self.identity[:16]}.ckpt"
+            last = Path(self.checkpoints) / f"{stage}-{self.identity[:16]}.ckpt"
             callbacks.append(
                 ModelCheckpoint(last.parent, last.stem, enable_version_counter=False, save_on_train_epoch_end=True)
             )
@@ -78,7 +78,7 @@ class Fitter:
                 max_epochs=epochs,
                 callbacks=[*callbacks, interrupt, _ProgressBar(bars, stage)],
                 plugins=[_AtomicCheckpoints()],
-                logger=CSVLogger(self.logs, stage) if self.logs is not None else False,
+                logger=CSVLogger(Path(self.metrics), stage) if self.metrics is not None else False,
                 enable_checkpointing=last is not None,
                 enable_model_summary=False,
                 enable_progress_bar=False,

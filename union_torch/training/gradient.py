@@ -94,7 +94,8 @@ class GradientTraining(LightningModule):
         if isinstance(self.system, Recognizer):
             return self.system._graph(0.0)
         speakers = torch.arange(len(self.system.labels), device=self.device)
-        return Graph(speakers, speakers, *torch.zeros(3, len(speakers), device=self.device), columns=speakers)
+        weights = torch.zeros(len(speakers), device=self.device)
+        return Graph(speakers, speakers, weights, weights, weights, columns=speakers)
 
     def training_step(self, batch: Batch) -> Tensor:
         loss, _ = self.loss(batch)

@@ -77,8 +77,7 @@ def train(
         torch.default_generator.manual_seed(seed)
         system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in places], seed, progress)
         calibrate_levels(system, recordings)
-        folders = (None if folder is None else Path(folder) for folder in (checkpoints, metrics))
-        fitter = Fitter(job, json.dumps([config.to_dict(), seed]), seed, *folders, progress=progress)  # type: ignore[misc]
+        fitter = Fitter(job, json.dumps([config.to_dict(), seed]), seed, checkpoints, metrics, progress)
         stages, store = Stages(system, fitter, feature_moments(system, recordings)), Path(cache or temporary)
 
         versions = speeds(system)

@@ -60,7 +60,9 @@ class Statistics:
             parameter.detach()[classes, : self._used].requires_grad_()
             for parameter in (gmm.means, gmm.log_variances, torch.atleast_3d(gmm.log_weights))
         ]
-        emissions = Mixtures(*leaves, gmm.streams, gmm.backend).evidence(features).union(0)[..., 0]
+        emissions = (
+            Mixtures(leaves[0], leaves[1], leaves[2], gmm.streams, gmm.backend).evidence(features).union(0)[..., 0]
+        )
         if self.log_transitions is not None:
             leaves.append(self.log_transitions.detach().requires_grad_())
             graphs = weigh(graphs, leaves[-1])

@@ -34,13 +34,14 @@ from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 # The backward pass sums over this many vectors of frames before it adds up their lanes.
 _TILE = 8
 _BITS_PER_NAT = math.log2(math.e)
+_MAX_SHIFT = 64
 Shape = tuple[tuple[int, ...], int] | None
 
 
 def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
     shape, sizes, spans = _plan(table, streams, union)
-    features, table, _ = _standardise(features, table)
-    kernel = vectorised(_forward, features.dtype, shape, offsets is not None)
+    table, fused = _in_bits(table, features.shape[-1])
+    kernel = vectorised(_forward, features.dtype, shape, fused, offsets is not None)
     threads.run(kernel, [(*item, *sizes, *span) for item in _items(features, table, offsets, union) for span in spans])
 
 
@@ -55,16 +56,14 @@ def backward(
     grad_table: Tensor | None,
 ) -> None:
     shape, sizes, spans = _plan(table, streams, union)
-    features, scoring, centre = _standardise(features, table)
-    moments = table.clone()
-    moments[..., : features.shape[-1]] -= centre
-    wanted = offsets is not None, grad_frames is not None, grad_table is not None
+    scoring, fused = _in_bits(table, features.shape[-1])
+    wanted = fused, offsets is not None, grad_frames is not None, grad_table is not None
     # Each task adds to a table of its own, so the result does not depend on which thread runs when.
     parts = [grad_table, *(None if grad_table is None else grad_table.clone() for _ in spans[1:])]
     tasks = [
         (*item, *sizes, *span)
         for span, part in zip(spans, parts, strict=True)
-        for item in _items(features, scoring, moments, offsets, union, grad, grad_frames, part)
+        for item in _items(features, scoring, table, offsets, union, grad, grad_frames, part)
     ]
     threads.run(vectorised(_backward, features.dtype, shape, *wanted), tasks)
     for part in parts[1:]:
@@ -72,17 +71,17 @@ def backward(
             grad_table += part
 
 
-def _standardise(features: Tensor, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rewrite the table so that a dimension costs two fused operations: ``z = x * scale + shift``, then ``-z * z``.
+def _in_bits(table: Tensor, size: int) -> tuple[Tensor, bool]:
+    """Rewrite the table so that a dimension scores ``-z * z`` bits, and say whether z takes one fused operation.
 
-    Scores come out in bits. Centring first keeps the two terms of z small, so that large means do not cancel.
+    ``z = x * scale + shift`` does, but cancels if a mean is many deviations from zero. Then z is
+    ``(x + shift) * scale``.
     """
-    size = features.shape[-1]
     means, factors, logs = table.split([size, size, table.shape[-1] - 2 * size], -1)
-    centre = means[:, :, :1].mean(1, keepdim=True).nan_to_num(0, 0, 0)
     scales = (factors * -_BITS_PER_NAT).sqrt_()
-    scoring = torch.cat([(centre - means).mul_(scales), scales, logs * _BITS_PER_NAT], -1)
-    return features - centre[:, 0], scoring, centre
+    scaled = means * scales
+    fused = bool(scaled.abs().amax() <= _MAX_SHIFT)
+    return torch.cat([scaled.neg_() if fused else -means, scales, logs * _BITS_PER_NAT], -1), fused
 
 
 def _plan(
@@ -105,15 +104,15 @@ class _Gaussians:
     """Emits the part that both passes share: from a vector of frames to the union inside one Gaussian."""
 
     def __init__(
-        self, shape: Shape, has_offsets: bool, bounds: Array, streams: Index, orders: Index, count: Index
+        self, shape: Shape, fused: bool, has_offsets: bool, bounds: Array, streams: Index, orders: Index, count: Index
     ) -> None:
         self.bounds: Any = shape[0] if shape else bounds
         self.recursion = make_recursion(shape and (len(shape[0]) - 1, shape[1]), streams, orders, in_bits=True)
         self.streams, self.orders = self.recursion.streams, self.recursion.orders
-        self.size = self.bounds[-1 if shape else streams]
+        self.size: Count = shape[0][-1] if shape else bounds[streams]
         self.frame_width = self.size + self.streams  # The features, then the offsets.
         self.weight_column = 2 * self.size + self.streams
-        self._has_offsets, self._count = has_offsets, count
+        self._fused, self._has_offsets, self._count = fused, has_offsets, count
 
     def start(self, k: Index, g: Index) -> Index:
         return (k * self._count + g) * (self.weight_column + 1)
@@ -130,13 +129,15 @@ class _Gaussians:
             if self._has_offsets:
                 scores[n] = fma(frames[self.size + n], -_BITS_PER_NAT, scores[n])
             for d in each(self.bounds[n], self.bounds[n + 1]):
-                z = fma(frames[d], row[self.size + d], row[d])
+                scale = row[self.size + d]
+                z = fma(frames[d], scale, row[d]) if self._fused else (frames[d] + row[d]) * scale
                 scores[n] = fma(-z, z, scores[n])
         self.recursion.forward(row[self.weight_column])
 
 
 def _forward(
     shape: Shape,
+    fused: bool,
     has_offsets: bool,
     features: Array,
     table: Array,
@@ -150,7 +151,7 @@ def _forward(
     start: Index,
     stop: Index,
 ) -> None:
-    model = _Gaussians(shape, has_offsets, bounds, streams, any_orders, gaussians)
+    model = _Gaussians(shape, fused, has_offsets, bounds, streams, any_orders, gaussians)
     orders = model.orders
     frames, staging = Buffer.allocate(Index.of(model.frame_width)), Buffer.allocate(any_orders)
     tops, factors = Buffer.allocate(gaussians * orders), Buffer.allocate(gaussians * orders)
@@ -182,12 +183,13 @@ def _forward(
 
 def _backward(
     shape: Shape,
+    fused: bool,
     has_offsets: bool,
     for_frames: bool,
     for_table: bool,
     features: Array,
     table: Array,
-    moments: Array,
+    plain_table: Array,
     offsets: Array,
     union: Array,
     grad: Array,
@@ -201,7 +203,7 @@ def _backward(
     start: Index,
     stop: Index,
 ) -> None:
-    model = _Gaussians(shape, has_offsets, bounds, streams, any_orders, gaussians)
+    model = _Gaussians(shape, fused, has_offsets, bounds, streams, any_orders, gaussians)
     recursion, orders, size, width = model.recursion, model.orders, model.size, model.frame_width
     frames, frame_sums = Buffer.allocate(Index.of(_TILE * width)), Buffer.allocate(Index.of(_TILE * width))
     unions, grads = Buffer.allocate(_TILE * any_orders), Buffer.allocate(_TILE * any_orders)
@@ -268,7 +270,7 @@ def _backward(
         if for_table:
             sums.add_lanes(model.weight_column, weight_sum[0])
         for n in loop(0, model.streams):
-            accumulate_stream(moments + start, sums, n)
+            accumulate_stream(plain_table + start, sums, n)
 
     for tile in loop(start, stop, _TILE * target.lanes):
         for buffer in (frames, frame_sums):

@@ -1,0 +1,68 @@
+"""The demo, and the docs' code blocks, which run in the folder that it leaves.
+
+Blocks marked ``python`` and ``sh`` are run. Those marked ``bash`` need a corpus, a GPU or an installer, so only the
+arguments of their ``union-torch`` commands are checked.
+"""
+
+import io
+import re
+import shlex
+from contextlib import chdir, redirect_stdout
+from pathlib import Path
+
+import pytest
+import yaml
+
+import union_torch
+from union_torch import Config
+from union_torch.cli import main
+from union_torch.cli.parser import make_parser
+from union_torch.config import settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = [pytest.mark.xdist_group("demo"), pytest.mark.filterwarnings("ignore:::pytorch_lightning")]
+
+
+def output_of(*arguments):
+    with redirect_stdout(io.StringIO()) as out:
+        assert main(arguments) == 0
+    return out.getvalue()
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    with chdir(tmp_path_factory.mktemp("my docs")):
+        yield output_of("demo")
+
+
+def test_the_demo_and_the_command_that_it_suggests(demo):
+    assert "synthetic" in demo
+    noisy_rows = [line.split()[-4:] for line in demo.splitlines() if "ring tone at 10 dB" in line]
+    assert len(noisy_rows) == 2
+    for full_band, product, *unions in noisy_rows:
+        assert min(map(float, unions)) > max(float(full_band), float(product))
+    said, suggestion = demo.split('say "')[1].split('"')[0], shlex.split(demo.splitlines()[-1])
+    assert [line.split("\t")[1] for line in output_of(*suggestion[-4:]).splitlines()] == [said, said]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_lead_somewhere(demo, page):
+    names = {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "yaml":
+            Config.from_dict(yaml.safe_load(code))
+        elif language in ("sh", "bash"):
+            for command in re.findall(r"(?:^union-torch|-m union_torch) (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                arguments = shlex.split(command, comments=True)
+                assert make_parser().parse_args(arguments) if language == "bash" else main(arguments) == 0
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_and_setting_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    names = [*union_torch.nn.__all__, *union_torch.functional.__all__, *(name for name, _ in settings())]
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
