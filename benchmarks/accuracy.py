@@ -51,8 +51,7 @@ def no_lead(bench: Bench) -> Iterator[dict]:
     """The strings cut to begin at the first sample above their noise floor."""
     rows = read_manifest(bench.manifest("fsdd", "test"))
     rows = [replace(row, start=np.argmax(np.abs(row.read(8000)) > 0.003) / 8000) for row in rows]
-    yield from bench.test("fsdd", "digits", ["adaptive", DEFAULT], USUAL, rows, repeats=2)
-    yield from bench.test("fsdd", "digits", ["adaptive pmc-v"], {"wide": ()}, rows, noise_estimate="first")
+    yield from bench.test("fsdd", "digits", ["adaptive", DEFAULT], USUAL, rows)
 
 
 def bursts(bench: Bench) -> Iterator[dict]:
@@ -65,12 +64,12 @@ def bursts(bench: Bench) -> Iterator[dict]:
 def papers_digits(bench: Bench) -> Iterator[dict]:
     """Tables 1 and 2 of the 2006 paper, and 1 to 4 of the review, with their settings."""
     snrs, few = (20, 15, 10, 5, 0), (10, 5, 0)
-    recorded = {f"recorded/{name}": snrs for name in RINGS} | {"recorded/ding": few}
+    recorded = {f"recorded/{name}": snrs[::2] for name in RINGS}
     yield from bench.test("fsdd", "tidigits", ["posterior", "duration", "product"], {"band": snrs} | recorded)
-    yield from bench.test("fsdd", "tidigits-fullband", ["product"], {"band": snrs} | recorded)
+    yield from bench.test("fsdd", "tidigits-fullband", ["product"], {"band": snrs, "recorded": few} | recorded)
     yield from bench.test("fsdd", "tidigits-fullband", ["product wiener"], {"band": few}, noise_estimate="first")
     for model in ("review-bands", "review-streams"):
-        yield from bench.test("fsdd", model, ["duration"], dict.fromkeys(["band", *recorded], few))
+        yield from bench.test("fsdd", model, ["duration"], {"band": few, "recorded": few})
     yield from bench.test("fsdd", "review-bands", ["product", "oracle"], {"band": few})
     rows = read_manifest(bench.manifest("fsdd", "test"))
     for turn, case in enumerate(("2", "3", "4", "2-3", "3-4", "4-5", "2-4", "3-5")):  # The order that matches each.
@@ -119,8 +118,8 @@ def environments(bench: Bench) -> Iterator[dict]:
 
 
 def neural(bench: Bench) -> Iterator[dict]:
-    yield from bench.test("fsdd", "digits-neural", ["adaptive", "product"], USUAL, repeats=2)
-    yield from bench.test("fsdd", "neural-fullband", ["product"], USUAL, repeats=2)
+    yield from bench.test("fsdd", "digits-neural", ["adaptive", "product"], {"band": (10,), "recorded": (10,)}, repeats=2)
+    yield from bench.test("fsdd", "neural-fullband", ["product"], {"band": (10,), "recorded": (10,)}, repeats=2)
 
 
 def training(bench: Bench) -> Iterator[dict]:

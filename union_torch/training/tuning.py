@@ -72,10 +72,10 @@ def choose_penalties(system: Recognizer, dev: Sequence[Recording], seed: int, pr
 
 
 def _best(correct: np.ndarray) -> float:
-    """The middle of the best stretch, since a small dev set gives a flat or ragged curve."""
+    """The curve is flat on top. Take a point high on that plateau, as real noise inserts more words than generated."""
     smooth = np.convolve(np.pad(correct, 1, mode="edge"), [1, 2, 1], mode="valid")
-    tied = np.flatnonzero(smooth == smooth.max())
-    return float(_PENALTIES[tied[len(tied) // 2]])
+    plateau = np.flatnonzero(smooth >= 0.99 * smooth.max())
+    return float(_PENALTIES[plateau[len(plateau) * 3 // 4]])
 
 
 def choose_thresholds(
