@@ -56,9 +56,12 @@ def no_lead(bench: Bench) -> Iterator[dict]:
 
 def bursts(bench: Bench) -> Iterator[dict]:
     noises = {f"burst:{share}:bursts": (0, -10) for share in (0.1, 0.2)}
-    yield from bench.test("fsdd", "digits-fullband", ["product", "segment", "segment-fixed"], noises)
+    yield from bench.test("fsdd", "digits-fullband", ["product", "segment"], noises)
+    yield from bench.test("fsdd", "digits-fullband", ["segment-fixed"], dict.fromkeys(noises, (-10,)))
     both = {"burst:0.2:bursts+recorded": (0,)}
-    yield from bench.test("fsdd", "digits", ["posterior", "segment+posterior", "adaptive", "segment+adaptive"], both)
+    yield from bench.test(
+        "fsdd", "digits", ["posterior", "segment+posterior", "adaptive", "segment+adaptive"], both, clean=False
+    )
 
 
 def papers_digits(bench: Bench) -> Iterator[dict]:
@@ -110,21 +113,24 @@ def methods(bench: Bench) -> Iterator[dict]:
 
 def environments(bench: Bench) -> Iterator[dict]:
     """The review's Figure 4: each environment at 10 dB, without and with a further recorded noise at 10 dB."""
+    rows = read_manifest(bench.manifest("fsdd", "test"))[::2]
     known = [f"wide/{name}" for name in WIDE]
     noises = dict.fromkeys([*known, "recorded", *(f"{noise}+recorded" for noise in known)], (10,))
-    yield from bench.test("fsdd", "digits-small@environments", ["adaptive environment"], noises)
-    yield from bench.test("fsdd", "fullband-small@environments", ["product environment"], noises)
-    yield from bench.test("fsdd", "digits", [DEFAULT], noises)
+    yield from bench.test("fsdd", "digits-small@environments", ["adaptive environment"], noises, rows)
+    yield from bench.test("fsdd", "fullband-small@environments", ["product environment"], noises, rows)
+    yield from bench.test("fsdd", "digits", [DEFAULT], noises, rows)
 
 
 def neural(bench: Bench) -> Iterator[dict]:
-    yield from bench.test("fsdd", "digits-neural", ["adaptive", "product"], {"band": (10,), "recorded": (10,)}, repeats=2)
+    yield from bench.test(
+        "fsdd", "digits-neural", ["adaptive", "product"], {"band": (10,), "recorded": (10,)}, repeats=2
+    )
     yield from bench.test("fsdd", "neural-fullband", ["product"], {"band": (10,), "recorded": (10,)}, repeats=2)
 
 
 def training(bench: Bench) -> Iterator[dict]:
-    yield from bench.test("an4", "digits-mmi", ["product", DEFAULT], {"recorded": (10, 0), "wide": (10,)}, repeats=5)
-    yield from bench.test("an4/speakers", "speakers-map", [DEFAULT], {"recorded": (10, 0), "wide": (10,)}, repeats=2)
+    yield from bench.test("an4", "digits-mmi", ["product", DEFAULT], {"recorded": (10,)}, repeats=5)
+    yield from bench.test("an4/speakers", "speakers-map", [DEFAULT], {"recorded": (10,)}, repeats=2)
 
 
 def adaptation(bench: Bench) -> Iterator[dict]:
@@ -135,7 +141,7 @@ def adaptation(bench: Bench) -> Iterator[dict]:
             {split: [row for row in rows if (row.speaker == speaker) == mine] for split, rows in parts.items()}
             for mine in (True, False)
         )
-        system = train(Config.load(*VARIANTS["digits-small"]), others["train"], others["dev"][::8])
+        system = train(Config.load(*VARIANTS["digits-small"]), others["train"], others["dev"][::16])
         systems = {"none": system} | {
             name: adapt(system, own["train"][:20], method=name) for name in ("map", "mllr", "mllr+map")
         }

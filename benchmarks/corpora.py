@@ -9,7 +9,7 @@ from pathlib import Path
 from common import RESULTS, report
 
 import union_torch
-from union_torch.data import prepare
+from union_torch.data import prepare, read_manifest
 from union_torch.evaluation import evaluate, summarize
 from union_torch.training import train
 
@@ -21,7 +21,7 @@ FULL_BAND = {
 }
 REVIEW = {"model.mixtures": "per-stream", "scoring.default": "duration"}
 WIDE = ("car_passing", "train", "restaurant")
-# Models that are not presets: the preset that each starts from, and its changes.
+# Models that are not presets: the preset that each starts from, and its changes. They tune on 30 dev recordings.
 VARIANTS = {
     "tidigits-fullband": ("tidigits", FULL_BAND | {"front_end.channels": 20, "front_end.coefficients": 10}),
     "review-streams": ("tidigits", REVIEW | {"scoring.max_order": 9}),
@@ -38,8 +38,8 @@ VARIANTS = {
         },
     ),
     "digits-mmi": ("digits", {"gradient.epochs": 4}),
-    "digits-small": ("digits", {"model.gaussians": 8, "training.speed_change": 0}),
-    "fullband-small": ("digits-fullband", {"model.gaussians": 8, "training.speed_change": 0}),
+    "digits-small": ("digits", {"model.gaussians": 4, "training.speed_change": 0}),
+    "fullband-small": ("digits-fullband", {"model.gaussians": 4, "training.speed_change": 0}),
     "speakers-map": ("speakers", {"model.enrollment": "map", "model.gaussians": 32}),
     "neural-fullband": (
         "digits-neural",
@@ -79,7 +79,8 @@ class Bench:
             name, _, noisy = model.partition("@")
             config = union_torch.Config.load(*VARIANTS.get(name, (name,)))
             noises = [self.noise(f"wide/{noise}") for noise in WIDE] if noisy else []
-            manifests = self.manifest(corpus, "train"), self.manifest(corpus, "dev")
+            dev = read_manifest(self.manifest(corpus, "dev"))
+            manifests = self.manifest(corpus, "train"), dev[:: len(dev) // 30 + 1] if name in VARIANTS else dev
             system = train(config, *manifests, noises=noises, snrs_db=[10], environments=noisy == "environments")
             system.save(self.path(corpus, model))
         return union_torch.load(self.path(corpus, model))

@@ -1,25 +1,34 @@
-"""The presets on real speech. The bounds sit a little below docs/results.md, to allow for other hardware."""
+"""The presets on real speech. To be quick, two get smaller models, so the bounds sit below docs/results.md."""
 
 import pytest
 
+from union_torch import Config
 from union_torch.data import read_manifest
 from union_torch.evaluation import evaluate, summarize
 from union_torch.training import train
 
 
 @pytest.mark.parametrize(
-    ("preset", "corpus", "bounds"),
+    ("preset", "changes", "corpus", "bounds"),
     [
-        ("digits", "fsdd", {"posterior": (94, 74)}),
-        ("digits", "an4", {"posterior": (80, 45)}),
-        ("speakers", "an4/speakers", {"posterior": (80, 30)}),
+        ("digits", {"model.gaussians": 4, "training.speed_change": 0}, "fsdd", {"posterior": (92, 70), None: (93, 84)}),
+        ("digits", {}, "an4", {"posterior": (80, 50), None: (78, 62)}),
+        ("speakers", {"model.gaussians": 8}, "an4/speakers", {"posterior": (82, 48), None: (86, 68)}),
     ],
+    ids=["fsdd", "an4 digits", "an4 speakers"],
 )
-def test_clean_and_recorded_noise_at_10_db(real_data, prepared, preset, corpus, bounds):
-    system = train(preset, prepared / corpus / "train.csv", prepared / corpus / "dev.csv")
-    rows = read_manifest(prepared / corpus / "test.csv")
-    trials = evaluate(system, rows, scoring=["product", *bounds], noises=[str(real_data / "noise/band")], snrs_db=[10])
-    accuracy = {(row["scoring"], row["snr_db"]): row["accuracy"] for row in summarize(trials, words=False)}
-    for scoring, (clean, noisy) in bounds.items():
-        assert accuracy[scoring, None] >= clean
-        assert accuracy[scoring, 10] >= max(noisy, accuracy["product", 10] + 12)
+def test_clean_and_recorded_noise_at_10_db(real_data, prepared, preset, changes, corpus, bounds):
+    dev, test = (read_manifest(prepared / corpus / f"{split}.csv") for split in ("dev", "test"))
+    system = train(Config.load(preset, changes), prepared / corpus / "train.csv", dev[:: len(dev) // 12])
+
+    def accuracies(scoring):
+        trials = evaluate(
+            system, test[:: 1 + len(test) // 200], scoring=scoring, noises=[str(real_data / "noise/band")], snrs_db=[10]
+        )
+        return [row["accuracy"] for row in summarize(trials, words=False)]
+
+    _, product = accuracies("product")
+    for scoring, bound in bounds.items():
+        clean, noisy = accuracies(scoring)
+        assert clean >= bound[0]
+        assert noisy >= max(bound[1], product + 15)
