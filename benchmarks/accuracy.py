@@ -56,7 +56,7 @@ def no_lead(bench: Bench) -> Iterator[dict]:
 
 def bursts(bench: Bench) -> Iterator[dict]:
     noises = {f"burst:{share}:bursts": (0, -10) for share in (0.1, 0.2)}
-    yield from bench.test("fsdd", "digits-fullband", ["product", "segment"], noises)
+    yield from bench.test("fsdd", "digits-fullband", ["product", "segment", "segment+adaptive"], noises)
     yield from bench.test("fsdd", "digits-fullband", ["segment-fixed"], dict.fromkeys(noises, (-10,)))
     both = {"burst:0.2:bursts+recorded": (0,)}
     yield from bench.test(

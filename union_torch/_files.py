@@ -3,6 +3,7 @@
 import codecs
 import csv
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+# Western text has no run of four accents, and no pair that spells an accent in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
 
 def describe(error: BaseException) -> str:
@@ -31,7 +34,13 @@ def read_text(path: Path) -> str:
         encodings = ["utf-8-sig"] if data.startswith(codecs.BOM_UTF8) else ["utf-8", "cp1252"]
     for encoding in encodings:
         with suppress(UnicodeDecodeError):
-            if "\0" not in (text := data.decode(encoding)):
+            text = data.decode(encoding)
+            if encoding == "cp1252" and (foreign := _NOT_WESTERN.search(data)):
+                line = data.count(b"\n", 0, foreign.start()) + 1
+                raise ValueError(
+                    f"{path}, line {line}: the file mixes encodings or has an unknown one; save it as UTF-8"
+                )
+            if "\0" not in text:
                 return text
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
 

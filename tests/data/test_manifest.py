@@ -110,3 +110,10 @@ def test_a_kaldi_folder_whose_commands_are_never_run(tmp_path):
         "segments, line 5: it must gi",
     ]
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("text", ["привет".encode("cp1251"), "zéro".encode() + b" \xe9"], ids=["Cyrillic", "mixed"])
+def test_other_code_pages_are_not_misread(tmp_path, text):
+    (tmp_path / "list.csv").write_bytes(b"audio,text\na.wav," + text)
+    with pytest.raises(ValueError, match=r"line 2: .* save it as UTF-8"):
+        read_manifest(tmp_path / "list.csv")

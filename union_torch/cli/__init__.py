@@ -1,6 +1,7 @@
 """The ``union-torch`` command: argument parsing and printing."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -16,6 +17,10 @@ from union_torch.cli.parser import make_parser
 def run() -> NoReturn:
     """The program. Collecting garbage among the objects that imports make would cost it most of a second."""
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # A label that the terminal cannot show must not lose results.
     status = main()
     gc.freeze()
     sys.exit(status)

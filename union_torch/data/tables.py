@@ -128,13 +128,11 @@ def _json_lines(path: Path, text: str, report: Report) -> Iterator[Record]:
             row = json.loads(line, parse_float=str, parse_int=str)
             if not isinstance(row, dict):
                 raise ValueError("it is not a JSON object")
-            values = (
-                "" if value is None else value if isinstance(value, str) else json.dumps(value)
-                for value in row.values()
-            )
+            row = {name: value for name, value in row.items() if value is not None}
+            values = (value if isinstance(value, str) else json.dumps(value) for value in row.values())
             cells = dict(zip(_standard_names(list(row)), map(str.strip, values), strict=True))
             for name, value in zip(cells, row.values(), strict=True):
-                if name in COLUMNS and not isinstance(value, str | None):
+                if name in COLUMNS and not isinstance(value, str):
                     raise ValueError(f"its {name} must be text or a number")
         except (ValueError, RecursionError) as error:
             reason = (

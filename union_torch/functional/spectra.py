@@ -32,12 +32,13 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
 
 
-def is_steady(log_mel: Tensor, lengths: Tensor, range_db: float = 3.0) -> Tensor:
+def is_steady(log_mel: Tensor, lengths: Tensor) -> Tensor:
     """Whether each recording's power and mean log power both stay within a range that no speech would."""
     mask = frame_mask(lengths, log_mel.shape[1])
     contours = smooth(torch.stack([log_mel.logsumexp(-1), log_mel.mean(-1)], -1), mask, 7)
     highest, lowest = (torch.where(mask[..., None], sign * contours, -math.inf).amax(1) for sign in (1, -1))
-    return (highest + lowest < range_db * math.log(10) / 10).all(-1)
+    power_db, mean_db = ((highest + lowest) * 10 / math.log(10)).unbind(-1)
+    return (power_db < 9) & (mean_db < 3)  # In a rumble, the power rests on few channels and wanders more.
 
 
 def subtract_spectrum(log_mel: Tensor, noise: Tensor, factor: float, floor: float) -> Tensor:

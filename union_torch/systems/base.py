@@ -32,6 +32,7 @@ Result = TypeVar("Result")
 _BATCH_SCORES = {"cpu": 1 << 18}
 _LARGE_BATCH_SCORES = 1 << 23
 _NOISE_RECORDING_SECONDS = 30
+_FAINT_LEVEL = -5.0  # About 22 dB below the training data.
 
 
 class Part(NamedTuple):
@@ -217,8 +218,9 @@ class System(nn.Module, Generic[Result]):
         for group, padded, lengths in self._batches(cut(sounds, pieces)):
             chosen = [pieces[place] for place in group]
             seen = self._observe(padded, lengths, method, None if noises is None else self._pad(cut(noises, chosen)))
-            # Level normalisation would turn a steady hiss up until it sounded like a word.
-            silent = is_steady(seen.log_mel, seen.lengths) & (lengths > self.sample_rate // 2)
+            # Level normalisation would turn a faint, steady hiss up until it sounded like a word.
+            faint = (seen.level.flatten() < _FAINT_LEVEL) & (lengths > self.sample_rate // 4)
+            silent = faint & is_steady(seen.log_mel, seen.lengths)
             decisions = self._decide(method.compensate(seen), method, count)
             for (index, window), found, skip in zip(chosen, decisions, silent.tolist(), strict=True):
                 parts[index] += [] if skip else [Part(window, found)]

@@ -12,7 +12,15 @@ from union_torch.decoding.durations import mean_log_duration
 from union_torch.functional import UnionScores, segment_union
 from union_torch.functional.features import frame_mask
 from union_torch.systems.observation import Observation
-from union_torch.systems.scorers import Decoding, FixedOrderScorer, ProductScorer, Scorer, Search, best_paths
+from union_torch.systems.scorers import (
+    AdaptiveScorer,
+    Decoding,
+    FixedOrderScorer,
+    ProductScorer,
+    Scorer,
+    Search,
+    best_paths,
+)
 
 _STRINGS, _SEGMENT_SECONDS, _RELATIVE_ORDER = 50, 0.16, 0.2
 _ISOLATED_SEGMENTS, _ISOLATED_RELATIVE_ORDER = 10, 0.3
@@ -64,7 +72,8 @@ class SegmentScorer(Scorer):
         return self.base or ProductScorer(self.shape)
 
     def relatives(self) -> list[str]:
-        return self.frame_scorer.relatives()
+        """Backing off caps what noise can gain by a word, as the adaptive union does, so its penalty suits."""
+        return ["adaptive"] if isinstance(self.frame_scorer, ProductScorer) else self.frame_scorer.relatives()
 
     def stacked_on(self, scorer: Scorer) -> Self:
         if isinstance(scorer, SegmentScorer | DurationScorer):
@@ -75,9 +84,11 @@ class SegmentScorer(Scorer):
         return self.frame_scorer.score_frames(seen)
 
     def _background(self, seen: Observation, frames: Tensor) -> Tensor | None:
-        """A corrupt frame scores as far above the best class as the background density does above the best product."""
-        products = frames if self.base is None else seen.evidence.union(0)[..., 0]
-        return frames.amax(-1) + seen.background.sum(-1) - products.amax(-1) - _DROP_COST
+        """The score of a corrupt frame. Other scorers have their own scales, so it is set by the adaptive union's."""
+        if isinstance(self.frame_scorer, ProductScorer):
+            return seen.background.sum(-1) - _DROP_COST
+        ratios = frames if isinstance(self.base, AdaptiveScorer) else AdaptiveScorer(self.shape).score_frames(seen)[0]
+        return frames.amax(-1) - ratios.amax(-1) - _DROP_COST
 
     def _unite(self, frame_scores: Tensor, lengths: Tensor, background: Tensor | None) -> Tensor:
         return segment_union(
@@ -115,6 +126,9 @@ class FixedSegmentScorer(SegmentScorer):
     """The review's own form, which always drops the whole share."""
 
     name = "segment-fixed"
+
+    def relatives(self) -> list[str]:
+        return self.frame_scorer.relatives()
 
     def _background(self, seen: Observation, frames: Tensor) -> None:
         return None
