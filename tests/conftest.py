@@ -18,6 +18,11 @@ from union_torch.data import prepare, read_manifest, write_manifest
 from union_torch.data.synthetic import VOICES, synthesize
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that the workers finish together."""
+    items.sort(key=lambda item: "three_gpus" not in item.name)
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

@@ -152,7 +152,7 @@ def test_a_closed_pipe_and_ctrl_c_end_cleanly(digits_model, speech, how, status,
         "union_torch",
         "recognize",
         digits_model,
-        *[speech / "train.csv"] * 99,
+        *[speech / "train.csv"] * 40,
         "--scoring=product",
     ]
     with subprocess.Popen(

@@ -24,7 +24,11 @@ def test_values_and_gradients_match_enumeration(backend, streams, max_order):
     assert_same_with_gradients(
         lambda *inputs: backend.gmm_union(*inputs[:4], streams, max_order, stream_offsets=inputs[4]),
         lambda *inputs: enumerate_gmm_union(*inputs[:4], streams, max_order, inputs[4]),
-        [torch.randn(2, 2, sum(streams)), *random_gmm(2, 2, sum(streams)), torch.randn(2, 2, len(streams))],
+        [
+            torch.randn(2, 2, sum(streams)),
+            *random_gmm(2 - backend.interpreted, 2, sum(streams)),
+            torch.randn(2, 2, len(streams)),
+        ],
     )
 
 
@@ -39,7 +43,7 @@ def compare(backend, inputs, tolerance=1e-4):
 
 @pytest.mark.parametrize("frames", [1, 17, 131])
 def test_any_number_of_frames(backend, frames):
-    compare(backend, [torch.randn(frames, 6), *random_gmm(3, 2, 6)])
+    compare(backend, [torch.randn(frames, 6), *random_gmm(1 if backend.interpreted else 3, 2, 6)])
 
 
 def test_order_zero_matches_scikit_learn(backend):

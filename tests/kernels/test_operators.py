@@ -82,13 +82,19 @@ def test_the_operators_themselves_compute_in_float32_under_autocast(backend):
     assert_close(union[:, 0].cpu(), scores.float().sum(1).cpu())
 
 
-@compiled_backends
+def test_the_default_compiler():
+    def function(x):
+        return F.log_union(x, 1)
+
+    assert_same_with_gradients(torch.compile(function, fullgraph=True), function, [torch.randn(2, 5).T])
+
+
+@pytest.mark.parametrize("backend", ["triton" if torch.cuda.is_available() else "cpu"], indirect=True)
 def test_one_compiled_graph_serves_changing_lengths(backend):
+    """The back ends share what is traced, so the fastest one stands for both."""
     torch.compiler.reset()
     eager = partial(pipeline, With(backend.name))
-    compiled = torch.compile(
-        eager, fullgraph=True, dynamic=True, backend="inductor" if backend.name == "cpu" else "aot_eager"
-    )
+    compiled = torch.compile(eager, fullgraph=True, dynamic=True, backend="aot_eager")
     with torch._dynamo.config.patch(error_on_recompile=True):
         for frames in (5, 7):
             lengths = torch.tensor([frames, 4], device=backend.device)

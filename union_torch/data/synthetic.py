@@ -76,9 +76,9 @@ def synthesize_corpus(out: Path) -> dict[str, list[Utterance]]:
     heard = tuple(voice for voice in VOICES if voice not in unheard)
     plan = {
         "digits-train": (heard, 8),
-        "digits-test": (unheard, 10),
+        "digits-test": (unheard, 6),
         "speakers-train": (VOICES[:12], 10),
-        "speakers-test": (VOICES[:12], 8),
+        "speakers-test": (VOICES[:12], 5),
     }
     corpus = {name: synthesize(out / "audio" / name, voices, strings, rng) for name, (voices, strings) in plan.items()}
     for name, utterances in corpus.items():

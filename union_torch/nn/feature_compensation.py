@@ -67,8 +67,7 @@ class MissingData(nn.Module):
 
     def __init__(self, front_end: FrontEnd, *, bounded: bool = True) -> None:
         super().__init__()
-        transform = front_end.transform
-        if front_end.subtract_mean or not torch.equal(transform, torch.eye(len(transform)).to(transform)):
+        if front_end.subtract_mean or not front_end._is_spectral:
             raise ValueError(
                 "each feature must be one log mel channel, or noise in one spreads over many; "
                 "train with front_end.kind log-mel and no mean subtraction, or use imputation"

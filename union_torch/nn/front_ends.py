@@ -96,6 +96,10 @@ class FrontEnd(nn.Module):
         self.register_buffer("transform", transform)
         self.register_buffer("reference_levels", torch.zeros(transform.shape[1]))
         self.register_buffer("reference_noise", torch.full((transform.shape[1],), 2 * math.log(_TINY_POWER)))
+        # What the compensators ask of the transform is worked out here, so that they never wait on a device.
+        self._keeps_level = bool(transform.sum(1).abs().max() > 1e-3)
+        self._is_spectral = torch.equal(transform, torch.eye(len(transform)))
+        self._sign_changes = [int(row[row.abs() > 1e-6].sign().diff().count_nonzero()) for row in transform]
         reach = torch.stack([transform[stream % len(transform)].any(0) for stream in streams])
         self.register_buffer("stream_channels", reach / reach.sum(1, keepdim=True), persistent=False)
         self.log_filter_gains = nn.Parameter(torch.zeros_like(self.filters)) if learn_filters else None

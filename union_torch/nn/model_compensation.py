@@ -26,7 +26,7 @@ class SpectralModel(nn.Module):
         super().__init__()
         if front_end.subtract_mean:
             raise ValueError("mean subtraction hides how loud the speech is beside the noise")
-        if front_end.transform.sum(1).abs().max() < 1e-3:
+        if not front_end._keeps_level:
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
         self.front_end = front_end
         self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
@@ -174,8 +174,7 @@ class BPC(nn.Module):
             raise ValueError(f"prior must be 'gaussian' or 'uniform', not {prior!r}")
         self.prior = prior
         # A cepstral basis vector changes sign as often as its index.
-        signs = [row[row.abs() > 1e-6].sign() for row in front_end.transform]
-        indices = torch.stack([(row.diff() != 0).sum() for row in signs]).clamp_min(1)
+        indices = torch.tensor(front_end._sign_changes, device=front_end.transform.device).clamp_min(1)
         kinds = delta_share ** torch.arange(front_end.deltas + 1, device=indices.device)[:, None]
         half_widths = front_end.to_streams(kinds * scale * decay**indices / indices)
         self.register_buffer("half_widths", half_widths, persistent=False)

@@ -18,7 +18,10 @@ from union_torch.training import train
 
 _SNRS_DB = (10, 0)
 _TASKS = {
-    "digits": ("Digit strings right, %, in voices that training never heard", {"model.gaussians": 4}),
+    "digits": (
+        "Digit strings right, %, in voices that training never heard",
+        {"model.gaussians": 4, "training.speed_change": 0},
+    ),
     "speakers": ("Speakers right, %", {"model.gaussians": 8}),
 }
 
@@ -34,7 +37,11 @@ def run(arguments: Namespace) -> None:
         accuracies = []
         for preset, scoring in ((f"{task}-fullband", ["product"]), (task, ["product", "posterior", "adaptive"])):
             print(f"Training {preset} on clean speech", file=sys.stderr)
-            system = train(Config.load(preset, overrides), corpus[f"{task}-train"], progress=sys.stderr.isatty())
+            system = train(
+                Config.load(preset, overrides | {"training.dev_share": 0.04}),
+                corpus[f"{task}-train"],
+                progress=sys.stderr.isatty(),
+            )
             system.save(out / f"{preset}.safetensors")
             accuracies += _measure(system, corpus[f"{task}-test"], scoring)
         tables[title] = zip(["clean", *(f"ring tone at {snr} dB" for snr in _SNRS_DB)], *accuracies, strict=True)
