@@ -45,7 +45,7 @@ def race(jobs: Mapping[str, Callable[[], object]], device: torch.device, rounds:
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            if sum(times[name]) > 8:  # One run is enough for the very slow.
+            if sum(times[name]) > 4:  # One run is enough for the very slow.
                 continue
             turn = [seconds(job, device)]
             while sum(turn) < 0.3 and len(turn) < 50:

@@ -172,7 +172,7 @@ def em_contests() -> Iterator[Contest]:
 
 def sweep_contests() -> Iterator[Contest]:
     base = {"frames": 2048, "classes": 32, "streams": 10}
-    sweeps = {"frames": (819, 8192, 81_920), "classes": (8, 64, 512), "streams": (4, 8, 16, 32, 64)}
+    sweeps = {"frames": (819, 8192, 81_920), "classes": (8, 64, 256), "streams": (4, 8, 16, 32, 64)}
     for axis, values in sweeps.items():
         for value in values:
             frames, classes, streams = (base | {axis: value}).values()

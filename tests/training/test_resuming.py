@@ -68,35 +68,47 @@ def test_a_run_that_is_stopped_again_and_again_resumes_to_the_same_model(few, tm
     assert not torch.equal(other["log_transitions"], expected["log_transitions"])
 
 
-def in_two_processes(*arguments, torchrun=False):
-    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    command = [sys.executable, *launcher * torchrun, "-m", "union_torch", *map(str, arguments), "--device=cpu"]
+def python(*arguments):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    result = subprocess.run(
-        [*command, *["--devices=2"] * (not torchrun)], env=environment, capture_output=True, timeout=280
-    )
+    result = subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True, timeout=280)
     assert result.returncode == 0, result.stderr.decode()
     return result.stdout.decode()
 
 
-def test_five_utterances_on_two_ranks_equal_one_process(few, tmp_path):
-    write_manifest(tmp_path / "five.csv", few[:5])
+def test_five_utterances_on_two_ranks_train_and_evaluate_as_in_one_process(few, digits_model, tmp_path):
+    write_manifest(five := tmp_path / "five.csv", few[:5])
     settings = {
         "training.batch_frames": 1,
         "training.speed_change": 0,
         "training.initial_iterations": 2,
         "model.gaussians": 1,
     }
-    data = "--train", tmp_path / "five.csv", "--dev", tmp_path / "five.csv"
-    options = "train", "--config=digits", *data, *(f"--{name}={value}" for name, value in settings.items())
-    assert in_two_processes(*options, "--out", tmp_path / "two").count("words") == 1
+    training = [
+        "train",
+        "--config=digits",
+        f"--train={five}",
+        f"--dev={five}",
+        *(f"--{k}={v}" for k, v in settings.items()),
+    ]
+    evaluation = ["evaluate", str(digits_model), str(five), "--scoring=product", "--noise=band", "--snr=0"]
+    commands = [[*training, f"--out={tmp_path}/model"], [*evaluation, f"--out={tmp_path}/two"]]
+    (tmp_path / "job.py").write_text(f"""
+from union_torch.cli import main
+for command in {commands!r}:
+    assert main([*command, "--device=cpu", "--devices=2"]) == 0
+""")
+    assert python(tmp_path / "job.py").count("Wrote the tables") == 1
+
     one = train(Config.load("digits", settings), few[:5], few[:5])
-    torch.testing.assert_close(load_file(tmp_path / "two"), one.state_dict(), rtol=0, atol=1e-4)
-    assert load(tmp_path / "two").insertion_penalties == one.insertion_penalties
+    torch.testing.assert_close(load_file(tmp_path / "model"), one.state_dict(), rtol=0, atol=1e-4)
+    assert load(tmp_path / "model").insertion_penalties == one.insertion_penalties
+    assert main([*evaluation, f"--out={tmp_path}/one"]) == 0
+    assert (tmp_path / "two/trials.csv").read_text() == (tmp_path / "one/trials.csv").read_text()
 
 
 def test_a_network_trains_under_torchrun(few, tmp_path):
     write_manifest(tmp_path / "few.csv", few)
+    torchrun = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
     settings = (f"--{name}={value}" for name, value in (QUICK | TINY_NETWORK).items())
     paths = (
         "--train",
@@ -108,16 +120,8 @@ def test_a_network_trains_under_torchrun(few, tmp_path):
         "--checkpoints",
         tmp_path,
     )
-    in_two_processes("train", "--config=digits-neural", *settings, *paths, torchrun=True)
+    python(*torchrun, "-m", "union_torch", "train", "--config=digits-neural", "--device=cpu", *settings, *paths)
     with (tmp_path / "gradients/version_0/metrics.csv").open() as file:
         losses = [float(row["dev_loss"]) for row in csv.DictReader(file) if row["dev_loss"]]
     assert losses[-1] < losses[0]
     assert load(tmp_path / "model").config.model.kind == "network"
-
-
-def test_evaluation_in_two_processes_equals_one(digits_model, rows, tmp_path):
-    write_manifest(tmp_path / "five.csv", rows[:5])
-    options = "evaluate", str(digits_model), str(tmp_path / "five.csv"), "--scoring=product", "--noise=band", "--snr=0"
-    in_two_processes(*options, "--out", tmp_path / "two")
-    assert main([*options, "--out", str(tmp_path / "one")]) == 0
-    assert (tmp_path / "two/trials.csv").read_text() == (tmp_path / "one/trials.csv").read_text()
