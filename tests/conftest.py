@@ -1,7 +1,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -12,10 +11,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
-from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend
+from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend, speak
 from union_torch import Config, load
-from union_torch.data import prepare, read_manifest, write_manifest
-from union_torch.data.synthetic import VOICES, synthesize
+from union_torch.data import prepare, read_manifest
+from union_torch.data.synthetic import VOICES
 
 
 def pytest_collection_modifyitems(items):
@@ -48,9 +47,9 @@ def real_data():
 @pytest.fixture(scope="session")
 def speech(tmp_path_factory):
     """Manifests of synthetic digit strings in four voices, as train.csv and test.csv in one folder."""
-    folder, rng = tmp_path_factory.mktemp("speech"), np.random.default_rng(0)
-    for name, strings in (("train", 25), ("test", 5)):
-        write_manifest(folder / f"{name}.csv", synthesize(folder / name, VOICES[:4], strings, rng))
+    folder = tmp_path_factory.mktemp("speech")
+    speak(folder / "train.csv", VOICES[:4], 25, seed=0)
+    speak(folder / "test.csv", VOICES[:4], 5, seed=1)
     return folder
 
 

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import union_torch.functional as F
+from union_torch.data import read_manifest
 from union_torch.kernels import backends
 
 INF = float("inf")
@@ -109,3 +110,15 @@ def run_python(code, **environment):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def speak(manifest, voices, strings, seed=0):
+    """Synthetic digit strings. eSpeak carries state from one to the next, so only a new process repeats them."""
+    run_python(f"""
+from pathlib import Path
+from numpy.random import default_rng
+from union_torch.data import synthetic, write_manifest
+path = Path({str(manifest)!r})
+write_manifest(path, synthetic.synthesize(path.with_suffix(""), {voices}, {strings}, default_rng({seed})))
+""")
+    return read_manifest(manifest)

@@ -14,7 +14,7 @@ from union_torch.training import train
     [
         ("digits", {"model.gaussians": 4, "training.speed_change": 0}, "fsdd", {"posterior": (90, 65), None: (92, 80)}),
         ("digits", {"model.gaussians": 4}, "an4", {"posterior": (75, 45), None: (75, 58)}),
-        ("speakers", {"model.gaussians": 4}, "an4/speakers", {"posterior": (78, 45), None: (80, 62)}),
+        ("speakers", {"model.gaussians": 8}, "an4/speakers", {"posterior": (78, 48), None: (82, 68)}),
     ],
     ids=["fsdd", "an4 digits", "an4 speakers"],
 )

@@ -9,9 +9,8 @@ import pytest
 import soundfile
 
 import union_torch
-from tests.helpers import run_python
+from tests.helpers import run_python, speak
 from union_torch.data import read_manifest
-from union_torch.data.synthetic import synthesize
 from union_torch.training import EMTraining
 
 
@@ -128,7 +127,7 @@ def test_ctm_kaldi_and_n_best_for_a_kaldi_folder(cli, digits_model, rows, tmp_pa
 
 
 def test_enroll_claim_adapt_and_inspect(cli, digits_model, speakers_model, rows, tmp_path):
-    voice = [row.audio for row in synthesize(tmp_path, ("Annie",), 8, np.random.default_rng(0))]
+    voice = [row.audio for row in speak(tmp_path / "annie.csv", ("Annie",), 8)]
     model = tmp_path / "model"
     assert cli("enroll", speakers_model, *voice[1:], "--speaker", "007", "--out", model).out == f"{model}\t5 speakers\n"
     assert cli("identify", model, voice[0], "--reject").out == f"{voice[0]}\t007\n"

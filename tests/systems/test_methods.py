@@ -68,8 +68,8 @@ def test_every_compensation_is_batched_differentiable_and_works_with_every_score
 
 @pytest.mark.parametrize("compensation", ["pmc", "pmc-v", "pmc-lognormal", "bpc-pmc", "vts", "uncertainty"])
 def test_compensation_helps_in_white_noise(recognizer, rows, compensation):
-    plain, helped = accuracies(recognizer, rows, "white", 5, scoring=["product"], compensation=["none", compensation])
-    assert helped >= plain + 20
+    plain, helped = accuracies(recognizer, rows, "white", 10, scoring="product", compensation=["none", compensation])
+    assert helped >= plain + 40
 
 
 def test_missing_data_helps_most_with_the_oracle_mask(log_mel_system, rows):

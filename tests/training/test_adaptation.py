@@ -1,13 +1,11 @@
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 
-from tests.helpers import SMALL_SPEAKERS
+from tests.helpers import SMALL_SPEAKERS, speak
 from union_torch import Config
 from union_torch.data import read_manifest
-from union_torch.data.synthetic import synthesize
 from union_torch.training import adapt, enroll, train
 
 
@@ -19,13 +17,8 @@ def test_a_stranger_is_rejected_until_enrolled_and_the_others_do_not_change(spee
     )
     system = train(config, [row for row in everyone if row.speaker.startswith("m")])
     answers = [result.speaker for result in system.identify_batch(rows, reject=True)]
-    assert (
-        sum(
-            answer == (row.speaker if row.speaker in system.labels else None)
-            for answer, row in zip(answers, rows, strict=True)
-        )
-        >= 16
-    )
+    assert sum(answer == row.speaker for answer, row in zip(answers, rows, strict=True)) >= 8  # Of 10.
+    assert sum(answer is None and row.speaker[0] == "f" for answer, row in zip(answers, rows, strict=True)) >= 3
 
     larger = enroll(system, [row for row in everyone if row.speaker.startswith("f")])
     assert larger.labels == ["m1", "m2", "f1", "f2"]
@@ -47,10 +40,7 @@ def test_a_true_claim_is_accepted_and_a_false_one_is_not(identifier, rows):
 
 @pytest.mark.parametrize(("method", "supervised"), [("map", True), ("mllr", True), ("mllr+map", False)])
 def test_adapting_raises_the_likelihood_of_the_voices_other_recordings(recognizer, tmp_path, method, supervised):
-    voice, before = (
-        synthesize(tmp_path, ("Annie",), 12, np.random.default_rng(0)),
-        recognizer.acoustic_model.means.clone(),
-    )
+    voice, before = speak(tmp_path / "annie.csv", ("Annie",), 12), recognizer.acoustic_model.means.clone()
     adapted = adapt(recognizer, [row if supervised else replace(row, text=None) for row in voice[:8]], method=method)
     old, new = (system.recognize_batch(voice[8:], scoring="product") for system in (recognizer, adapted))
     assert all(after.score > earlier.score + 20 for earlier, after in zip(old, new, strict=True))

@@ -65,8 +65,10 @@ def as_waveform(audio: Any, sample_rate: int, target_rate: int, channel: int | N
     samples = np.atleast_2d(samples)
     samples = samples.T if len(samples) < samples.shape[1] or len(samples) == 1 else samples
     _check_size("the waveform", len(samples), samples.shape[1], sample_rate)
-    if samples.dtype.kind != "f" and samples.itemsize <= 2:  # Wider ones often hold 16 bits, and are scaled by range.
+    if samples.dtype.kind != "f" and samples.itemsize <= 2:
         samples = samples.astype(np.float32) / 2 ** (8 * samples.itemsize - 1) - (samples.dtype.kind == "u")
+    elif samples.dtype.kind != "f" and np.abs(samples).max(initial=0) <= 2**15:
+        samples = samples / 2**15  # A wider integer often holds 16 bits. If it holds more, its range tells how many.
     return _conform(iter([samples.astype(np.float32, copy=False)]), sample_rate, target_rate, channel, "the waveform")
 
 

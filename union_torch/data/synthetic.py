@@ -31,6 +31,7 @@ class _Engine:
             raise ImportError("synthetic speech needs the demo extra: pip install espeakng-loader") from None
         self._library = ctypes.CDLL(espeakng_loader.get_library_path())
         self._rate = self._library.espeak_Initialize(_SYNCHRONOUS, 0, espeakng_loader.get_data_path().encode(), 0)
+        self._library.espeak_ng_SetRandSeed(1)  # Otherwise the clock seeds its breath noise.
         self._chunks: list[bytes] = []
         self._callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(self._receive)
         self._library.espeak_SetSynthCallback(self._callback)

@@ -29,7 +29,8 @@ class SpectralModel(nn.Module):
         if not front_end._keeps_level:
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
         self.front_end = front_end
-        self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
+        with without_autocast(front_end.transform.device):
+            self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch.kernels.cpu import threads
+from union_torch.kernels.cpu import memory, threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import exp2, log
 from union_torch.kernels.cpu.recursion import make_recursion
@@ -42,6 +42,7 @@ def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tu
     shape, sizes, spans = _plan(table, streams, union)
     table, fused = _in_bits(table, features.shape[-1])
     kernel = vectorised(_forward, features.dtype, shape, fused, offsets is not None)
+    memory.prefer_huge_pages(union)
     threads.run(kernel, [(*item, *sizes, *span) for item in _items(features, table, offsets, union) for span in spans])
 
 

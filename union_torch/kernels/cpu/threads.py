@@ -10,19 +10,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 # Handing work to another thread takes about as long as this many inner steps of a kernel.
 _MIN_WORK = 50_000
 # With several tasks each, the threads finish together even if one is held up.
 _TASKS_PER_THREAD = 4
-
-
-def flat(tensor: Tensor) -> np.ndarray:
-    """View a contiguous tensor as a flat array."""
-    return tensor.detach().numpy().reshape(-1)
 
 
 def split(size: int, work: int, *, among: int = 1, multiple: int = 1) -> list[tuple[int, int]]:

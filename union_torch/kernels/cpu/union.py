@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from union_torch.kernels.cpu import threads
+from union_torch.kernels.cpu import memory, threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import log
 from union_torch.kernels.cpu.recursion import Recursion, make_recursion
@@ -26,7 +26,8 @@ def backward(grad: Tensor, scores: Tensor, grad_scores: Tensor) -> None:
 def _launch(program: Callable[..., None], *tensors: Tensor) -> None:
     (rows, streams), orders = tensors[0].shape, tensors[1].shape[1]
     kernel = vectorised(program, tensors[0].dtype, (streams, orders) if streams <= MAX_SORTED_STREAMS else None)
-    arrays = [threads.flat(tensor) for tensor in tensors]
+    memory.prefer_huge_pages(tensors[-1])
+    arrays = [tensor.detach().numpy().reshape(-1) for tensor in tensors]
     threads.run(kernel, [(*arrays, streams, orders, *span) for span in threads.split(rows, rows * streams)])
 
 
