@@ -99,11 +99,9 @@ def pomegranate_model(initial: Tensor, transitions: Tensor, sparse: bool):
     from pomegranate.hmm import DenseHMM, SparseHMM
 
     states = [Normal([0.0], [1.0], covariance_type="diag") for _ in initial]
-    starts, probabilities, ends = (
-        initial.softmax(-1).cpu(),
-        transitions.softmax(-1).cpu(),
-        torch.full((len(states),), 1 / len(states)),
-    )
+    starts = initial.softmax(-1).cpu()
+    probabilities = transitions.softmax(-1).cpu()
+    ends = torch.full((len(states),), 1 / len(states))
     edges = [(states[a], states[b], float(probabilities[a, b])) for a, b in probabilities.nonzero().tolist()]
     kind = SparseHMM if sparse else DenseHMM
     return kind(states, edges if sparse else probabilities, starts, ends, check_data=False).to(initial.device)

@@ -121,10 +121,8 @@ def hmm_contests() -> Iterator[Contest]:
         .log_softmax(1)
     )
     initial, emissions = loop.log_initial.log_softmax(0), 3 * torch.randn(64, 128, 113)
-    graph, sequences = (
-        Graph.from_dense(initial, transitions),
-        (emissions.flatten(0, 1).double().cpu().numpy(), [128] * 64),
-    )
+    graph = Graph.from_dense(initial, transitions)
+    sequences = (emissions.flatten(0, 1).double().cpu().numpy(), [128] * 64)
     hmmlearn = [peers.hmmlearn_model(initial, transitions, implementation) for implementation in ("log", "scaling")]
     pomegranate = [peers.pomegranate_model(initial, transitions, sparse) for sparse in (False, True)]
     yield Contest(

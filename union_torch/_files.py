@@ -48,8 +48,8 @@ def read_text(path: Path) -> str:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path to write, which takes the place of ``path`` only if the block succeeds."""
-    path = Path(path)
     check_writable(path)
+    path = Path(path).resolve()  # Write through a link, not over it.
     temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
     try:
         yield temporary
@@ -65,6 +65,8 @@ def check_writable(path: PathLike) -> None:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file to write")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a device or a pipe, and cannot be replaced; name a file to write")
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"cannot write {path}: its folder is read-only")

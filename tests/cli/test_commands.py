@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -44,6 +45,15 @@ def test_one_bad_file_does_not_stop_the_rest(cli, digits_model, speech):
     assert outcome == (1, f"{row.audio}\t{row.text}\n", "union-torch: error: missing.wav does not exist\n")
 
 
+def test_results_go_through_a_link_and_never_replace_a_pipe(cli, digits_model, rows, tmp_path):
+    (tmp_path / "link").symlink_to("words.txt")
+    os.mkfifo(tmp_path / "pipe")
+    assert cli("recognize", digits_model, rows[0].audio, "--out", tmp_path / "link").status == 0
+    assert rows[0].text in (tmp_path / "words.txt").read_text()
+    assert "is a device or a pipe" in cli("recognize", digits_model, rows[0].audio, "--out", tmp_path / "pipe").err
+    assert (tmp_path / "pipe").is_fifo()
+
+
 def test_evaluate_prints_a_table_and_writes_it(cli, digits_model, speech, tmp_path):
     options = "--scoring", "product,union", "--order", 2, "--noise", "band:3", "--snr", "-5,10", "--out", tmp_path
     outcome = cli("evaluate", digits_model, speech / "test.csv", *options)
@@ -81,6 +91,9 @@ def test_evaluate_prints_a_table_and_writes_it(cli, digits_model, speech, tmp_pa
         ("inspect {digits} a.wav --out picture.gif", "must end in one of .png"),
         ("enroll {digits} a.wav --out m", "use union-torch adapt"),
         ("train --config digits --train {test} --out m --model.gausians 2", "did you mean --model.gaussians"),
+        ("recognize {digits} short.wav --out ./short.wav", "would overwrite the input short.wav"),
+        ("recognize {digits} a.wav --out {digits}", "would overwrite the input"),
+        ("train --config digits --train {test} --out {test}", "would overwrite the input"),
         ("prepare timit . out", "unknown recipe 'timit'"),
         ("", "required: COMMAND"),
     ],

@@ -39,10 +39,8 @@ def test_sequence_and_mmi_losses_match_a_sum_over_paths():
 
 
 def test_a_transcript_that_cannot_fit_is_infinite_or_left_out():
-    scores, graphs = (
-        torch.randn(2, 3, 4, requires_grad=True),
-        Graph.stack([transcript(LEXICON, w) for w in ("a", "ab")]),
-    )
+    scores = torch.randn(2, 3, 4, requires_grad=True)
+    graphs = Graph.stack([transcript(LEXICON, w) for w in ("a", "ab")])
     assert F.mmi_loss(scores, graphs, word_loop(LEXICON), reduction="none").isinf().tolist() == [False, True]
     F.mmi_loss(scores, graphs, word_loop(LEXICON), zero_infinity=True).backward()
     assert scores.grad[0].any()

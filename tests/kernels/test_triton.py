@@ -45,11 +45,9 @@ def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeyp
         emissions, lengths, scores = torch.empty(batch, frames, 113), torch.empty(batch).long(), torch.empty(batch)
         ends, weights, final = torch.empty(1, 300).long(), torch.empty(1, 300), torch.empty(1, 113)
         arcs, paths = sort_arcs(ends, ends, weights, 113), torch.empty(batch, frames).long()
-        features, table, result = (
-            torch.empty(1, batch * frames, 30),
-            torch.empty(1, 113, 8, 71),
-            torch.empty(1, batch * frames, 113, 6),
-        )
+        features = torch.empty(1, batch * frames, 30)
+        table = torch.empty(1, 113, 8, 71)
+        result = torch.empty(1, batch * frames, 113, 6)
         hmm.forward(emissions, lengths, arcs, final, final, scores, emissions)
         hmm.backward(scores, emissions, lengths, ends, ends, weights, final, emissions, weights)
         hmm.viterbi(emissions, lengths, arcs, final, final, scores, paths, paths)

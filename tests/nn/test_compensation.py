@@ -148,10 +148,8 @@ def test_a_batch_of_noise_estimates_equals_its_members():
 
 
 def test_autocast_does_not_reach_the_compensated_means():
-    front_end, noise = (
-        FRONT_ENDS["subband"](),
-        nn.NoiseEstimate(torch.randn(1, 8), torch.ones(1, 16), torch.zeros(1, 1, 8)),
-    )
+    front_end = FRONT_ENDS["subband"]()
+    noise = nn.NoiseEstimate(torch.randn(1, 8), torch.ones(1, 16), torch.zeros(1, 1, 8))
     model = one_gaussian(front_end, torch.randn(16), torch.ones(16))
     with torch.autocast("cpu"):
         found = nn.PMC(front_end)(model, noise)

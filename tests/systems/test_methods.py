@@ -9,7 +9,7 @@ from union_torch import Config
 from union_torch.cli import parser
 from union_torch.data import Noise
 from union_torch.evaluation import evaluate, summarize
-from union_torch.systems.compensators import COMPENSATIONS
+from union_torch.systems.compensators import COMPENSATIONS, _speech_gain
 from union_torch.systems.methods import SCORERS
 from union_torch.training import train
 
@@ -70,6 +70,19 @@ def test_every_compensation_is_batched_differentiable_and_works_with_every_score
 def test_compensation_helps_in_white_noise(recognizer, rows, compensation):
     plain, helped = accuracies(recognizer, rows, "white", 10, scoring="product", compensation=["none", compensation])
     assert helped >= plain + 40
+
+
+def test_pmc_undoes_much_of_what_noise_adds_to_the_level(recognizer, rows):
+    def level_and_gain(waveform):
+        seen = recognizer._observe(torch.tensor(waveform)[None], None, recognizer._method())
+        return float(seen.level), float(_speech_gain(seen))
+
+    noise, rng = Noise.parse("band:2-4", 8000), np.random.default_rng(0)
+    sounds = [row.read(8000) for row in rows]
+    clean = np.mean([level_and_gain(sound) for sound in sounds], 0)
+    level, gain = np.mean([level_and_gain(sound + noise.draw(sound, 0, 0, rng)) for sound in sounds], 0)
+    assert abs(clean[1]) < 0.1
+    assert abs(level + gain - clean[0]) < 0.7 * (level - clean[0])
 
 
 def test_missing_data_helps_most_with_the_oracle_mask(log_mel_system, rows):

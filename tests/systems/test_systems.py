@@ -131,10 +131,8 @@ def test_a_model_with_nan_in_it_is_refused(recognizer, tmp_path):
 def test_models_of_format_1_open_whole_and_give_their_recorded_output(name, tmp_path):
     """These files stand for what users have stored. Never make them again: migrate them."""
     folder = Path(__file__).parent / "format_1"
-    system, expected = (
-        union_torch.load(folder / f"{name}.safetensors"),
-        json.loads((folder / "expected.json").read_text()),
-    )
+    system = union_torch.load(folder / f"{name}.safetensors")
+    expected = json.loads((folder / "expected.json").read_text())
     stored = load_file(folder / f"{name}.safetensors")
     assert all(torch.equal(system.state_dict()[key], value) for key, value in stored.items())
     for scoring, (answer, score) in expected[name].items():

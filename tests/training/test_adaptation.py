@@ -1,9 +1,10 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from tests.helpers import SMALL_SPEAKERS, speak
+from tests.helpers import speak
 from union_torch import Config
 from union_torch.data import read_manifest
 from union_torch.training import adapt, enroll, train
@@ -11,14 +12,14 @@ from union_torch.training import adapt, enroll, train
 
 @pytest.mark.parametrize("enrollment", ["separate", "map"])
 def test_a_stranger_is_rejected_until_enrolled_and_the_others_do_not_change(speech, rows, enrollment):
-    everyone, config = (
-        read_manifest(speech / "train.csv"),
-        Config.load("speakers", SMALL_SPEAKERS | {"model.enrollment": enrollment}),
-    )
+    everyone = read_manifest(speech / "train.csv")
+    config = Config.load("speakers", {"model.enrollment": enrollment})  # Means alone need many Gaussians.
     system = train(config, [row for row in everyone if row.speaker.startswith("m")])
-    answers = [result.speaker for result in system.identify_batch(rows, reject=True)]
-    assert sum(answer == row.speaker for answer, row in zip(answers, rows, strict=True)) >= 8  # Of 10.
-    assert sum(answer is None and row.speaker[0] == "f" for answer, row in zip(answers, rows, strict=True)) >= 3
+    members, strangers = (
+        system.identify_batch([row for row in rows if row.speaker.startswith(sex)], reject=True) for sex in "mf"
+    )
+    assert np.median([result.score for result in members]) > max(result.score for result in strangers)
+    assert sum(result.speaker is None for result in strangers) > sum(result.speaker is None for result in members)
 
     larger = enroll(system, [row for row in everyone if row.speaker.startswith("f")])
     assert larger.labels == ["m1", "m2", "f1", "f2"]

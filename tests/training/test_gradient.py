@@ -25,10 +25,8 @@ def test_a_neural_recogniser_trains_saves_and_survives_a_corrupt_band(speech, ro
 def test_gaussians_improve_under_a_users_trainer(request, few, model, objective, precision):
     system = request.getfixturevalue(model)
     system.config = system.config.replace({"gradient.objective": objective, "gradient.scale": 0.003})
-    data, module = (
-        SpeechData(system, few, few, for_gradients=True),
-        GradientTraining(system, nn.LearnedUnion(len(system.front_end.streams), 0)),
-    )
+    data = SpeechData(system, few, few, for_gradients=True)
+    module = GradientTraining(system, nn.LearnedUnion(len(system.front_end.streams), 0))
     trainer = Trainer(max_epochs=2, precision=precision, logger=False, enable_checkpointing=False, accelerator="cpu")
     (before,) = trainer.validate(module, data)
     trainer.fit(module, data)

@@ -55,10 +55,8 @@ def test_a_baum_welch_step_matches_hmmlearn():
 def test_transitions_follow_durations_and_an_unvisited_state_keeps_everything():
     lexicon, gmm = Lexicon(["a", "b"], 2, 0), DiagonalGMM(4, 1, [2, 2])
     gmm.means.data[:2, 0] = torch.tensor([[0.0], [9.0]])
-    before, transitions = (
-        {name: value.clone() for name, value in gmm.state_dict().items()},
-        torch.full((4, 2), -math.log(2)),
-    )
+    before = {name: value.clone() for name, value in gmm.state_dict().items()}
+    transitions = torch.full((4, 2), -math.log(2))
     features = torch.tensor([0.0] * 4 + [9.0] * 10)[:, None] + 0.1 * torch.randn(14, 4)
     iterate(gmm, [features], Graph.stack([transcript(lexicon, "a")]), transitions)
     assert_close(transitions.exp(), [[0.75, 0.25], [0.9, 0.1], [0.5, 0.5], [0.5, 0.5]])

@@ -5,8 +5,10 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NoReturn
 
 from union_torch._files import describe
@@ -18,9 +20,8 @@ def run() -> NoReturn:
     """The program. Collecting garbage among the objects that imports make would cost it most of a second."""
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # A label that the terminal cannot show must not lose results.
+        # A label that the terminal cannot show must not lose results.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -32,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             parsed = make_parser().parse_args(arguments)
+            _refuse_to_overwrite_inputs(parsed)
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             status = import_module(f"{__name__}.commands.{parsed.command}").run(parsed)
         sys.stdout.flush()
@@ -52,6 +54,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("error: out of memory")
         return 1
+
+
+def _refuse_to_overwrite_inputs(parsed: Namespace) -> None:
+    given = vars(parsed)
+    if not given.get("out") or not (out := Path(parsed.out)).is_file():
+        return
+    names = ["audio", "config", "train", "dev", *([] if parsed.command in ("enroll", "adapt") else ["model"])]
+    for source in filter(None, [*map(given.get, names), *given.get("inputs", ())]):
+        if Path(source).exists() and out.samefile(source):
+            raise ValueError(f"--out would overwrite the input {source}; name another file")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

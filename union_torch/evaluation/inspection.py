@@ -118,7 +118,7 @@ def inspect(
     bin_hz = np.linspace(0, rate / 2, len(front_end.filters))
     channel_hz = bin_hz @ (front_end.filters / front_end.filters.sum(0)).numpy(force=True)
     kinds = front_end.to_streams(
-        torch.arange(front_end.deltas + 1).to(front_end.layout)[:, None].expand(-1, len(front_end.transform))
+        torch.arange(front_end.deltas + 1).to(front_end.filters.device)[:, None].expand(-1, len(front_end.transform))
     )
     names = [
         f"{'Δ' * int(kind.min())} {channel_hz[used].min():.0f}-{channel_hz[used].max():.0f} Hz".strip()

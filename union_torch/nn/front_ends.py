@@ -48,7 +48,7 @@ class FrontEnd(nn.Module):
     transform: Tensor
     reference_levels: Tensor
     reference_noise: Tensor
-    layout: Tensor
+    layout: Tensor | None
     stream_channels: Tensor
 
     def __init__(
@@ -90,7 +90,7 @@ class FrontEnd(nn.Module):
             streams = [band.flatten() for band in kinds.split(list(band_sizes), 1)]
         self.streams = [len(stream) for stream in streams]
         self.stream_bands = [stream % len(band_sizes) for stream in range(len(streams))]
-        self.register_buffer("layout", torch.cat(streams), persistent=False)
+        self.register_buffer("layout", None if separate_deltas else torch.cat(streams), persistent=False)
         self.register_buffer("window", torch.hann_window(frame_length), persistent=False)
         self.register_buffer("filters", _mel_filters(transform.shape[1], frame_length, sample_rate, low_hz, high_hz))
         self.register_buffer("transform", transform)
@@ -166,11 +166,12 @@ class FrontEnd(nn.Module):
 
     def to_streams(self, kinds: Tensor) -> Tensor:
         """Lay out ``(..., 1 + deltas, static features)`` as features ``(..., D)``."""
-        return kinds.flatten(-2).index_select(-1, self.layout)
+        return kinds.flatten(-2) if self.layout is None else kinds.flatten(-2)[..., self.layout]
 
     def to_kinds(self, features: Tensor) -> Tensor:
         """The inverse of :meth:`to_streams`."""
-        return features.index_select(-1, self.layout.argsort()).unflatten(-1, (self.deltas + 1, -1))
+        kinds = features if self.layout is None else features[..., self.layout.argsort()]
+        return kinds.unflatten(-1, (self.deltas + 1, -1))
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, streams={self.streams}"

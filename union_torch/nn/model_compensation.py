@@ -36,6 +36,12 @@ class SpectralModel(nn.Module):
         with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.
             return super().__call__(*arguments, **keywords)
 
+    def _louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
+        """The model of speech whose log power is higher by ``gain (batch,)``."""
+        static = self.front_end.transform.sum(1)[None]
+        direction = self.front_end.to_streams(nn.functional.pad(static, (0, 0, 0, self.front_end.deltas)))
+        return replace(mixtures, means=mixtures.means + gain[:, None, None, None] * direction)
+
 
 class PMC(SpectralModel):
     """Parallel model combination: predict each Gaussian's static and delta means in the noise.
@@ -60,11 +66,10 @@ class PMC(SpectralModel):
             raise ValueError(f"approximation must be 'log-add' or 'log-normal', not {approximation!r}")
         self.approximation, self.variances, self.floor = approximation, variances, floor
 
-    def forward(self, mixtures: Mixtures, noise: NoiseEstimate) -> Mixtures:
-        clean, variances = (
-            self.front_end.to_kinds(mixtures.means),
-            self.front_end.to_kinds(mixtures.log_variances.exp()),
-        )
+    def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
+        """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
+        mixtures = mixtures if gain is None else self._louder(mixtures, gain)
+        clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
         maps = self.front_end.transform, self.inverse
         if self.approximation == "log-add":
@@ -98,7 +103,7 @@ class VTS(PMC):
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
         noise, gain = self.estimate(mixtures.collapsed(), noise, features, lengths)
-        return super().forward(self._louder(mixtures, gain), noise)
+        return super().forward(mixtures, noise, gain=gain)
 
     def estimate(
         self, classes: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor
@@ -120,11 +125,8 @@ class VTS(PMC):
         posteriors = (
             noisy.evidence(features).union(0)[..., 0].softmax(-1) * frame_mask(lengths, features.shape[1])[..., None]
         )
-        counts, means, precisions = (
-            posteriors.sum(1)[..., None],
-            noisy.means[:, :, 0],
-            (-noisy.log_variances[:, :, 0]).exp(),
-        )
+        counts = posteriors.sum(1)[..., None]
+        means, precisions = noisy.means[:, :, 0], (-noisy.log_variances[:, :, 0]).exp()
         residuals = posteriors.mT @ features - counts * means
         squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
 
@@ -141,11 +143,6 @@ class VTS(PMC):
         surprise = to_kinds((squares * precisions - counts) * precisions) @ (by_noise @ self.inverse).square()
         surprise = self.front_end.to_streams(surprise).sum(1) / counts.sum(1).clamp_min(1)
         return step, (1 + noise.variance * surprise).clamp(0.25, 4)
-
-    def _louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
-        static = self.front_end.transform.sum(1)[None]
-        direction = self.front_end.to_streams(nn.functional.pad(static, (0, 0, 0, self.front_end.deltas)))
-        return replace(mixtures, means=mixtures.means + gain[:, None, None, None] * direction)
 
 
 class BPC(nn.Module):

@@ -118,9 +118,8 @@ class FullCombination(UnionLayer):
         if mask is not None:
             spare = torch.arange(streams, device=mask.device) >= mask.sum(-1)[..., None, None]
             union = union.masked_fill(spare, -math.inf)
-        return sum_orders(
-            torch.cat([union.mT, torch.zeros_like(union.mT[..., :1, :])], -2)
-        )  # The empty subset has ratio 1.
+        empty_subset = torch.zeros_like(union.mT[..., :1, :])  # Its ratio is 1.
+        return sum_orders(torch.cat([union.mT, empty_subset], -2))
 
 
 class MarginalUnion(UnionLayer):

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from union_torch import nn
 from union_torch.functional.features import frame_mask, masked_mean
+from union_torch.functional.spectra import subtract_spectrum
 from union_torch.nn import FrontEnd, NoiseEstimate
 from union_torch.nn.evidence import EvidenceWithPrior
 from union_torch.systems.observation import Observation
 
 Step = Callable[[Observation], Observation]
 NONE = "none"
+_LEAST_GAIN = -0.7  # 3 dB. Beyond that, the subtraction has emptied the channels that the level rests on.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,18 @@ class Compensation:
 
 def _pmc(front_end: FrontEnd, approximation: str = "log-add", variances: bool = False) -> Step:
     pmc = nn.PMC(front_end, approximation, variances=variances)  # type: ignore[arg-type]
-    return lambda seen: replace(seen, model=pmc(seen.mixtures, seen.noise))
+    return lambda seen: replace(seen, model=pmc(seen.mixtures, seen.noise, gain=_speech_gain(seen)))
+
+
+def _speech_gain(seen: Observation) -> Tensor | None:
+    """Noise raises the peaks that set a recording's level, so its speech ends up quieter than the model's.
+
+    This finds by how much, from the peaks that are left when the noise is subtracted.
+    """
+    if not seen.front_end.normalize_level:
+        return None
+    speech = subtract_spectrum(seen.log_mel, seen.noise.log_power, factor=2, floor=0.01)
+    return seen.front_end.level(speech + seen.front_end.reference_levels, seen.lengths).flatten().clamp_min(_LEAST_GAIN)
 
 
 def _vts(front_end: FrontEnd) -> Step:

@@ -43,9 +43,8 @@ class Shards(DistributedSampler[int]):
             order = np.resize(np.random.default_rng([self.seed, self.epoch]).permutation(self.batches), size).tolist()
         else:
             order = [*range(self.batches), *[-1] * (size - self.batches)]
-        yield from _distributed.shard(
-            order
-        )  # Lazily, since a resumed trainer sets the epoch only after it starts this.
+        # Lazily, since a resumed trainer sets the epoch only after it starts this.
+        yield from _distributed.shard(order)
 
 
 class Batches(LightningDataModule):

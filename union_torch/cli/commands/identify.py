@@ -19,10 +19,8 @@ def run(arguments: Namespace) -> int:
     def lines(row: Utterance, result: Identification) -> list[str]:
         if claim is not None:
             verdict = system._verdict(result, claim, method)
-            fields, answer = (
-                asdict(verdict) | {"accepted": verdict.accepted},
-                "accepted" if verdict.accepted else "rejected",
-            )
+            fields = asdict(verdict) | {"accepted": verdict.accepted}
+            answer = "accepted" if verdict.accepted else "rejected"
         else:
             result = system._screen(result, method) if arguments.reject else result
             others = result.ranking[not result.rejected :][:_RUNNERS_UP]

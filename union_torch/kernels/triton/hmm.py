@@ -47,10 +47,8 @@ def backward(
     counts: Tensor,
 ) -> None:
     batch, _, states = alphas.shape
-    incoming, outgoing = (
-        sort_arcs(targets, sources, log_weights, states),
-        sort_arcs(sources, targets, log_weights, states),
-    )
+    incoming = sort_arcs(targets, sources, log_weights, states)
+    outgoing = sort_arcs(sources, targets, log_weights, states)
     scratch = alphas.new_empty(batch, 2, states)
     _launch(_hmm_backward, incoming, alphas, lengths, final, grad, posteriors, counts, scratch, *outgoing)
 
