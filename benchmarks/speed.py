@@ -221,7 +221,8 @@ def plot(rows: list[dict], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 9), layout="constrained")
-    axes = figure.subplot_mosaic([["ratios"] * 3, ["frames", "classes", "streams"]], height_ratios=(2.4, 1))
+    top, bottom = figure.subfigures(2, height_ratios=(2.4, 1))
+    axes = top.subplot_mosaic([["ratios"]]) | bottom.subplot_mosaic([["frames", "classes", "streams"]])
     rivals = [row for row in rows if row["size"] == "" and row["implementation"] not in (OURS, "torch")]
     bars = axes["ratios"].barh(
         [f"{row['job']}: {row['implementation']}" for row in rivals], [row["times_ours"] for row in rivals], log=True
@@ -229,15 +230,18 @@ def plot(rows: list[dict], path: Path) -> None:
     axes["ratios"].bar_label(bars, fmt="%.3g", padding=2)
     axes["ratios"].axvline(1, color="black", linewidth=0.8)
     axes["ratios"].set(xlabel="time, as a multiple of ours")
+    axes["ratios"].margins(x=0.08)
     axes["ratios"].invert_yaxis()
     for axis in ("frames", "classes", "streams"):
         for name in (OURS, "eager recursion"):
-            points = [
-                (row["size"], row["milliseconds"])
+            points = {
+                row["size"]: row["milliseconds"]
                 for row in rows
                 if (row["job"], row["implementation"]) == (f"sweep of {axis}", name)
-            ]
-            axes[axis].loglog([size for size, _ in points], [time for _, time in points], "o-", label=name)
+            }
+            axes[axis].loglog(list(points), list(points.values()), "o-", label=name)
+        axes[axis].set_xticks(list(points), map(str, points))
+        axes[axis].minorticks_off()
         axes[axis].set(xlabel=axis, ylabel="gmm_union forwards, ms")
     axes["frames"].legend()
     figure.savefig(path, dpi=90)

@@ -33,12 +33,14 @@ def test_strings_use_every_recording_once():
         assert {len(group) for group in groups} <= set(STRING_LENGTHS)
 
 
+@pytest.mark.xdist_group("real")
 def test_fsdd(prepared):
     for split, copies in (("train", 240), ("dev", 120), ("test", 120)):
         words = Counter(word for row in read_manifest(prepared / "fsdd" / f"{split}.csv") for word in row.text.split())
         assert words == dict.fromkeys(DIGITS, copies)
 
 
+@pytest.mark.xdist_group("real")
 def test_an4(prepared):
     train, dev, test = (read_manifest(prepared / "an4" / f"{name}.csv") for name in ("train", "dev", "test"))
     assert (len(train) + len(dev), len(test)) == (139, 65)
