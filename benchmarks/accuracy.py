@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import soundfile
 from corpora import VARIANTS, WIDE, Bench, main
 
 from union_torch import Config
@@ -52,6 +53,19 @@ def no_lead(bench: Bench) -> Iterator[dict]:
     rows = read_manifest(bench.manifest("fsdd", "test"))
     rows = [replace(row, start=np.argmax(np.abs(row.read(8000)) > 0.003) / 8000) for row in rows]
     yield from bench.test("fsdd", "digits", ["adaptive", DEFAULT], USUAL, rows)
+
+
+def pauses(bench: Bench) -> Iterator[dict]:
+    """The strings with two more seconds of their noise floor at each end, so that a noise is long heard alone."""
+    rows, rng = [], np.random.default_rng(0)
+    (folder := bench.work / "pauses").mkdir(parents=True, exist_ok=True)
+    for row in read_manifest(bench.manifest("fsdd", "test")):
+        before, after = rng.normal(0, 5e-4, (2, 2 * 8000))
+        rows.append(replace(row, audio=folder / row.audio.name))
+        soundfile.write(rows[-1].audio, np.r_[before, row.read(8000), after], 8000)
+    noises = {"band": (5,), "recorded": (5,), "wide": (5,)}
+    yield from bench.test("fsdd", "digits-fullband", ["product pmc"], noises, rows)
+    yield from bench.test("fsdd", "digits", ["posterior", DEFAULT], noises, rows)
 
 
 def bursts(bench: Bench) -> Iterator[dict]:
@@ -152,4 +166,4 @@ def adaptation(bench: Bench) -> Iterator[dict]:
 
 if __name__ == "__main__":
     suites = papers_digits, papers_speakers, wide_band, methods, environments, neural, training, adaptation
-    main(__doc__, fsdd, an4, levels, no_lead, bursts, *suites)
+    main(__doc__, fsdd, an4, levels, no_lead, pauses, bursts, *suites)

@@ -152,3 +152,16 @@ def test_a_pairing_that_makes_no_sense_is_refused_with_the_reason(preset, change
 def test_the_help_names_every_method():
     assert set(parser._COMPENSATIONS.replace(" or", ",").split(", ")) == set(COMPENSATIONS)
     assert all(name in parser._SCORERS for name in SCORERS.keys() - {"oracle"})
+
+
+def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, rows):
+    rng = np.random.default_rng(0)
+    siren = 0.1 * np.sign(np.sin(np.cumsum(0.6 + 0.3 * np.sin(np.linspace(0, 20, 24_000)))))
+    recordings = [np.r_[rng.normal(siren, 5e-4), row.read(8000)] for row in rows]
+
+    def words_in_the_pause():
+        return sum(word.end < 3 for result in recognizer.recognize_batch(recordings, 8000) for word in result.words)
+
+    assert words_in_the_pause() <= 2
+    recognizer._shape = recognizer._shape._replace(silence_states=0)
+    assert words_in_the_pause() >= 10

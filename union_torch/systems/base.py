@@ -69,6 +69,7 @@ class System(nn.Module, Generic[Result]):
             len(streams) // 2 if max_order is None else max_order,
             config.task == "words" and config.model.grammar == "isolated",
             self.front_end.hop_length / self.sample_rate,
+            config.model.silence_states if config.task == "words" else 0,
         )
         with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
             self.acoustic_model = make_acoustic_model(config, classes, streams, 1 + len(environments))

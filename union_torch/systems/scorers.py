@@ -18,6 +18,7 @@ from union_torch.systems.compensators import true_noise
 from union_torch.systems.observation import Observation
 
 _ORACLE_SNR_DB = 15.0
+_FILLER_SHARE = 0.4
 
 
 class Search(NamedTuple):
@@ -43,13 +44,17 @@ class Decoding(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What a scorer must know of the model. ``bands`` gives the band of each stream."""
+    """What a scorer must know of the model.
+
+    ``bands`` gives the band of each stream, and the last ``silence_states`` classes are those of silence.
+    """
 
     streams: int
     bands: list[int]
     max_order: int
     isolated: bool
     frame_seconds: float
+    silence_states: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +157,19 @@ class AdaptiveScorer(Scorer):
 
     def score_frames(self, seen: Observation) -> UnionScores:
         layer = nn.AdaptiveUnion(None if self.argument is None else self.order)
-        return layer.with_orders(seen.evidence, background=seen.background, lengths=seen.lengths)
+        scores, orders = layer.with_orders(seen.evidence, background=seen.background, lengths=seen.lengths)
+        return UnionScores(_with_filler(scores, self.shape.silence_states), orders)
+
+
+def _with_filler(scores: Tensor, silence_states: int) -> Tensor:
+    """Let silence stand for any sound: it scores at least part of the way from the average class to the best.
+
+    Otherwise a noise that changes during a pause is better explained by some word than by silence.
+    """
+    if not silence_states:
+        return scores
+    filler = (1 - _FILLER_SHARE) * scores.mean(-1, keepdim=True) + _FILLER_SHARE * scores.amax(-1, keepdim=True)
+    return torch.cat([scores[..., :-silence_states], scores[..., -silence_states:].maximum(filler)], -1)
 
 
 class FullCombinationScorer(Scorer):
