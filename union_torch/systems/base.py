@@ -233,13 +233,16 @@ class System(nn.Module, Generic[Result]):
     def _windows(self, samples: int, count: int) -> list[Window]:
         return windows(samples, self.sample_rate, overlap=self._overlap)
 
-    def _order_counts(self, orders: Tensor, mask: Tensor) -> np.ndarray:
+    def _order_counts(self, orders: Tensor, mask: Tensor) -> list[list[int]]:
         """How many of the chosen frames ``(batch, frames)`` have each order, ``(batch, streams + 1)``."""
         counts = orders.new_zeros(len(orders), self._shape.streams + 1)
-        return counts.scatter_add(1, orders, mask.long()).numpy(force=True)
+        return counts.scatter_add(1, orders, mask.long()).tolist()
 
     def _decide(self, seen: Observation, method: Method, count: int) -> Sequence[Any]:
-        """What is found in each window of a batch."""
+        """What is found in each window of a batch, as Python values.
+
+        Small tensors that outlive their batch would pin the heap, and memory would grow over a long recording.
+        """
         raise NotImplementedError
 
     def _join(self, parts: Sequence[Part], live: Live, method: Method) -> Result:

@@ -135,12 +135,12 @@ class SpeakerIdentifier(System[Identification]):
     def _truth_graph(self, truth: str) -> Graph:
         return one_state(self._columns[truth])
 
-    def _decide(self, seen: Observation, method: Method, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _decide(self, seen: Observation, method: Method, count: int) -> list[tuple[list[float], list[int]]]:
         totals, orders = method.scorer.pool(seen)
         scores = totals[:, :-1] - totals[:, -1:]
         orders = orders.gather(-1, scores.argmax(-1)[:, None, None].expand(-1, orders.shape[1], 1))[..., 0]
         counts = self._order_counts(orders, frame_mask(seen.lengths, orders.shape[1]))
-        return list(zip(scores.numpy(force=True), counts, strict=True))
+        return list(zip(scores.tolist(), counts, strict=True))
 
     def _join(self, parts: Sequence[Part], live: Live, method: Method) -> Identification:
         if not parts:

@@ -10,7 +10,7 @@ import numpy as np
 _BLOCK_SECONDS = 0.004
 _DEAD_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
 _MIN_GAP_SECONDS = 0.15  # Inside a recording, shorter gaps may be the closure of a stop.
-_MAX_WHOLE_SECONDS, _CORE_SECONDS, _MARGIN_SECONDS = 15, 5, 1.5
+_MAX_WHOLE_SECONDS, _WINDOW_SECONDS, _MARGIN_SECONDS = 15, 4.5, 1
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Window(NamedTuple):
 
 def windows(samples: int, sample_rate: int, *, overlap: bool) -> list[Window]:
     """Short windows bound the memory, and let the level and the noise be estimated anew as they change."""
-    count = 1 if samples <= _MAX_WHOLE_SECONDS * sample_rate else round(samples / (_CORE_SECONDS * sample_rate))
     margin = round(_MARGIN_SECONDS * sample_rate) * overlap
+    core = _WINDOW_SECONDS * sample_rate - 2 * margin
+    count = 1 if samples <= _MAX_WHOLE_SECONDS * sample_rate else round(samples / core)
     cores = [(samples * index // count, samples * (index + 1) // count) for index in range(count)]
     return [Window(max(0, start - margin), min(samples, stop + margin), start, stop) for start, stop in cores]

@@ -63,7 +63,7 @@ class Recognition:
 class _Found(NamedTuple):
     strings: list[list[WordSpan]]
     scores: list[float]
-    order_counts: np.ndarray
+    order_counts: list[int]
 
 
 class Recognizer(System[Recognition]):
