@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import soundfile
 from corpora import VARIANTS, WIDE, Bench, main
 
 from union_torch import Config
 from union_torch.data import read_manifest
+from union_torch.data.audio import write_audio
 from union_torch.evaluation import evaluate, summarize
 from union_torch.training import adapt, train
 
@@ -58,11 +58,10 @@ def no_lead(bench: Bench) -> Iterator[dict]:
 def pauses(bench: Bench) -> Iterator[dict]:
     """The strings with two more seconds of their noise floor at each end, so that a noise is long heard alone."""
     rows, rng = [], np.random.default_rng(0)
-    (folder := bench.work / "pauses").mkdir(parents=True, exist_ok=True)
     for row in read_manifest(bench.manifest("fsdd", "test")):
         before, after = rng.normal(0, 5e-4, (2, 2 * 8000))
-        rows.append(replace(row, audio=folder / row.audio.name))
-        soundfile.write(rows[-1].audio, np.r_[before, row.read(8000), after], 8000)
+        rows.append(replace(row, audio=bench.work / "pauses" / row.audio.name))
+        write_audio(rows[-1].audio, np.r_[before, row.read(8000), after], 8000)
     noises = {"band": (5,), "recorded": (5,), "wide": (5,)}
     yield from bench.test("fsdd", "digits-fullband", ["product pmc"], noises, rows)
     yield from bench.test("fsdd", "digits", ["posterior", DEFAULT], noises, rows)
