@@ -1,6 +1,5 @@
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -125,18 +124,3 @@ def test_a_model_with_nan_in_it_is_refused(recognizer, tmp_path):
     recognizer.save(tmp_path / "model")
     with pytest.raises(ValueError, match=r"acoustic_model\.means holds NaN"):
         union_torch.load(tmp_path / "model")
-
-
-@pytest.mark.parametrize("name", ["digits", "speakers", "neural"])
-def test_models_of_format_1_open_whole_and_give_their_recorded_output(name, tmp_path):
-    """These files stand for what users have stored. Never make them again: migrate them."""
-    folder = Path(__file__).parent / "format_1"
-    system = union_torch.load(folder / f"{name}.safetensors")
-    expected = json.loads((folder / "expected.json").read_text())
-    stored = load_file(folder / f"{name}.safetensors")
-    assert all(torch.equal(system.state_dict()[key], value) for key, value in stored.items())
-    for scoring, (answer, score) in expected[name].items():
-        run = system.identify if name == "speakers" else system.recognize
-        result = run(folder / "speech.flac", scoring=None if scoring == "default" else scoring)
-        assert (result.speaker if name == "speakers" else result.text) == answer
-        assert result.score == pytest.approx(score, rel=1e-3, abs=1e-3)

@@ -1,0 +1,60 @@
+"""The files in ``format_1`` stand for what users have stored. Never make them again: migrate them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import union_torch
+from union_torch.data import Utterance, read_audio
+from union_torch.training import EMTraining, pipeline, train
+
+FOLDER = Path(__file__).parent / "format_1"
+MODELS = ["digits", "speakers", "neural"]
+
+
+def assert_gives(system, audio, expected):
+    """``expected`` has the answer and the score of each ``"SCORER"`` or ``"SCORER COMPENSATION"``."""
+    for method, (answer, score) in expected.items():
+        options = {} if method == "default" else dict(zip(["scoring", "compensation"], method.split(), strict=False))
+        words = system.config.task == "words"
+        result = (system.recognize if words else system.identify)(audio, 8000, **options)
+        assert (result.text if words else result.speaker) == answer, method
+        assert result.score == pytest.approx(score, rel=1e-5, abs=1e-3), method
+
+
+def recorded(name):
+    return json.loads((FOLDER / name).read_text())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models_open_whole_and_give_their_recorded_output(name):
+    system = union_torch.load(FOLDER / f"{name}.safetensors")
+    torch.testing.assert_close(system.state_dict(), load_file(FOLDER / f"{name}.safetensors"), rtol=0, atol=0)
+    assert_gives(system, FOLDER / "speech.flac", recorded("expected.json")[name])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models_give_their_recorded_output_in_noise_and_on_a_long_recording(name):
+    system, expected = union_torch.load(FOLDER / f"{name}.safetensors"), recorded("expected_in_noise.json")[name]
+    noisy, clean = (read_audio(FOLDER / file)[0] for file in ("noisy.flac", "speech.flac"))
+    assert_gives(system, noisy, expected["noisy"])
+    assert_gives(system, np.concatenate([noisy, clean, np.zeros(8000, np.float32)] * 6), expected["long"])
+
+
+def test_a_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    stored = union_torch.load(FOLDER / "digits.safetensors")
+    # A checkpoint's name hashes the front end, whose last digits would otherwise depend on the processor.
+    monkeypatch.setattr(
+        pipeline, "calibrate_levels", lambda system, _: system.front_end.load_state_dict(stored.front_end.state_dict())
+    )
+    monkeypatch.setattr(EMTraining, "training_step", lambda *_: pytest.fail("the checkpoint was not picked up"))
+    config = stored.config.replace({"model.gaussians": 1, "model.states": 2, "training.initial_iterations": 2})
+    rows = [Utterance(FOLDER / name, "nine two four") for name in ("speech.flac", "noisy.flac")]
+    system = train(config, rows, rows, checkpoints=shutil.copytree(FOLDER / "checkpoints", tmp_path / "checkpoints"))
+    (checkpoint,) = (FOLDER / "checkpoints").iterdir()
+    assert torch.equal(system.acoustic_model.means, torch.load(checkpoint)["state_dict"]["gmm.means"])
