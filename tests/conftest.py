@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend, speak
-from union_torch import Config, load
+from union_torch import Config, load, registry
 from union_torch.data import prepare, read_manifest
 from union_torch.data.synthetic import VOICES
 
@@ -92,3 +92,10 @@ def prepared(real_data, tmp_path_factory):
     for recipe in ("fsdd", "an4"):
         prepare(recipe, real_data / recipe, folder / recipe)
     return folder
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Forget, after the test, the methods that it registers."""
+    for methods in registry.KINDS.values():
+        monkeypatch.setattr(methods, "_entries", dict(methods._entries))

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from union_torch.cli import main
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -20,3 +22,13 @@ def test_ctc_loop():
 def test_the_union_survives_a_failed_stream(name):
     found = accuracy(name)
     assert found["union"] > max(90, found["product"] + 30)
+
+
+@pytest.mark.usefixtures("own_registry")
+def test_methods_from_outside_the_package_run_on_the_command_line(digits_model, rows, capsys):
+    plugin = ["--plugin", str(EXAMPLES / "own_methods.py")]
+    methods = ["--stages", "loudest", "--scoring", "trimmed", "--compensation", "wider"]
+    assert main(["recognize", str(digits_model), *(str(row.audio) for row in rows[:4]), *plugin, *methods]) == 0
+    assert [line.split("\t")[1] for line in capsys.readouterr().out.splitlines()] == [row.text for row in rows[:4]]
+    assert main([*plugin, "methods"]) == 0
+    assert "Adds up the streams, less the two worst" in capsys.readouterr().out

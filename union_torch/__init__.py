@@ -7,10 +7,11 @@ if TYPE_CHECKING:
     from union_torch import functional, nn
     from union_torch.config import Config
     from union_torch.graph import Graph
+    from union_torch.registry import register
     from union_torch.systems import Recognizer, SpeakerIdentifier, load
 
 __version__ = "0.1.0"
-__all__ = ["Config", "Graph", "Recognizer", "SpeakerIdentifier", "functional", "load", "nn"]
+__all__ = ["Config", "Graph", "Recognizer", "SpeakerIdentifier", "functional", "load", "nn", "register"]
 
 _HOMES = {
     "Config": "config",
@@ -18,6 +19,7 @@ _HOMES = {
     "Recognizer": "systems",
     "SpeakerIdentifier": "systems",
     "load": "systems",
+    "register": "registry",
 }
 
 

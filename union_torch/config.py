@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, Literal, Self, get_args, get_origin
 
+from union_torch import registry
 from union_torch._files import PathLike, read_text
 from union_torch._names import look_up, unknown
 
@@ -39,7 +40,7 @@ class FrontEndConfig:
 
 @dataclass(frozen=True)
 class ModelConfig:
-    kind: Literal["gmm", "network"] = _setting("gmm", "Gaussian mixtures, or a neural network for each stream")
+    kind: str = _setting("gmm", "the acoustic model")
     gaussians: int = _setting(8, "the most Gaussians for a state or speaker", 1, 4096)
     mixtures: Literal["shared", "per-stream"] = _setting("shared", "whether each stream has a mixture of its own")
     states: int = _setting(10, "states in a word", 2, 1000)
@@ -51,12 +52,20 @@ class ModelConfig:
     layers: int = _setting(2, "hidden layers of a network", 1, 64)
     context: int = _setting(8, "frames each way that a network sees", 0, 100)
 
+    def __post_init__(self) -> None:
+        registry.acoustic_models[self.kind]
+
 
 @dataclass(frozen=True)
 class ScoringConfig:
     default: str = _setting("posterior", "the scorer used when none is named")
     compensation: str = _setting("none", "the compensation used when neither it nor a scorer is named")
-    max_order: int | None = _setting(None, "the highest order that scorers choose from; half the streams if null", 0)
+    max_order: int | None = _setting(
+        None,
+        "the highest order for adaptive, posterior and duration; if null, all but one stream for adaptive and half "
+        "the streams for the others",
+        0,
+    )
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,31 @@ class GradientConfig:
 
 
 @dataclass(frozen=True)
+class SignalConfig:
+    stages: str = _setting("none", "the signal stages before the front end, joined by commas, in training and in use")
+
+
+@dataclass(frozen=True)
+class ConstantsConfig:
+    """What the methods were tuned with. A model file keeps these, so that a new default never changes its results."""
+
+    trust: float = _setting(0.7, "added to each stream's log-odds of being clean, in adaptive", -20, 20)
+    filler_share: float = _setting(0.4, "how far silence scores from the mean class to the best, in adaptive", 0, 1)
+    level_correction: float = _setting(0.7, "the most that PMC turns the model down, in nats of power", 0, 20)
+    faint_level: float = _setting(-5.0, "steady sound this many nats below the training data is silence", -100, 0)
+    segment_cost: float = _setting(2.0, "nats for each frame of a segment that is dropped", 0, 1000)
+    segment_back_off: float = _setting(5.0, "further nats for a frame that is dropped alone", 0, 1000)
+    whole_seconds: float = _setting(15.0, "the longest sound that is decoded in one window", 1, 600)
+    window_seconds: float = _setting(4.5, "the length of the windows of a longer one", 1, 600)
+    window_margin: float = _setting(1.0, "the seconds at each end of a window whose words its neighbour gives", 0, 60)
+    limit_adaptive: bool = _setting(True, "whether scoring.max_order applies to adaptive")
+
+    def __post_init__(self) -> None:
+        if self.window_seconds - 2 * self.window_margin < 0.5:
+            raise ValueError("constants.window_seconds must exceed twice constants.window_margin by 0.5 or more")
+
+
+@dataclass(frozen=True)
 class Config:
     """Everything that defines a system, apart from its labels and what it learns."""
 
@@ -93,6 +127,8 @@ class Config:
     scoring: ScoringConfig = ScoringConfig()
     training: TrainingConfig = TrainingConfig()
     gradient: GradientConfig = GradientConfig()
+    signal: SignalConfig = SignalConfig()
+    constants: ConstantsConfig = ConstantsConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:
@@ -115,6 +151,7 @@ class Config:
         return _build(cls, values, "")
 
     def to_dict(self) -> dict[str, Any]:
+        """Every setting, nested as in a YAML file."""
         return asdict(self)
 
     def replace(self, overrides: Mapping[str, Any]) -> Self:

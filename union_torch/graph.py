@@ -42,7 +42,7 @@ class Graph:
     word_starts: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name, tensor in self._tensors().items():
+        for name, tensor in self.tensors().items():
             like = "sources" if name in _ARC_FIELDS else "log_initial"
             if tensor.dim() not in (1, 2) or tensor.shape[-1:] != getattr(self, like).shape[-1:]:
                 raise ValueError(
@@ -83,7 +83,7 @@ class Graph:
     @classmethod
     def stack(cls, graphs: Sequence["Graph"]) -> Self:
         """Pad single graphs of any sizes into a batch, one for each sequence."""
-        members = [graph._tensors() for graph in graphs]
+        members = [graph.tensors() for graph in graphs]
         if not members or any(member.keys() != members[0].keys() for member in members):
             raise ValueError("Graph.stack needs one or more graphs that all have the same fields")
         if any(tensor.dim() != 1 for member in members for tensor in member.values()):
@@ -97,8 +97,9 @@ class Graph:
 
     def to(self, device: torch.device | str) -> Self:
         """Return the graph on another device."""
-        return type(self)(**{name: tensor.to(device) for name, tensor in self._tensors().items()})
+        return type(self)(**{name: tensor.to(device) for name, tensor in self.tensors().items()})
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that it has, by name."""
         names = (*_ARC_FIELDS, "log_initial", "log_final", "columns", "words", "word_starts")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

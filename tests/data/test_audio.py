@@ -6,7 +6,7 @@ import pytest
 import soundfile
 
 from union_torch.data import read_audio
-from union_torch.data.audio import as_waveform, find_audio
+from union_torch.data.audio import as_channels, find_audio, mix_channels
 
 
 def tone(rate, seconds=0.5):
@@ -76,7 +76,7 @@ def test_arrays_of_any_type_and_layout(convert):
 
 def test_nan_is_refused():
     with pytest.raises(ValueError, match="holds NaN"):
-        as_waveform([0.0, np.nan], 8000, 8000)
+        mix_channels(as_channels([0.0, np.nan], 8000, 8000))
 
 
 def test_folders_are_searched_in_order_without_hidden_files(tmp_path):

@@ -191,8 +191,8 @@ def test_a_whole_system_leaves_no_tensor_on_the_cpu(scoring, compensation):
     system = Recognizer(Config.load("digits", {"model.gaussians": 1}), ["a", "b"]).to("meta")
     waveforms, lengths = torch.empty(2, 700, device="meta"), torch.empty(2, dtype=torch.long, device="meta")
     scores, lengths = system(waveforms, lengths, scoring=scoring, compensation=compensation)
-    assert F.viterbi(scores, system._graph(1.0), lengths).paths.is_meta
-    F.hmm_forward(scores, system._graph(1.0), lengths).sum().backward()
+    assert F.viterbi(scores, system.answer_graph(), lengths).paths.is_meta
+    F.hmm_forward(scores, system.answer_graph(), lengths).sum().backward()
     assert system.acoustic_model.means.grad.is_meta
 
 

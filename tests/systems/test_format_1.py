@@ -2,16 +2,19 @@
 
 import json
 import shutil
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import load_file
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
 
 import union_torch
+from union_torch.config import ConstantsConfig
 from union_torch.data import Utterance, read_audio
-from union_torch.training import EMTraining, pipeline, train
+from union_torch.training import EMTraining, train, workflow
 
 FOLDER = Path(__file__).parent / "format_1"
 MODELS = ["digits", "speakers", "neural"]
@@ -50,7 +53,7 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     stored = union_torch.load(FOLDER / "digits.safetensors")
     # A checkpoint's name hashes the front end, whose last digits would otherwise depend on the processor.
     monkeypatch.setattr(
-        pipeline, "calibrate_levels", lambda system, _: system.front_end.load_state_dict(stored.front_end.state_dict())
+        workflow, "calibrate_levels", lambda system, _: system.front_end.load_state_dict(stored.front_end.state_dict())
     )
     monkeypatch.setattr(EMTraining, "training_step", lambda *_: pytest.fail("the checkpoint was not picked up"))
     config = stored.config.replace({"model.gaussians": 1, "model.states": 2, "training.initial_iterations": 2})
@@ -58,3 +61,23 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     system = train(config, rows, rows, checkpoints=shutil.copytree(FOLDER / "checkpoints", tmp_path / "checkpoints"))
     (checkpoint,) = (FOLDER / "checkpoints").iterdir()
     assert torch.equal(system.acoustic_model.means, torch.load(checkpoint)["state_dict"]["gmm.means"])
+
+
+def test_a_stored_model_keeps_its_constants_when_the_defaults_change(monkeypatch):
+    monkeypatch.setattr(ConstantsConfig.__init__, "__defaults__", (9.0,) * len(fields(ConstantsConfig)))
+    assert_gives(
+        union_torch.load(FOLDER / "digits.safetensors"),
+        FOLDER / "noisy.flac",
+        recorded("expected_in_noise.json")["digits"]["noisy"],
+    )
+
+
+def test_a_stored_highest_order_still_leaves_adaptive_alone_and_survives_a_new_save(tmp_path):
+    with safe_open(FOLDER / "digits.safetensors", "pt") as file:
+        metadata = json.loads(file.metadata()["union_torch"])
+    metadata["config"]["scoring"]["max_order"] = 1
+    save_file(load_file(FOLDER / "digits.safetensors"), tmp_path / "old", {"union_torch": json.dumps(metadata)})
+    union_torch.load(tmp_path / "old").save(tmp_path / "new")
+    expected = {"default": recorded("expected_in_noise.json")["digits"]["noisy"]["default"]}
+    for name in ("old", "new"):
+        assert_gives(union_torch.load(tmp_path / name), FOLDER / "noisy.flac", expected)

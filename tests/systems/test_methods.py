@@ -5,23 +5,20 @@ import torch
 
 import union_torch
 from tests.helpers import SMALL_DIGITS
-from union_torch import Config
-from union_torch.cli import parser
+from union_torch import Config, registry
 from union_torch.data import Noise
 from union_torch.evaluation import evaluate, summarize
-from union_torch.systems.compensators import COMPENSATIONS, _speech_gain
-from union_torch.systems.methods import SCORERS
 from union_torch.training import train
 
 SPECS = [
-    *SCORERS.keys() - {"union", "segment-fixed"},
+    *set(registry.scorers) - {"union", "segment-fixed"},
     "segment-fixed:0.05",
     "union:1",
     "segment+adaptive",
     "segment:0.1+union:1",
     "multiband:1/1/0/1/1",
 ]
-ON_CEPSTRA = [name for name in COMPENSATIONS if not name.startswith(("missing", "environment"))]
+ON_CEPSTRA = [name for name in registry.compensators if not name.startswith(("missing", "environment"))]
 
 
 def accuracies(system, rows, noise, snr_db, **options):
@@ -59,7 +56,9 @@ def test_every_compensation_is_batched_differentiable_and_works_with_every_score
         assert gradient.isfinite().all()
         assert gradient.any()
     specs = [
-        s for s in SPECS if compensation != "mask-weights" or recognizer._method(s).scorer.frame_scorer.drops_streams
+        s
+        for s in SPECS
+        if compensation != "mask-weights" or recognizer.pipeline(scoring=s).scorer.frame_scorer.drops_streams
     ]
     shortest = min(rows, key=lambda row: len(row.text))
     trials = evaluate(recognizer, [shortest], scoring=specs, compensation=[compensation])
@@ -74,8 +73,8 @@ def test_compensation_helps_in_white_noise(recognizer, rows, compensation):
 
 def test_pmc_undoes_much_of_what_noise_adds_to_the_level(recognizer, rows):
     def level_and_gain(waveform):
-        seen = recognizer._observe(torch.tensor(waveform)[None], None, recognizer._method())
-        return float(seen.level), float(_speech_gain(seen))
+        observation = recognizer.pipeline().trace(waveform, 8000).batches[0].observation
+        return float(observation.level), float(recognizer.pipeline().compensator.speech_gain(observation))
 
     noise, rng = Noise.parse("band:2-4", 8000), np.random.default_rng(0)
     sounds = [row.read(8000) for row in rows]
@@ -106,12 +105,12 @@ def test_the_noise_can_come_from_the_first_frames_or_a_recording(recognizer, row
 
 def test_a_scorer_alone_means_no_compensation(recognizer):
     default = recognizer.config.scoring
-    assert (str(recognizer._method().scorer), recognizer._method().compensation) == (
+    assert (str(recognizer.pipeline().scorer), recognizer.pipeline().compensation) == (
         default.default,
         default.compensation,
     )
-    assert recognizer._method(default.default).compensation == "none" != default.compensation
-    assert str(recognizer._method(compensation="vts").scorer) == default.default
+    assert recognizer.pipeline(scoring=default.default).compensation == "none" != default.compensation
+    assert str(recognizer.pipeline(compensation="vts").scorer) == default.default
 
 
 @pytest.mark.parametrize("scoring", [None, "duration", "segment"])
@@ -149,9 +148,14 @@ def test_a_pairing_that_makes_no_sense_is_refused_with_the_reason(preset, change
         system(torch.randn(1, 2000), **options)
 
 
-def test_the_help_names_every_method():
-    assert set(parser._COMPENSATIONS.replace(" or", ",").split(", ")) == set(COMPENSATIONS)
-    assert all(name in parser._SCORERS for name in SCORERS.keys() - {"oracle"})
+@pytest.mark.parametrize(("max_order", "highest"), [(1, 1), (3, 3), (None, 9)])
+def test_the_highest_order_of_the_config_applies_to_adaptive(recognizer, rows, max_order, highest):
+    speech = rows[0].read(8000)
+    noisy = speech + Noise.parse("band:2-4", 8000).draw(speech, -5, 0, np.random.default_rng(0))
+    expected = recognizer.recognize(noisy, 8000, scoring=f"adaptive:{highest}")
+    recognizer.config = recognizer.config.replace({"scoring.max_order": max_order})
+    assert recognizer.recognize(noisy, 8000, scoring="adaptive") == expected
+    assert not any(expected.order_counts[highest + 1 :])
 
 
 def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, rows):
@@ -163,5 +167,5 @@ def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, row
         return sum(word.end < 3 for result in recognizer.recognize_batch(recordings, 8000) for word in result.words)
 
     assert words_in_the_pause() <= 2
-    recognizer._shape = recognizer._shape._replace(silence_states=0)
+    recognizer.config = recognizer.config.replace({"constants.filler_share": 0})
     assert words_in_the_pause() >= 10

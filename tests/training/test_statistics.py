@@ -47,7 +47,7 @@ def test_a_baum_welch_step_matches_hmmlearn():
     peer.means_, peer.covars_ = gmm.means[:, 0].detach().double().numpy(), np.ones((3, 4))
     peer.fit(features.double().numpy())
     dense = Graph.from_dense(torch.zeros(3), transitions.log())
-    iterate(gmm, [features], Graph.stack([Graph(**dense._tensors(), columns=torch.arange(3))]))
+    iterate(gmm, [features], Graph.stack([Graph(**dense.tensors(), columns=torch.arange(3))]))
     assert_close(gmm.means[:, 0], peer.means_)
     assert_close(gmm.log_variances[:, 0].exp(), np.diagonal(peer.covars_, axis1=1, axis2=2).copy())
 

@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import runpy
 import sys
 import warnings
 from argparse import Namespace
@@ -13,7 +14,7 @@ from typing import Any, NoReturn
 
 from union_torch._files import describe
 from union_torch.cli.output import complain
-from union_torch.cli.parser import make_parser
+from union_torch.cli.parser import make_parser, plugins
 
 
 def run() -> NoReturn:
@@ -32,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            for source in plugins(arguments):
+                _load_plugin(source)
             parsed = make_parser().parse_args(arguments)
             _refuse_to_overwrite_inputs(parsed)
             # Each command imports only what it needs, and none does before the arguments are known to be right.
@@ -54,6 +57,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("error: out of memory")
         return 1
+
+
+def _load_plugin(source: str) -> None:
+    if not source.endswith(".py"):
+        import_module(source)
+    elif Path(source).is_file():
+        runpy.run_path(source, run_name=Path(source).stem)
+    else:
+        raise FileNotFoundError(f"the plugin {source} does not exist")
 
 
 def _refuse_to_overwrite_inputs(parsed: Namespace) -> None:

@@ -2,22 +2,15 @@
 
 import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
-from union_torch import __version__
+from union_torch import __version__, registry
 from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
-_SCORERS = (
-    "adaptive, posterior, product, union:ORDER, duration, full-combination, multiband, segment[+SCORER] "
-    "or segment-fixed"
-)
-_COMPENSATIONS = (
-    "none, pmc, pmc-v, pmc-lognormal, pmc-lognormal-v, vts, bpc, bpc-uniform, bpc-pmc, bpc-pmc-lognormal, "
-    "subtraction, wiener, missing, missing-bounded, missing-soft, mask-weights, imputation, uncertainty or environment"
-)
 _NOISES = "a file or folder, band[:2-3], narrow[:HZ], moving, ringtone, white, burst:SHARE[@POSITION]:NOISE, or A+B"
 
 
@@ -54,11 +47,28 @@ def make_parser() -> ArgumentParser:
         _inspect,
         _enroll,
         _adapt,
+        _methods,
         _doctor,
     ):
         name, summary = add_arguments.__name__.lstrip("_"), add_arguments.__doc__
-        add_arguments(commands.add_parser(name, help=summary, description=summary))
+        command = commands.add_parser(name, help=summary, description=summary)
+        add_arguments(command)
+        _add_plugins(command)
+    _add_plugins(parser)
     return parser
+
+
+def plugins(arguments: Sequence[str] | None) -> list[str]:
+    """What ``--plugin`` names. It is read first, so that the help and the choices include what it registers."""
+    parser = _Parser(prog="union-torch", add_help=False)
+    _add_plugins(parser)
+    return ArgumentParser.parse_known_args(parser, arguments)[0].plugin or []
+
+
+def _add_plugins(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--plugin", action="append", metavar="CODE", help="a .py file or a module that registers methods of your own"
+    )
 
 
 def _demo(parser: ArgumentParser) -> None:
@@ -111,10 +121,15 @@ def _evaluate(parser: ArgumentParser) -> None:
     """Measure a model's accuracy, clean and in noise."""
     parser.add_argument("model", help="the model file")
     parser.add_argument("manifest", help="recordings with their text or speaker")
-    parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: oracle, {_SCORERS}")
+    parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: {_listed(registry.scorers)}")
     parser.add_argument("--order", type=int, help="the order for the scorers that take one and name none")
-    parser.add_argument("--compensation", metavar="A,B", help=f"each is tried with each scorer: {_COMPENSATIONS}")
-    parser.add_argument("--noise-estimate", default="track", metavar="HOW", help="track, first, oracle or a recording")
+    parser.add_argument(
+        "--compensation", metavar="A,B", help=f"each is tried with each scorer: {_listed(registry.compensators)}"
+    )
+    parser.add_argument(
+        "--noise-estimate", default="track", metavar="HOW", help=f"{_listed(registry.noise_estimates)}, or a recording"
+    )
+    _add_signal(parser)
     _add_noise(parser, "20,10,0", "test in this noise")
     parser.add_argument("--repeats", type=_count, default=1, help="noisy copies of each recording")
     parser.add_argument("--group-by", action="append", metavar="COLUMN", help="a manifest column; may be repeated")
@@ -144,6 +159,10 @@ def _adapt(parser: ArgumentParser) -> None:
     parser.add_argument("--method", choices=["map", "mllr", "mllr+map"], default="mllr+map")
 
 
+def _methods(parser: ArgumentParser) -> None:
+    """List the scorers, compensations and other methods, with what each does and needs."""
+
+
 def _doctor(parser: ArgumentParser) -> None:
     """Print versions and devices, and check each usable back end against the reference."""
 
@@ -168,12 +187,26 @@ def _add_inference(parser: ArgumentParser, formats: list[str]) -> None:
 
 
 def _add_method(parser: ArgumentParser) -> None:
-    parser.add_argument("--scoring", metavar="NAME", help=f"{_SCORERS}; the model's own if omitted")
+    parser.add_argument("--scoring", metavar="NAME", help=f"{_listed(registry.scorers)}; the model's own if omitted")
     parser.add_argument("--order", type=int, help="the order of union, or the highest for a scorer that chooses")
-    parser.add_argument("--compensation", metavar="NAME", help=f"{_COMPENSATIONS}; none if only --scoring is given")
+    parser.add_argument(
+        "--compensation", metavar="NAME", help=f"{_listed(registry.compensators)}; none if only --scoring is given"
+    )
     parser.add_argument("--noise-estimate", default="track", metavar="HOW", help="track, first, or a noise recording")
-    parser.add_argument("--channel", type=_count, metavar="N", help="hear only this channel, counted from 1")
+    _add_signal(parser)
     _add_device(parser)
+
+
+def _add_signal(parser: ArgumentParser) -> None:
+    parser.add_argument("--channel", type=_count, metavar="N", help="hear only this channel, counted from 1")
+    stages = _listed(["none", *registry.signal_stages])
+    parser.add_argument(
+        "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
+    )
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(names)
 
 
 def _add_noise(parser: ArgumentParser, snrs: str, purpose: str) -> None:

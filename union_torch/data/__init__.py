@@ -1,8 +1,17 @@
 """Audio files, manifests, corpus recipes and noise. Nothing here needs torch."""
 
-from union_torch.data.audio import read_audio
+from union_torch.data.audio import read_audio, read_channels
 from union_torch.data.manifest import DataError, Utterance, read_manifest, write_manifest
 from union_torch.data.noise import Noise
 from union_torch.data.recipes import prepare
 
-__all__ = ["DataError", "Noise", "Utterance", "prepare", "read_audio", "read_manifest", "write_manifest"]
+__all__ = [
+    "DataError",
+    "Noise",
+    "Utterance",
+    "prepare",
+    "read_audio",
+    "read_channels",
+    "read_manifest",
+    "write_manifest",
+]

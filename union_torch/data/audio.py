@@ -1,4 +1,4 @@
-"""Reading audio, from files and arrays, as mono float32 at a chosen rate."""
+"""Reading audio, from files and arrays, as float32 at a chosen rate."""
 
 import math
 from collections.abc import Iterator
@@ -40,6 +40,19 @@ def read_audio(
     Returns:
         The samples, and their rate.
     """
+    channels, rate = read_channels(path, sample_rate, start=start, end=end, channel=channel)
+    return mix_channels(channels), rate
+
+
+def read_channels(
+    path: PathLike,
+    sample_rate: int | None = None,
+    *,
+    start: float | None = None,
+    end: float | None = None,
+    channel: int | None = None,
+) -> tuple[np.ndarray, int]:
+    """As :func:`read_audio`, but with the channels kept apart: ``(channels, samples)``."""
     path = Path(path)
     try:
         with opened(path) as source, soundfile.SoundFile(source, closefd=False) as file:
@@ -55,8 +68,8 @@ def read_audio(
         raise ValueError(f"{path} cannot be read as audio: {error.error_string.rstrip('.').lower()}") from None
 
 
-def as_waveform(audio: Any, sample_rate: int, target_rate: int, channel: int | None = None) -> np.ndarray:
-    """Bring floats or PCM integers, mono or with their channels on either axis, to mono at the target rate."""
+def as_channels(audio: Any, sample_rate: int, target_rate: int, channel: int | None = None) -> np.ndarray:
+    """Bring floats or PCM integers, mono or with their channels on either axis, to ``(channels, samples)``."""
     samples = np.asarray(audio)
     if samples.ndim not in (1, 2) or samples.dtype.kind not in "fiu":
         raise ValueError(
@@ -129,17 +142,18 @@ def _conform(blocks: Iterator[np.ndarray], rate: int, target_rate: int, channel:
         parts.append(block)
     if resampler is not None:
         parts.append(resampler.resample_chunk(parts[0][:0], last=True) + offset)
-    mono = _mix(parts[0] if len(parts) == 1 else np.concatenate(parts))
-    peak = max(mono.max(initial=0), -mono.min(initial=0))
-    # Far past 1, these are PCM values of 16, 24 or more bits that were never scaled.
-    return mono if peak <= 64 else mono * np.float32(2.0 ** (1 - 8 * max(2, math.ceil((math.log2(peak) + 0.99) / 8))))
+    samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    peak = max(samples.max(initial=0), -samples.min(initial=0))
+    if peak > 64:  # Far past 1, these are PCM values of 16, 24 or more bits that were never scaled.
+        samples = samples * np.float32(2.0 ** (1 - 8 * max(2, math.ceil((math.log2(peak) + 0.99) / 8))))
+    return samples.T
 
 
-def _mix(samples: np.ndarray) -> np.ndarray:
-    """The mean of the channels, or the loudest if the others are dead or would cancel it."""
-    if samples.shape[1] == 1 or not len(samples):
-        return np.ascontiguousarray(samples[:, 0])
-    mean, levels = samples.mean(1), np.array([channel.std() for channel in samples.T])
+def mix_channels(channels: np.ndarray) -> np.ndarray:
+    """The mean of ``(channels, samples)``, or the loudest channel if the others are dead or would cancel it."""
+    if len(channels) == 1 or not channels.shape[1]:
+        return np.ascontiguousarray(channels[0])
+    mean, levels = channels.mean(0), np.array([channel.std() for channel in channels])
     if np.sort(levels)[-2] < levels.max() / 100 or mean.std() < levels.max() / (2 * len(levels)):
-        return np.ascontiguousarray(samples[:, levels.argmax()])
+        return np.ascontiguousarray(channels[levels.argmax()])
     return mean

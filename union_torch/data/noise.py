@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from union_torch._names import look_up, unknown
-from union_torch.data.audio import find_audio, read_audio
+from union_torch.data.audio import find_audio, mix_channels, read_audio
 
 # Takes a number of samples and a random generator.
 Source = Callable[[int, np.random.Generator], np.ndarray]
@@ -71,6 +71,11 @@ class Noise:
         level = speech[start : start + size].std(dtype=np.float64) * 10 ** (-snr_db / 20)
         noise = np.pad(noise * level / max(noise.std(dtype=np.float64), 1e-30), (start, len(speech) - size - start))
         return noise.astype(np.float32) + (0 if self.other is None else self.other.draw(speech, snr_db, turn, rng))
+
+    def draw_channels(self, channels: np.ndarray, snr_db: float, turn: int, rng: np.random.Generator) -> np.ndarray:
+        """As :meth:`draw`, with a draw of its own for each of ``(channels, samples)``, at the level of their mix."""
+        speech = mix_channels(channels)
+        return np.stack([self.draw(speech, snr_db, turn, rng) for _ in channels])
 
     @cached_property
     def fingerprint(self) -> str:

@@ -40,10 +40,10 @@ class Lexicon:
         return len(self.words) * self.states + self.silence_states
 
     @cached_property
-    def _indices(self) -> dict[str, int]:
+    def indices(self) -> dict[str, int]:
         return {word: index for index, word in enumerate(self.words)}
 
-    def _columns(self, unit: int) -> range:
+    def columns_of(self, unit: int) -> range:
         if unit == _SILENCE:
             return range(len(self.words) * self.states, self.num_columns)
         return range(unit * self.states, (unit + 1) * self.states)
@@ -67,11 +67,17 @@ def isolated_words(lexicon: Lexicon) -> Graph:
 
 def transcript(lexicon: Lexicon, words: Sequence[str]) -> Graph:
     """The given words in their order, with optional silence before, between and after them."""
-    if unknown := [word for word in words if word not in lexicon._indices]:
+    if unknown := [word for word in words if word not in lexicon.indices]:
         raise ValueError(f"the word {unknown[0]!r} is not in the lexicon")
-    units = [_SILENCE, *(unit for word in words for unit in (lexicon._indices[word], _SILENCE))]
+    units = [_SILENCE, *(unit for word in words for unit in (lexicon.indices[word], _SILENCE))]
     places = range(len(units))
     return _expand(lexicon, units, [*pairwise(places), *pairwise(places[1::2])], places[:2], places[-2:])
+
+
+def one_state(column: int) -> Graph:
+    """The graph in which every frame belongs to one class."""
+    state, weight = torch.zeros(1, dtype=torch.long), torch.zeros(1)
+    return Graph(state, state, weight, weight, weight, columns=torch.tensor([column]))
 
 
 def weigh(graph: Graph, log_transitions: Tensor | None = None, insertion_penalty: float = 0.0) -> Graph:
@@ -99,7 +105,7 @@ def _expand(
     lexicon: Lexicon, units: list[int], links: Iterable[tuple[int, int]], initial: Iterable[int], final: Iterable[int]
 ) -> Graph:
     """Replace each place in a network of words by the chain of its states."""
-    columns = [lexicon._columns(unit) for unit in units]
+    columns = [lexicon.columns_of(unit) for unit in units]
     chains = [range(start, stop) for start, stop in pairwise(accumulate(map(len, columns), initial=0))]
     states = chains[-1].stop
     arcs = [(state, state) for state in range(states)]

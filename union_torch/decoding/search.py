@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import BestPaths
-from union_torch.functional.hmm import _arguments, _per_state
+from union_torch.functional.hmm import kernel_arguments, state_emissions
 from union_torch.graph import Graph
 from union_torch.kernels.backends import implementation
 from union_torch.kernels.hmm import sort_arcs
@@ -26,7 +26,7 @@ def n_best(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, n:
     """
     if graph.words is None or graph.word_starts is None or emissions.dim() != 3 or n < 1:
         raise ValueError("n_best needs emissions (batch, frames, columns), a graph with words, and n of 1 or more")
-    arguments = _arguments(_per_state(emissions, graph), graph, lengths)
+    arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     per_state, lengths, sources, targets, *weights = (tensor.cpu() for tensor in arguments)
     arcs = sort_arcs(targets, sources, weights[0].double(), graph.num_states)
     labels = torch.where(graph.word_starts.bool(), graph.words + 1, 0).long().cpu().expand(len(sources), -1)

@@ -1,7 +1,8 @@
 """What a system made of one recording, frame by frame, and a picture of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,17 +10,15 @@ from torch import Tensor
 
 from union_torch._files import PathLike, replacing
 from union_torch.nn import Evidence
-from union_torch.systems import Recognition, Recognizer, SpeakerIdentifier, Word
-from union_torch.systems.base import Audio, Part
-from union_torch.systems.pieces import Live, Window
+from union_torch.systems import BatchTrace, Recognizer, Scorer, SpeakerIdentifier, Word
+from union_torch.systems.inputs import Audio
 
-_MAX_SECONDS = 60
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """One recording, less any dead air.
+    """One recording, less any digital silence.
 
     Attributes:
         title: The answer and the method.
@@ -58,18 +57,19 @@ def check_picture(path: PathLike) -> None:
 
 
 @dataclass
-class _Witness(Evidence):
+class _RecordedEvidence(Evidence):
     """Passes evidence on, and notes the offsets and weights that a scorer asks for."""
 
     evidence: Evidence
-    asked: list[Tensor | None] = field(default_factory=list)
+    offsets: Tensor | None = None
+    weights: Tensor | None = None
 
     @property
     def num_streams(self) -> int:
         return self.evidence.num_streams
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
-        self.asked = [offsets, weights]
+        self.offsets, self.weights = offsets, weights
         return self.evidence.union(max_order, offsets, weights)
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
@@ -87,65 +87,52 @@ def inspect(
     compensation: str | None = None,
     noise_estimate: Audio = "track",
     channel: int | None = None,
+    **options: Any,
 ) -> Inspection:
     """Look inside one decision. The arguments are those of :meth:`union_torch.Recognizer.recognize_batch`."""
-    method, front_end = system._method(scoring, order, compensation, noise_estimate, sample_rate), system.front_end
-    waveform, rate = system._waveform(audio, sample_rate, channel), system.sample_rate
-    live = Live.find(waveform, rate)
-    sound = live.cut(waveform)
-    if not front_end.frame_length <= len(sound) <= _MAX_SECONDS * rate:
-        raise ValueError(f"inspect takes from one frame to {_MAX_SECONDS} s of sound, not {len(sound) / rate:.3g} s")
-    plain = system._observe(system._pad([sound]), None, method)
-    seen = method.compensate(plain)
-    witness = _Witness(seen.evidence)
-    seen = seen.with_evidence(witness)
-
-    result = system._join(
-        [Part(Window(0, len(sound), 0, len(sound)), system._decide(seen, method, 1)[0])], live, method
+    options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
+    pipeline, front_end, rate = (
+        system.pipeline(sample_rate, channel=channel, **options),
+        system.front_end,
+        system.sample_rate,
     )
-    if isinstance(system, Recognizer):
-        _, paths, orders = method.scorer.decode(seen, system._search(method))
-        assert system._grammar.columns is not None
-        classes = system._grammar.columns.to(paths.device)[paths[0, 0].clamp_min(0)]
-    else:
-        totals, orders = method.scorer.pool(seen)
-        classes = totals[0, :-1].argmax().expand(orders.shape[1])
-    frames = torch.arange(len(classes), device=classes.device)
-    chosen = orders[0, frames, classes]
+    trace = pipeline.trace(audio, sample_rate)
+    if not trace.batches:
+        raise ValueError("there is nothing to inspect: the recording is digital silence, with under one frame of sound")
 
-    hop, words = front_end.hop_length, result.words if isinstance(result, Recognition) else ()
-    starts = (frame * hop + (front_end.frame_length - hop) / 2 for frame in range(len(classes)))
-    bin_hz = np.linspace(0, rate / 2, len(front_end.filters))
-    channel_hz = bin_hz @ (front_end.filters / front_end.filters.sum(0)).numpy(force=True)
-    kinds = front_end.to_streams(
-        torch.arange(front_end.deltas + 1).to(front_end.filters.device)[:, None].expand(-1, len(front_end.transform))
-    )
-    names = [
-        f"{'Δ' * int(kind.min())} {channel_hz[used].min():.0f}-{channel_hz[used].max():.0f} Hz".strip()
-        for kind, used in zip(
-            kinds.split(front_end.streams), front_end.stream_channels.numpy(force=True) > 0, strict=True
-        )
-    ]
+    parts = []
+    for batch in trace.batches:
+        log_mel = batch.observation.log_mel + front_end.reference_levels * front_end.normalize_level
+        values = log_mel, batch.orders.clamp_min(0), _clean_probabilities(pipeline.scorer, batch)
+        for item, (window, length) in enumerate(zip(batch.windows, batch.observation.lengths.tolist(), strict=True)):
+            starts = window.start + np.array([front_end.frame_start(frame) for frame in range(length)])
+            core = np.flatnonzero((window.core_start <= starts) & (starts < window.core_stop))
+            parts.append((starts[core], *(value[item].numpy(force=True)[core] for value in values)))
+    starts, spectrum, orders, clean = map(np.concatenate, zip(*sorted(parts, key=lambda part: part[0][0]), strict=True))
+    answer = getattr(trace.result, system.truth_column)
     return Inspection(
-        f"{getattr(result, system._column)}  (scoring {method.scorer}, compensation {method.compensation})",
-        words,
-        np.array([live.restore(start, is_end=False) for start in starts]) / rate,
-        hop / rate,
-        (plain.log_mel[0] + front_end.reference_levels * front_end.normalize_level).numpy(force=True),
-        channel_hz,
-        chosen.numpy(force=True),
-        _clean_probabilities(witness, classes, chosen).numpy(force=True),
-        names,
+        f"{answer or ''}  (scoring {pipeline.scorer}, compensation {pipeline.compensation})",
+        getattr(trace.result, "words", ()),
+        np.array([trace.segments.restore(start, is_end=False) for start in starts]) / rate,
+        front_end.hop_length / rate,
+        spectrum,
+        front_end.channel_hz.numpy(force=True),
+        orders,
+        clean,
+        front_end.stream_names,
     )
 
 
-@torch.enable_grad()
-def _clean_probabilities(witness: _Witness, classes: Tensor, orders: Tensor) -> Tensor:
+def _clean_probabilities(scorer: Scorer, batch: BatchTrace) -> Tensor:
     """The gradient of a union by a stream's score is the probability that the stream is kept."""
-    (offsets, weights), streams = witness.asked, witness.num_streams
-    if weights is not None:
-        return (weights / weights.max()).reshape(1, streams).expand(len(classes), -1)
-    nudge = torch.zeros(1, len(classes), streams, device=classes.device, requires_grad=True)
-    union = witness.evidence.union(streams - 1, -nudge if offsets is None else offsets - nudge)[0]
-    along = union[torch.arange(len(classes), device=classes.device), classes, orders.clamp_max(streams - 1)]
-    return torch.autograd.grad(along, nudge, (orders < streams).to(along.dtype))[0][0]
+    recorded = _RecordedEvidence(batch.compensated.evidence)
+    scorer.propose(batch.compensated.with_evidence(recorded))
+    classes, orders, streams = batch.classes, batch.orders.clamp_min(0), recorded.num_streams
+    if recorded.weights is not None:
+        shares = recorded.weights / recorded.weights.amax(-1, keepdim=True)
+        return shares.reshape(-1, 1, streams).expand(*classes.shape, -1)
+    with torch.enable_grad():
+        nudge = batch.scores.new_zeros(*classes.shape, streams, requires_grad=True)
+        union = recorded.evidence.union(streams - 1, -nudge if recorded.offsets is None else recorded.offsets - nudge)
+        along = union.flatten(-2).gather(-1, (classes * streams + orders.clamp_max(streams - 1))[..., None])[..., 0]
+        return torch.autograd.grad(along, nudge, (orders < streams).to(along.dtype))[0]

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 Rows = Sequence[Mapping[str, Any]]
 _MARKERS = "osD^vP*X"
+_MOST_FRAMES, _MOST_WORDS = 4000, 40  # More than these cannot be told apart in a picture.
 
 
 def accuracy_figure(curves: Mapping[str, Rows], snrs: Sequence[float | None]) -> Figure:
@@ -48,9 +49,11 @@ def orders_figure(histograms: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
 
 
 def inspection_figure(inspection: "Inspection") -> Figure:
-    times, streams = inspection.times, len(inspection.stream_names)
-    # Every frame is followed by a blank cell, which has no width unless dead air was cut out there.
-    edges = np.maximum.accumulate(np.stack([times, times + inspection.frame_seconds], 1).ravel())
+    step = len(inspection.times) // _MOST_FRAMES + 1
+    times, streams = inspection.times[::step], len(inspection.stream_names)
+    words = inspection.words if len(inspection.words) <= _MOST_WORDS else ()
+    # Every frame is followed by a blank cell, which has no width unless digital silence was cut out there.
+    edges = np.maximum.accumulate(np.stack([times, times + step * inspection.frame_seconds], 1).ravel())
     figure = Figure(figsize=(10, 4.4 + 0.2 * streams), layout="constrained")
     spectrum, trust, orders = figure.subplots(3, sharex=True, height_ratios=(2.4, 0.3 + 0.2 * streams, 1))
     figure.suptitle(
@@ -58,7 +61,7 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     )
 
     def paint(axes: Any, values: np.ndarray, label: str, **style: Any) -> None:
-        cells = np.stack([values, np.full_like(values, np.nan)], 1).reshape(-1, values.shape[1])[:-1]
+        cells = np.stack([values[::step], np.full_like(values[::step], np.nan)], 1).reshape(-1, values.shape[1])[:-1]
         mesh = axes.pcolormesh(edges, np.arange(values.shape[1] + 1) - 0.5, cells.T, rasterized=True, **style)
         figure.colorbar(mesh, ax=axes, label=label, pad=0.01, aspect=12)
 
@@ -67,15 +70,15 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     ticks = np.linspace(0, len(inspection.channel_hz) - 1, 6).round().astype(int)
     spectrum.set_yticks(ticks, [f"{hz:.0f} Hz" for hz in inspection.channel_hz[ticks]])
     top = spectrum.secondary_xaxis("top")
-    top.set_xticks([(word.start + word.end) / 2 for word in inspection.words])
-    top.set_xticklabels([word.word for word in inspection.words], parse_math=False, weight="bold")
+    top.set_xticks([(word.start + word.end) / 2 for word in words])
+    top.set_xticklabels([word.word for word in words], parse_math=False, weight="bold")
     top.tick_params(length=0)
-    for edge in {time for word in inspection.words for time in (word.start, word.end)}:
+    for edge in {time for word in words for time in (word.start, word.end)}:
         spectrum.axvline(edge, color="white", linewidth=0.8)
 
     paint(trust, inspection.clean, "P(clean)", cmap="RdYlBu", vmin=0, vmax=1)
     trust.set_yticks(range(streams), inspection.stream_names, fontsize=8)
-    orders.plot(edges, inspection.orders.repeat(2), color="black", linewidth=1)
+    orders.plot(edges, inspection.orders[::step].repeat(2), color="black", linewidth=1)
     orders.set(xlabel="seconds", ylabel="order", ylim=(-0.5, streams + 0.5), xlim=(edges[0], edges[-1]))
     orders.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     return figure

@@ -11,9 +11,11 @@ from union_torch import _distributed
 from union_torch._progress import track
 from union_torch.data import Noise, Utterance
 from union_torch.systems import Identification
-from union_torch.systems.base import Audio, System, bucket
-from union_torch.systems.methods import lacks_order
-from union_torch.systems.survey import Manifest, read_rows, survey
+from union_torch.systems.base import System
+from union_torch.systems.batching import group_by_length
+from union_torch.systems.inputs import Audio
+from union_torch.systems.options import lacks_order
+from union_torch.systems.recordings import Manifest, check_recordings, read_rows
 
 CLEAN = "clean"
 _CHUNK_SAMPLES = 1 << 25  # Held in memory at once.
@@ -62,6 +64,7 @@ def evaluate(
     clean: bool = True,
     seed: int = 0,
     progress: bool = False,
+    **options: Any,
 ) -> list[Trial]:
     """Run every method on the clean utterances, and on the same noisy copies of them.
 
@@ -81,39 +84,44 @@ def evaluate(
         clean: Whether to test with no noise too.
         seed: Fixes the samples of each noise, whatever else is in the sweep.
         progress: Whether to show progress bars on standard error.
+        options: Further fields of :class:`~union_torch.systems.Options`, such as ``stages``, for every method.
     """
-    methods = {}
+    pipelines = {}
     for spec, name in product(_listed(scoring), _listed(compensation)):
         own_order = order if lacks_order(spec or system.config.scoring.default) else None
-        method = system._method(spec, own_order, name, noise_estimate, system.sample_rate)
-        methods[str(method.scorer), method.compensation] = method
+        method = {"scoring": spec, "order": own_order, "compensation": name, "noise_estimate": noise_estimate}
+        pipeline = system.pipeline(system.sample_rate, **method, **options)
+        pipelines[str(pipeline.scorer), pipeline.compensation] = pipeline
+    if not pipelines:
+        raise ValueError("scoring and compensation must each name one or more, or be None")
     if repeats < 1 or not np.isfinite(snrs_db).all():
         raise ValueError(f"repeats must be positive and the SNRs finite, not {repeats} and {list(snrs_db)}")
     parsed = [Noise.parse(spec, system.sample_rate) for spec in dict.fromkeys(_listed(noises or None)) if spec]
     conditions = [*[(None, None, 0)] * clean, *product(parsed, dict.fromkeys(map(float, snrs_db)), range(repeats))]
     problems: list[str] = []
-    recordings = survey(system, read_rows(manifest, system._column, problems), problems, progress)
+    recordings = check_recordings(pipeline, read_rows(manifest, system.truth_column, problems), problems, progress)
 
     mine = _distributed.shard(range(len(recordings)))
     found: dict[int, list[Trial]] = {index: [] for index in mine}
     chunks = [
-        [mine[place] for place in group] for group in bucket([recordings[i].samples for i in mine], _CHUNK_SAMPLES)
+        [mine[place] for place in group]
+        for group in group_by_length([recordings[i].samples for i in mine], _CHUNK_SAMPLES)
     ]
     for chunk, condition in track(list(product(chunks, conditions)), "Evaluating", progress):
         if condition is conditions[0]:
-            speech = [system._waveform(recordings[index].utterance) for index in chunk]
+            speech = [pipeline.read(recordings[index].utterance) for index in chunk]
         noise, snr_db, repeat = condition
         added = [
             np.zeros_like(waveform)
             if noise is None or snr_db is None
-            else noise.draw(waveform, snr_db, index + repeat, np.random.default_rng([seed, index, repeat]))
+            else noise.draw_channels(waveform, snr_db, index + repeat, np.random.default_rng([seed, index, repeat]))
             for index, waveform in zip(chunk, speech, strict=True)
         ]
         heard = [waveform + extra for waveform, extra in zip(speech, added, strict=True)]
-        for names, method in methods.items():
-            for index, result in zip(chunk, system._run(heard, method, added), strict=True):
+        for names, pipeline in pipelines.items():
+            for index, result in zip(chunk, pipeline.decide(heard, [extra.mean(0) for extra in added]), strict=True):
                 row, truth = recordings[index][:2]
-                outcome = truth, getattr(result, system._column) or "", result.order_counts
+                outcome = truth, getattr(result, system.truth_column) or "", result.order_counts
                 fields: tuple[Any, ...] = (*names, noise.name if noise else CLEAN, snr_db, *outcome)
                 found[index].append(Trial(row, *fields, **_speaker_scores(result, truth)))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]

@@ -5,6 +5,8 @@ import operator
 import torch
 from torch import Tensor
 
+from union_torch.kernels.backends import under_functorch
+
 
 def compute_dtype(**tensors: Tensor | None) -> torch.dtype:
     """Check that the arguments are float tensors on one device. Return float64 if any is, and else float32."""
@@ -30,7 +32,7 @@ def can_inspect(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(tensor) is Tensor
         and tensor.device.type == "cpu"
-        and not torch._C._are_functorch_transforms_active()
+        and not under_functorch()
     )
 
 

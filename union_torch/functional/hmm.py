@@ -39,7 +39,7 @@ def hmm_forward(
     Returns:
         Log scores, ``(...)``: ``-inf``, with a gradient of zero, where no path exists.
     """
-    arguments = _arguments(_per_state(emissions, graph), graph, lengths)
+    arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
     scores = reference.hmm_forward(*arguments) if backend == "reference" else kernel.hmm_forward(*arguments, backend)[0]
     return scores.reshape(emissions.shape[:-2])
@@ -54,8 +54,8 @@ def hmm_posteriors(
     carries no gradient.
     """
     with torch.no_grad():
-        per_state = _per_state(emissions, graph)
-        inputs, *rest = _arguments(per_state, graph, lengths)
+        per_state = state_emissions(emissions, graph)
+        inputs, *rest = kernel_arguments(per_state, graph, lengths)
         backend = backends.choose(backend, emissions)
         if backend == "reference":
             posteriors = torch.func.grad(lambda inputs: reference.hmm_forward(inputs, *rest).sum())(inputs)
@@ -67,7 +67,7 @@ def hmm_posteriors(
 
 def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> BestPaths:
     """Find the best path through a graph. Takes the arguments of :func:`hmm_forward`; the scores are differentiable."""
-    arguments = _arguments(_per_state(emissions, graph), graph, lengths)
+    arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
     if backend == "reference":
         scores, paths = reference.viterbi(*arguments)
@@ -76,12 +76,12 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
 
 
-def _per_state(emissions: Tensor, graph: Graph) -> Tensor:
+def state_emissions(emissions: Tensor, graph: Graph) -> Tensor:
     """Check the emissions against the graph, and give each state its column."""
     dtype = compute_dtype(emissions=emissions)
     if emissions.dim() < 2:
         raise ValueError(f"emissions must be (..., frames, columns), not {tuple(emissions.shape)}")
-    for name, tensor in graph._tensors().items():
+    for name, tensor in graph.tensors().items():
         if tensor.device != emissions.device:
             raise ValueError(f"Graph.{name} is on {tensor.device} and emissions on {emissions.device}; use graph.to()")
         if tensor.dim() == 2 and tensor.shape[0] != 1 and emissions.shape[:-2] != tensor.shape[:1]:
@@ -97,7 +97,7 @@ def _per_state(emissions: Tensor, graph: Graph) -> Tensor:
     return emissions.to(dtype).gather(-1, columns[..., None, :].expand(*emissions.shape[:-1], -1))
 
 
-def _arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) -> tuple[Tensor, ...]:
+def kernel_arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) -> tuple[Tensor, ...]:
     """Bring the arguments to the one form that every back end takes."""
     batch, (frames, states) = emissions.shape[:-2], emissions.shape[-2:]
     lengths = resolve_lengths(lengths, batch, frames, emissions.device)

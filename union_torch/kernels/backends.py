@@ -49,9 +49,13 @@ def obstacle(backend: str, device: torch.device) -> str | None:
         return "it needs CUDA tensors, or CPU tensors with TRITON_INTERPRET=1"
     if not _INSTALLED[backend]:
         return f"{_COMPILERS[backend]} is not installed"
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if under_functorch() or forward_ad._current_level >= 0:
         return "the kernels do not support torch.func or forward-mode derivatives"
     return None if torch.compiler.is_compiling() else _import_failure(_COMPILERS[backend])
+
+
+def under_functorch() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 @cache

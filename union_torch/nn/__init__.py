@@ -1,6 +1,7 @@
 """Modules: thin holders of parameters over :mod:`union_torch.functional`."""
 
-from union_torch.nn.evidence import Evidence
+from union_torch.nn.evidence import Evidence, StreamScores
+from union_torch.nn.extractor import FeatureExtractor
 from union_torch.nn.feature_compensation import (
     Imputation,
     MissingData,
@@ -43,6 +44,7 @@ __all__ = [
     "ConditionalUnion",
     "DiagonalGMM",
     "Evidence",
+    "FeatureExtractor",
     "FrameCrossEntropy",
     "FrequencyFiltered",
     "FrontEnd",
@@ -65,6 +67,7 @@ __all__ = [
     "SequenceLoss",
     "SpectralSubtraction",
     "StreamDropout",
+    "StreamScores",
     "SubbandMFCC",
     "SubbandMFCCAndFiltered",
     "UnionLayer",

@@ -67,7 +67,7 @@ class MissingData(nn.Module):
 
     def __init__(self, front_end: FrontEnd, *, bounded: bool = True) -> None:
         super().__init__()
-        if front_end.subtract_mean or not front_end._is_spectral:
+        if front_end.subtract_mean or not front_end.is_log_mel:
             raise ValueError(
                 "each feature must be one log mel channel, or noise in one spreads over many; "
                 "train with front_end.kind log-mel and no mean subtraction, or use imputation"

@@ -55,9 +55,13 @@ class DiagonalGMM(nn.Module):
         """Each class's union log-likelihoods: ``(..., D) -> (..., classes, max_order + 1)``."""
         return self.evidence(features).union(max_order, stream_offsets)
 
-    def evidence(self, features: Tensor) -> Evidence:
+    def evidence(self, features: Tensor, lengths: Tensor | None = None) -> Evidence:
         """What to give a union layer so that it uses the fused operator: ``layer(gmm.evidence(features))``."""
         return self.mixtures().evidence(features)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance over all the classes, each ``(1, D)``."""
+        return self.mixtures().moments()
 
     def mixtures(self) -> Mixtures:
         """The parameters as a value. The weights are normalised, so gradient steps keep each mixture a density."""

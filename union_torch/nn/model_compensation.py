@@ -26,7 +26,7 @@ class SpectralModel(nn.Module):
         super().__init__()
         if front_end.subtract_mean:
             raise ValueError("mean subtraction hides how loud the speech is beside the noise")
-        if not front_end._keeps_level:
+        if not front_end.keeps_level:
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
         self.front_end = front_end
         with without_autocast(front_end.transform.device):
@@ -146,7 +146,7 @@ class VTS(PMC):
 
 
 class BPC(nn.Module):
-    """Bayesian predictive compensation: score with each mean uncertain (Pettersen, Johnsen and Myrvoll, 3.2 and 3.3).
+    """Bayesian predictive classification: score with each mean uncertain (Pettersen, Johnsen and Myrvoll, 3.2 and 3.3).
 
     The mean of cepstral coefficient d is uncertain by ``scale * decay ** d / d`` either way, with c0 treated like c1.
     Deltas are uncertain by ``delta_share`` of that. After :class:`PMC`, this is the paper's joint method.
@@ -171,8 +171,7 @@ class BPC(nn.Module):
         if prior not in ("gaussian", "uniform"):
             raise ValueError(f"prior must be 'gaussian' or 'uniform', not {prior!r}")
         self.prior = prior
-        # A cepstral basis vector changes sign as often as its index.
-        indices = torch.tensor(front_end._sign_changes, device=front_end.transform.device).clamp_min(1)
+        indices = torch.tensor(front_end.cepstral_indices, device=front_end.transform.device).clamp_min(1)
         kinds = delta_share ** torch.arange(front_end.deltas + 1, device=indices.device)[:, None]
         half_widths = front_end.to_streams(kinds * scale * decay**indices / indices)
         self.register_buffer("half_widths", half_widths, persistent=False)

@@ -112,4 +112,4 @@ class BandNetworks(nn.Module):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of the training features, ``(1, D)``."""
-        return self.density.mixtures().moments()
+        return self.density.moments()

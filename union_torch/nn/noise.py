@@ -42,14 +42,14 @@ class NoiseEstimate:
     def from_start(cls, front_end: FrontEnd, log_mel: Tensor, lengths: Tensor, frames: int = 10) -> Self:
         """From the first frames, which must hold no speech."""
         first = torch.arange(log_mel.shape[1], device=lengths.device) < frames
-        return cls.from_frames(front_end, log_mel, lengths, first)._beyond(front_end.reference_noise)
+        return cls.from_frames(front_end, log_mel, lengths, first).beyond(front_end.reference_noise)
 
     @classmethod
     def track(cls, front_end: FrontEnd, log_mel: Tensor, lengths: Tensor) -> Self:
         """From the frames with the least speech, wherever they lie."""
-        return cls.from_frames(front_end, log_mel, lengths, pauses(log_mel, lengths))._beyond(front_end.reference_noise)
+        return cls.from_frames(front_end, log_mel, lengths, pauses(log_mel, lengths)).beyond(front_end.reference_noise)
 
-    def _beyond(self, known: Tensor) -> Self:
+    def beyond(self, known: Tensor) -> Self:
         """Take out the noise that a model has learnt already, so that clean speech is left alone."""
         change = (1 - (known - self.mean).clamp_max(0).exp()).clamp_min(_LEAST_SHARE).log()
         return replace(self, mean=self.mean + change, log_power=self.log_power + change[:, None])

@@ -11,9 +11,6 @@ from union_torch.functional.union import sum_orders
 from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 from union_torch.nn.evidence import Evidence, StreamScores
 
-# Added to the log-odds that a stream is clean, since a background that is fitted to the sequence fits it too well.
-_TRUST = 0.7
-
 
 class UnionLayer(nn.Module):
     """Maps per-stream log scores ``(..., classes, streams)``, or :class:`Evidence`, to ``(..., classes)``.
@@ -179,7 +176,16 @@ class AdaptiveUnion(MarginalUnion):
     ``forward`` takes ``lengths`` and ``background`` by name. Scores are sequences, ``(..., frames, classes, streams)``,
     if they have four dimensions or more, or if lengths are given. Otherwise the rows are unrelated, and nothing is
     learnt. For Gaussians, :func:`~union_torch.functional.utterance_background` gives the best background.
+
+    Args:
+        max_order: The most streams that may be corrupt. All but one if omitted.
+        trust: Added to each stream's log-odds of being clean when a background is given, since one that is fitted to
+            the sequence fits it too well.
     """
+
+    def __init__(self, max_order: int | None = None, *, trust: float = 0.7, backend: str | None = None) -> None:
+        super().__init__(max_order, backend=backend)
+        self.trust = trust
 
     def _combine(
         self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
@@ -188,7 +194,7 @@ class AdaptiveUnion(MarginalUnion):
         background = _class_average(scores) if background is None else background
         if lengths is not None or scores.dim() >= 4:
             log_odds = stream_reliability(scores - background[..., None, :], lengths, mask)
-            background = background - log_odds - _TRUST * given
+            background = background - log_odds - self.trust * given
         return self._sum(evidence, mask, background)
 
 

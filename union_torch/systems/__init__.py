@@ -1,15 +1,34 @@
-"""Whole systems, from audio to words or speakers, and their model file."""
+"""Whole systems, from audio to words or speakers: their pipeline, its parts, and their model file."""
 
-from union_torch.systems.identifier import Candidate, Identification, SpeakerIdentifier, Verification
+from union_torch.systems.acoustic_models import AcousticModel
+from union_torch.systems.compensators import Compensator
+from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.loading import load
-from union_torch.systems.recognizer import Recognition, Recognizer, Word
+from union_torch.systems.observation import ModelInfo, Observation
+from union_torch.systems.options import Options
+from union_torch.systems.pipeline import BatchTrace, Pipeline, Trace
+from union_torch.systems.recognizer import Recognizer
+from union_torch.systems.scorers import Scorer
+from union_torch.systems.signal_stages import SignalStage
+from union_torch.systems.speaker_ranking import Candidate, Identification, Verification
+from union_torch.systems.word_search import Recognition, Word
 
 __all__ = [
+    "AcousticModel",
+    "BatchTrace",
     "Candidate",
+    "Compensator",
     "Identification",
+    "ModelInfo",
+    "Observation",
+    "Options",
+    "Pipeline",
     "Recognition",
     "Recognizer",
+    "Scorer",
+    "SignalStage",
     "SpeakerIdentifier",
+    "Trace",
     "Verification",
     "Word",
     "load",

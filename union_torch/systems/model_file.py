@@ -10,8 +10,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from union_torch._files import PathLike, replacing
+from union_torch.systems.migrations import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 _KEY = "union_torch"
 _MAX_BYTES = 2 << 30
 
@@ -24,8 +24,8 @@ def write_model(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping
         )
 
 
-def read_model(path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Return the tensors, and the metadata without its version."""
+def read_model(path: PathLike) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
+    """Return the format's version, the rest of the metadata, and the tensors."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the model {path} {'is not a file' if Path(path).exists() else 'does not exist'}")
     if Path(path).stat().st_size > _MAX_BYTES:
@@ -40,6 +40,6 @@ def read_model(path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 raise ValueError(
                     f"{path} has format {version}, but this release reads up to {FORMAT_VERSION}; upgrade union-torch"
                 )
-            return {name: file.get_tensor(name) for name in file.keys()}, metadata  # noqa: SIM118
+            return version, metadata, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a model file, or is cut short or damaged: {error}") from None

@@ -1,4 +1,4 @@
-"""A batch of recordings as compensators and scorers see it."""
+"""What compensators and scorers are given: facts about the model when they are made, and a batch when they run."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,47 +7,107 @@ from typing import Self
 
 from torch import Tensor
 
+from union_torch.config import Config
 from union_torch.functional import utterance_background
-from union_torch.nn import Evidence, FrontEnd, Mixtures, NoiseEstimate
-from union_torch.nn.networks import BandNetworks
+from union_torch.nn import Evidence, FeatureExtractor, FrontEnd, Mixtures, NoiseEstimate
+from union_torch.systems.acoustic_models import AcousticModel
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What a scorer or a compensator may know of the model.
+
+    Attributes:
+        config: Its settings.
+        front_end: Its front end.
+        durations: For a recogniser, how often each state lasted 1, 2, ... frames in training.
+    """
+
+    config: Config
+    front_end: FeatureExtractor
+    durations: Tensor | None = None
+
+    @property
+    def streams(self) -> int:
+        """How many streams the features have."""
+        return len(self.front_end.streams)
+
+    @property
+    def max_order(self) -> int:
+        """``scoring.max_order``, or half the streams if that is null."""
+        return self.streams // 2 if self.config.scoring.max_order is None else self.config.scoring.max_order
+
+    @property
+    def words(self) -> bool:
+        """Whether the classes are states of words, and not speakers."""
+        return self.config.task == "words"
+
+    @property
+    def isolated(self) -> bool:
+        """Whether a recording holds exactly one word."""
+        return self.words and self.config.model.grammar == "isolated"
+
+    @property
+    def silence_states(self) -> int:
+        """How many of the classes, at the end, stand for silence."""
+        return self.config.model.silence_states if self.words else 0
+
+    @property
+    def linear_front_end(self) -> FrontEnd:
+        """The front end, for a method that is registered as needing ``"linear"`` features."""
+        if not isinstance(self.front_end, FrontEnd):
+            raise ValueError("that needs features that are linear in the log mel spectrum")
+        return self.front_end
 
 
 @dataclass(frozen=True)
 class Observation:
-    """Each stage is worked out when it is first needed, so a compensator replaces one and the rest follow.
+    """A padded batch on its way through the model.
+
+    The features, the evidence and the noise are each worked out when first read. So a compensator returns a copy with
+    one field changed, by ``dataclasses.replace``, and the rest follow.
 
     Attributes:
-        front_end: That of the system.
-        model: The acoustic model.
+        info: About the model.
+        model: The acoustic model. Gaussians come as :class:`~union_torch.nn.Mixtures`.
+        waveforms: ``(batch, samples)``.
         log_mel: The normalised spectra, ``(batch, frames, channels)``.
         lengths: Frames in each recording, ``(batch,)``.
-        level: The gain that normalisation took out.
+        level: The log gain that normalisation took out, ``(batch, 1, 1)``.
         estimate_noise: How to find the noise.
-        added: The waveforms of the noise that an evaluation added.
-        environments: The system's models of noisy speech.
-        special_evidence: Stands in for what the model would make of the features.
+        added_noise: The waveforms of the noise that an evaluation added.
+        environments: The models of noisy speech.
+        given_evidence: Stands in for what the model would make of the features.
     """
 
-    front_end: FrontEnd
-    model: Mixtures | BandNetworks
+    info: ModelInfo
+    model: AcousticModel
+    waveforms: Tensor
     log_mel: Tensor
     lengths: Tensor
     level: Tensor
     estimate_noise: Callable[["Observation"], NoiseEstimate]
-    added: Tensor | None = None
+    added_noise: Tensor | None = None
     environments: Sequence[Mixtures] = ()
-    special_evidence: Evidence | None = None
+    given_evidence: Evidence | None = None
+
+    @property
+    def front_end(self) -> FeatureExtractor:
+        return self.info.front_end
 
     @cached_property
     def features(self) -> Tensor:
-        return self.front_end.features(self.log_mel, self.lengths)
+        """``(batch, frames, D)``."""
+        return self.front_end.extract(self.waveforms, self.log_mel, self.lengths)
 
     @cached_property
     def evidence(self) -> Evidence:
-        return self.special_evidence or self.model.evidence(self.features, self.lengths)
+        """Each stream's scores, which any union layer takes."""
+        return self.given_evidence or self.model.evidence(self.features, self.lengths)
 
     @cached_property
     def noise(self) -> NoiseEstimate:
+        """The noise in each recording."""
         return self.estimate_noise(self)
 
     @cached_property
@@ -57,7 +117,9 @@ class Observation:
 
     @property
     def mixtures(self) -> Mixtures:
-        assert isinstance(self.model, Mixtures)
+        """The model, for a method that is registered as needing ``"gaussians"``."""
+        if not isinstance(self.model, Mixtures):
+            raise ValueError("that needs a model of Gaussians, and this one is a network")
         return self.model
 
     def spectrum_of(self, waveforms: Tensor) -> Tensor:
@@ -65,4 +127,5 @@ class Observation:
         return self.front_end.normalize(self.front_end.log_mel(waveforms)[0], self.level)
 
     def with_evidence(self, evidence: Evidence) -> Self:
-        return replace(self, special_evidence=evidence)
+        """A copy with this evidence in place of the model's."""
+        return replace(self, given_evidence=evidence)

@@ -5,6 +5,6 @@ from union_torch.training.corpus import Batch
 from union_torch.training.data import SpeechData
 from union_torch.training.em import EMTraining
 from union_torch.training.gradient import GradientTraining
-from union_torch.training.pipeline import train
+from union_torch.training.workflow import train
 
 __all__ = ["Batch", "EMTraining", "GradientTraining", "SpeechData", "adapt", "enroll", "train"]

@@ -15,8 +15,8 @@ from union_torch._names import look_up
 from union_torch.data import DataError
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.survey import Manifest, read_rows, survey
-from union_torch.training.corpus import Corpus, Version, long_enough
+from union_torch.systems.recordings import Manifest, check_recordings, read_rows
+from union_torch.training.corpus import Augmentation, Corpus, long_enough
 from union_torch.training.data import Batches, make_corpus, speeds
 from union_torch.training.em import EMTraining
 from union_torch.training.fitting import Fitter
@@ -73,21 +73,22 @@ def adapt(system: Recognizer, data: Manifest, *, method: Literal["map", "mllr", 
     if not isinstance(system, Recognizer):
         raise ValueError("adapt takes a recogniser; to add a speaker, use enroll")
     system, problems = copy.deepcopy(system), list[str]()
-    gmm, rows = system._gmm, read_rows(data, None, problems)
+    gmm, rows = system.gmm, read_rows(data, None, problems)
     problems += [
         f"{row.origin or row}: the model has no word {word!r}"
         for row in rows
         for word in (row.text or "").split()
         if word not in system.labels
     ]
+    pipeline = system.pipeline()
     recordings = [
-        recording._replace(truth=system.recognize(recording.utterance).text)
+        recording._replace(truth=pipeline.run([recording.utterance])[0].text)
         if recording.utterance.text is None
         else recording
-        for recording in survey(system, rows, problems)
+        for recording in check_recordings(pipeline, rows, problems)
     ]
     with TemporaryDirectory(prefix="union-torch-") as cache:
-        corpus = make_corpus(system, long_enough(system, recordings, cover_labels=False), Path(cache), [Version()])
+        corpus = make_corpus(system, long_enough(system, recordings, cover_labels=False), Path(cache), [Augmentation()])
         for step in steps:
             statistics = accumulate(gmm, system.log_transitions, corpus)
             if step == "mllr":
@@ -109,25 +110,25 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     problems += [f"the model already has the speaker {name!r}" for name in names if name in system.labels]
     if not names:
         raise DataError(*problems)
-    recordings = survey(system, rows, problems)
+    recordings = check_recordings(system.pipeline(), rows, problems)
 
     added = _with_speakers(system, names)
-    copy_classes(system._gmm, slice(-1, None), added._gmm, slice(None))
+    copy_classes(system.gmm, slice(-1, None), added.gmm, slice(None))
     with TemporaryDirectory(prefix="union-torch-") as cache:
         corpus = make_corpus(added, long_enough(added, recordings), Path(cache), speeds(added))
         if config.model.enrollment == "map":
-            map_means(accumulate(added._gmm, None, corpus), config.model.relevance)
+            map_means(accumulate(added.gmm, None, corpus), config.model.relevance)
         else:
-            mean, variance = (part.detach()[0] for part in added._gmm.mixtures().moments())
-            training = EMTraining(added._gmm, config.training, mean, variance, seed=seed)
+            mean, variance = (part.detach()[0] for part in added.gmm.moments())
+            training = EMTraining(added.gmm, config.training, mean, variance, seed=seed)
             Fitter(_distributed.Job(torch.device("cpu"), 1, 1), "").fit(
                 "speakers", training, Batches(corpus, None, False), len(training.schedule)
             )
     joined, known = _with_speakers(system, [*system.labels, *names]), len(system.labels)
-    copy_classes(system._gmm, slice(known), joined._gmm, slice(known))
-    copy_classes(added._gmm, slice(-1), joined._gmm, slice(known, -1))
-    copy_classes(system._gmm, slice(-1, None), joined._gmm, slice(-1, None))
-    return joined.to(system._gmm.means.device).eval()
+    copy_classes(system.gmm, slice(known), joined.gmm, slice(known))
+    copy_classes(added.gmm, slice(-1), joined.gmm, slice(known, -1))
+    copy_classes(system.gmm, slice(-1, None), joined.gmm, slice(-1, None))
+    return joined.to(system.gmm.means.device).eval()
 
 
 def _with_speakers(system: SpeakerIdentifier, names: Sequence[str]) -> SpeakerIdentifier:

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import json
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -18,12 +17,15 @@ from safetensors.torch import load, save
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from union_torch import __version__
 from union_torch._files import replacing
 from union_torch.data import Noise
 from union_torch.graph import Graph
-from union_torch.systems.base import System, bucket
-from union_torch.systems.survey import Recording, read_sound
+from union_torch.systems.base import System
+from union_torch.systems.batching import group_by_length
+from union_torch.systems.recordings import Recording, read_sound
+
+# Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
+_FEATURES_VERSION = "0.1.0"
 
 
 class Batch(NamedTuple):
@@ -39,7 +41,7 @@ class Batch(NamedTuple):
         return Batch(self.inputs.to(device), self.lengths.to(device), self.graphs.to(device))
 
 
-class Version(NamedTuple):
+class Augmentation(NamedTuple):
     """One way to hear every recording: at a speed, and with a noise whose SNRs take turns."""
 
     speed: float = 1.0
@@ -48,14 +50,14 @@ class Version(NamedTuple):
 
 
 class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
-    """Each recording in each version. An index of -1 gives an empty batch, with which shards are evened out.
+    """Each recording under each augmentation. An index of -1 gives an empty batch, with which shards are evened out.
 
     Args:
         system: Gives the front end and the graphs.
-        recordings: As the survey found them.
+        recordings: As they were checked.
         batch_frames: Frames in a batch, padding included.
         cache: The folder for finished batches. A batch's name is a hash of all that went into it.
-        versions: The versions.
+        augmentations: The ways in which each is heard.
         waveforms: Whether to give waveforms in place of features.
         seed: For the noise.
     """
@@ -66,23 +68,31 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         recordings: Sequence[Recording],
         batch_frames: int,
         cache: Path,
-        versions: Sequence[Version] = (Version(),),
+        augmentations: Sequence[Augmentation] = (Augmentation(),),
         *,
         waveforms: bool = False,
         seed: int = 0,
     ) -> None:
         self._system, self._front_end = system, copy.deepcopy(system.front_end).cpu()
+        self._pipeline = system.pipeline()
         self._cache, self._waveforms, self._seed = cache, waveforms, seed
         self._items = [
-            (recording, version)
+            (recording, augmentation)
             for recording in recordings
-            for version in versions
-            if recording.samples / version.speed >= samples_needed(system, recording) + (version.speed != 1)
+            for augmentation in augmentations
+            if recording.samples / augmentation.speed >= samples_needed(system, recording) + (augmentation.speed != 1)
         ]
-        lengths = [round(recording.samples / version.speed) for recording, version in self._items]
-        self._groups = bucket(lengths, batch_frames * self._front_end.hop_length)
+        lengths = [round(recording.samples / augmentation.speed) for recording, augmentation in self._items]
+        self._groups = group_by_length(lengths, batch_frames * self._front_end.hop_length)
         model = system.config.model
-        settings = __version__, asdict(system.config.front_end), model.states, model.silence_states, system.labels
+        settings = [
+            _FEATURES_VERSION,
+            asdict(system.config.front_end),
+            model.states,
+            model.silence_states,
+            system.labels,
+        ]
+        settings += [name for name, _ in self._pipeline.stages]
         self._settings = _digest(json.dumps([*settings, waveforms, seed]).encode(), save(self._front_end.state_dict()))
 
     def __len__(self) -> int:
@@ -90,7 +100,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
 
     def key(self, index: int) -> str:
         items = (self._items[member] for member in self._groups[index])
-        members = [(recording.digest, recording.truth, _describe(version)) for recording, version in items]
+        members = [(recording.digest, recording.truth, _describe(augmentation)) for recording, augmentation in items]
         return _digest(json.dumps([self._settings, members]).encode())
 
     def __getitem__(self, index: int) -> Batch | tuple[()]:
@@ -107,26 +117,28 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         return Batch(tensors.pop("inputs"), tensors.pop("lengths"), Graph(**tensors))
 
     @torch.no_grad()
-    def _make(self, items: Sequence[tuple[Recording, Version]]) -> dict[str, Tensor]:
-        sounds = [torch.tensor(self._hear(*item)) for item in items]
+    def _make(self, items: Sequence[tuple[Recording, Augmentation]]) -> dict[str, Tensor]:
+        sounds = [torch.tensor(self._pipeline.treat(self._augmented(*item))) for item in items]
         inputs, lengths = pad_sequence(sounds, batch_first=True), torch.tensor([len(sound) for sound in sounds])
         if not self._waveforms:
             inputs, lengths = self._front_end(inputs, lengths)
-        graphs = Graph.stack([self._system._truth_graph(recording.truth) for recording, _ in items])
-        return {"inputs": inputs, "lengths": lengths, **graphs._tensors()}
+        graphs = Graph.stack([self._system.truth_graph(recording.truth) for recording, _ in items])
+        return {"inputs": inputs, "lengths": lengths, **graphs.tensors()}
 
-    def _hear(self, recording: Recording, version: Version) -> np.ndarray:
-        sound = read_sound(self._system, recording)
-        if version.speed != 1:
-            sound = soxr.resample(sound, version.speed, 1)
-        if version.noise is None:
+    def _augmented(self, recording: Recording, augmentation: Augmentation) -> np.ndarray:
+        sound = read_sound(self._pipeline, recording)
+        if augmentation.speed != 1:
+            sound = soxr.resample(sound.T, augmentation.speed, 1).T
+        if augmentation.noise is None:
             return sound
         rng = np.random.default_rng([self._seed, int(recording.digest, 16)])
-        return sound + version.noise.draw(sound, rng.choice(version.snrs_db), int(rng.integers(1 << 30)), rng)
+        return sound + augmentation.noise.draw_channels(
+            sound, rng.choice(augmentation.snrs_db), int(rng.integers(1 << 30)), rng
+        )
 
 
 def samples_needed(system: System, recording: Recording) -> int:
-    return system.front_end.frame_length + (system._min_frames(recording.truth) - 1) * system.front_end.hop_length
+    return system.front_end.frame_length + (system.min_frames(recording.truth) - 1) * system.front_end.hop_length
 
 
 def long_enough(system: System, recordings: Sequence[Recording], *, cover_labels: bool = True) -> list[Recording]:
@@ -134,8 +146,8 @@ def long_enough(system: System, recordings: Sequence[Recording], *, cover_labels
     fits = [recording.samples >= samples_needed(system, recording) for recording in recordings]
     kept = [recording for recording, fit in zip(recordings, fits, strict=True) if fit]
     words = system.config.task == "words"
-    seen = Counter(label for recording in kept for label in (recording.truth.split() if words else [recording.truth]))
-    if lost := [label for label in system.labels if label not in seen and cover_labels]:
+    covered = {label for recording in kept for label in system.labels_in(recording.truth)}
+    if lost := [label for label in system.labels if label not in covered and cover_labels]:
         advice = f"too short for {system.config.model.states} states; lower model.states" if words else "silent"
         raise ValueError(f"every recording of the {'word' if words else 'speaker'} {lost[0]!r} is {advice}")
     if short := [str(recording.utterance) for recording, fit in zip(recordings, fits, strict=True) if not fit]:
@@ -149,9 +161,9 @@ def long_enough(system: System, recordings: Sequence[Recording], *, cover_labels
     return kept
 
 
-def _describe(version: Version) -> tuple[object, ...]:
-    noise = version.noise
-    return version.speed, noise and noise.fingerprint, list(version.snrs_db)
+def _describe(augmentation: Augmentation) -> tuple[object, ...]:
+    noise = augmentation.noise
+    return augmentation.speed, noise and noise.fingerprint, list(augmentation.snrs_db)
 
 
 def _digest(*parts: bytes) -> str:

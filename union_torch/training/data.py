@@ -17,8 +17,8 @@ from union_torch._files import PathLike
 from union_torch.functional.features import masked_mean
 from union_torch.functional.spectra import pauses
 from union_torch.systems.base import System
-from union_torch.systems.survey import Manifest, Recording, read_rows, read_sound, survey
-from union_torch.training.corpus import Corpus, Version, long_enough
+from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows, read_sound
+from union_torch.training.corpus import Augmentation, Corpus, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30
 _FLOOR_QUANTILE = 0.9
@@ -100,8 +100,10 @@ class SpeechData(Batches):
         seed: int = 0,
     ) -> None:
         problems: list[str] = []
-        rows, dev_rows = ([] if part is None else read_rows(part, system._column, problems) for part in (train, dev))
-        found = survey(system, [*rows, *dev_rows], problems)
+        rows, dev_rows = (
+            [] if part is None else read_rows(part, system.truth_column, problems) for part in (train, dev)
+        )
+        found = check_recordings(system.pipeline(), [*rows, *dev_rows], problems)
         recordings = long_enough(system, found[: len(rows)], cover_labels=False)
         if not system.front_end.reference_levels.any():
             calibrate_levels(system, recordings)
@@ -109,29 +111,29 @@ class SpeechData(Batches):
         self._temporary = TemporaryDirectory(prefix="union-torch-")
         folder = Path(self._temporary.name if cache is None else cache)
         train_corpus, dev_corpus = (
-            make_corpus(system, part, folder, versions, for_gradients, seed)
-            for part, versions in ((recordings, speeds(system)), (found[len(rows) :], [Version()]))
+            make_corpus(system, part, folder, augmentations, for_gradients, seed)
+            for part, augmentations in ((recordings, speeds(system)), (found[len(rows) :], [Augmentation()]))
         )
         super().__init__(train_corpus, dev_corpus, for_gradients, seed)
 
 
-def speeds(system: System) -> list[Version]:
+def speeds(system: System) -> list[Augmentation]:
     change = system.config.training.speed_change
-    return [Version(speed) for speed in dict.fromkeys((1.0, 1 - change, 1 + change))]
+    return [Augmentation(speed) for speed in dict.fromkeys((1.0, 1 - change, 1 + change))]
 
 
 def make_corpus(
     system: System,
     recordings: Sequence[Recording],
     cache: Path,
-    versions: Sequence[Version],
+    augmentations: Sequence[Augmentation],
     for_gradients: bool = False,
     seed: int = 0,
 ) -> Corpus:
     config = system.config
     frames = config.gradient.batch_frames if for_gradients else config.training.batch_frames
     waveforms = for_gradients and config.front_end.learn_filters
-    return Corpus(system, recordings, frames, cache, versions, waveforms=waveforms, seed=seed)
+    return Corpus(system, recordings, frames, cache, augmentations, waveforms=waveforms, seed=seed)
 
 
 @torch.no_grad()
@@ -158,9 +160,10 @@ def feature_moments(system: System, recordings: Sequence[Recording]) -> tuple[Te
 
 def _sample(system: System, recordings: Sequence[Recording]) -> Iterator[Tensor]:
     """A bounded, even sample, which is the same in every process."""
+    pipeline = system.pipeline()
     for recording in recordings[:: math.ceil(len(recordings) / _CALIBRATION_RECORDINGS)]:
-        sound = read_sound(system, recording)[: _CALIBRATION_SECONDS * system.sample_rate]
-        yield torch.tensor(sound, device=system.front_end.filters.device)
+        sound = pipeline.treat(read_sound(pipeline, recording)[:, : _CALIBRATION_SECONDS * system.sample_rate])
+        yield torch.tensor(sound, device=system.device)
 
 
 def _as_it_is(batch: object) -> object:

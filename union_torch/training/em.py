@@ -8,8 +8,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from union_torch.config import TrainingConfig
+from union_torch.decoding.graphs import one_state
 from union_torch.nn import DiagonalGMM
-from union_torch.systems.identifier import one_state
 from union_torch.training.corpus import Batch
 from union_torch.training.statistics import Statistics, flat_start, split_gaussians
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from union_torch import _distributed, nn
 from union_torch import functional as F
-from union_torch.decoding import weigh
 from union_torch.graph import Graph
 from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
@@ -26,8 +25,8 @@ class GradientTraining(LightningModule):
 
     Args:
         system: Trained in place. Gaussians should have been through EM.
-        union: The layer to train through, along with any parameters that it has. The product for Gaussians and
-            :class:`~union_torch.nn.MarginalUnion` for networks if omitted.
+        union: The layer to train through, along with any parameters that it has. If omitted, it is
+            :class:`~union_torch.nn.MarginalUnion` for the band networks, and the product for any other model.
         aligner: Gaussians that give each frame its class. The frame objective needs them for a network, whose
             streams then also each learn the classes alone. Gaussians align for themselves.
     """
@@ -46,7 +45,7 @@ class GradientTraining(LightningModule):
         if self.settings.objective == "frame" and aligner is None and not gaussians:
             raise ValueError("the frame objective needs an aligner to give a network its targets")
         self.system, self.aligner = system.train(), aligner and aligner.requires_grad_(False)
-        self.union = union or (nn.Product() if gaussians else nn.MarginalUnion())
+        self.union = union or (nn.MarginalUnion() if isinstance(model, BandNetworks) else nn.Product())
         self.dropout = nn.StreamDropout(self.settings.stream_dropout)
         system.environment_models.requires_grad_(False)
         if isinstance(model, nn.DiagonalGMM):
@@ -58,8 +57,7 @@ class GradientTraining(LightningModule):
         model, (features, lengths, graphs) = self.system.acoustic_model, batch
         if features.dim() == 2:
             features, lengths = self.system.front_end(features, lengths)
-        if isinstance(self.system, Recognizer):
-            graphs = weigh(graphs, self.system.log_transitions)
+        graphs = self.system.weigh(graphs)
         objective, targets, extra = self.settings.objective, None, features.new_zeros(())
         if self.aligner is not None or objective == "frame":
             targets = self._align(features, lengths, graphs)
@@ -75,27 +73,21 @@ class GradientTraining(LightningModule):
             if objective != "mmi":
                 scores = (scores + model.log_prior).log_softmax(-1) - (objective == "sequence") * model.log_prior
         else:
-            scores = self.union(model.evidence(features))
+            scores = self.union(model.evidence(features, lengths))
         if objective == "frame" and targets is not None:
             loss = F.frame_cross_entropy(scores, targets, lengths)
         elif objective == "sequence":
             loss = F.sequence_loss(scores, graphs, lengths, zero_infinity=True)
         else:
-            loss = F.mmi_loss(scores, graphs, self._rivals(), lengths, scale=self.settings.scale, zero_infinity=True)
+            grammar = self.system.answer_graph()
+            loss = F.mmi_loss(scores, graphs, grammar, lengths, scale=self.settings.scale, zero_infinity=True)
         return loss + extra, lengths.sum()
 
     @torch.no_grad()
     def _align(self, features: Tensor, lengths: Tensor, graphs: Graph) -> Tensor:
         assert graphs.columns is not None
-        paths = F.viterbi((self.aligner or self.system._gmm)(features), graphs, lengths).paths
+        paths = F.viterbi((self.aligner or self.system.gmm)(features), graphs, lengths).paths
         return graphs.columns.gather(1, paths.clamp_min(0)).masked_fill(paths < 0, -1)
-
-    def _rivals(self) -> Graph:
-        if isinstance(self.system, Recognizer):
-            return self.system._graph(0.0)
-        speakers = torch.arange(len(self.system.labels), device=self.device)
-        weights = torch.zeros(len(speakers), device=self.device)
-        return Graph(speakers, speakers, weights, weights, weights, columns=speakers)
 
     def training_step(self, batch: Batch) -> Tensor:
         loss, _ = self.loss(batch)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from union_torch import _distributed
-from union_torch.decoding import weigh
 from union_torch.decoding.durations import word_state_visits
 from union_torch.functional import viterbi
 from union_torch.nn import DiagonalGMM
 from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.parts import make_gmm
+from union_torch.systems.acoustic_models import make_gmm
 from union_torch.training.adaptation import accumulate, copy_classes, map_means
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Batches
@@ -53,19 +52,18 @@ class Stages:
             copy_classes(background, slice(None), gmm, slice(-1, None))
 
     def words(self, corpus: Corpus) -> DiagonalGMM | None:
-        """Train the Gaussians, or prepare the networks and return the Gaussians that align for them."""
+        """Train the Gaussians, or for another kind of model return Gaussians that align for it."""
         system, model = self.system, self.system.acoustic_model
         assert isinstance(system, Recognizer)
         streams = system.front_end.streams
-        gmm = model if isinstance(model, DiagonalGMM) else DiagonalGMM(system._classes, _ALIGNER_GAUSSIANS, streams)
+        gmm = model if isinstance(model, DiagonalGMM) else DiagonalGMM(system.num_classes, _ALIGNER_GAUSSIANS, streams)
         self.em("words", gmm, corpus, system.log_transitions)
         system.to(self.fitter.job.device)
         occupancy = _record_durations(system, gmm, corpus)
-        if not isinstance(model, BandNetworks):
-            return None
-        model.log_prior.copy_((occupancy + 1).log().log_softmax(0))
-        self.em("density", model.density, corpus)
-        return gmm
+        if isinstance(model, BandNetworks):
+            model.log_prior.copy_((occupancy + 1).log().log_softmax(0))
+            self.em("density", model.density, corpus)
+        return None if gmm is model else gmm
 
     def gradients(self, data: Batches, aligner: DiagonalGMM | None) -> None:
         settings = self.system.config.gradient
@@ -80,7 +78,7 @@ def _record_durations(system: Recognizer, gmm: DiagonalGMM, corpus: Corpus) -> T
     for index in _distributed.shard(range(0, len(corpus), len(corpus) // _DURATION_BATCHES + 1)):
         features, lengths, graphs = corpus.batch(index).to(durations.device)
         assert graphs.columns is not None
-        paths = viterbi(gmm(features), weigh(graphs, system.log_transitions), lengths).paths
+        paths = viterbi(gmm(features), system.weigh(graphs), lengths).paths
         _, columns, frames = word_state_visits(graphs, paths)
         durations.index_put_(
             (columns, frames.clamp_max(durations.shape[1]) - 1), durations.new_ones(()), accumulate=True

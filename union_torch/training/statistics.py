@@ -88,9 +88,9 @@ class Statistics:
         variances = gmm.log_variances.double().exp()
         shift = self.mean_gradients * variances / counts
         spread = (2 * self.variance_gradients / counts + 1) * variances - shift.square()
-        seen = counts > _MIN_COUNT
-        gmm.means.copy_(torch.where(seen, gmm.means + shift, gmm.means))
-        gmm.log_variances.copy_(torch.where(seen, spread.maximum(variance_floor).log(), gmm.log_variances))
+        occupied = counts > _MIN_COUNT
+        gmm.means.copy_(torch.where(occupied, gmm.means + shift, gmm.means))
+        gmm.log_variances.copy_(torch.where(occupied, spread.maximum(variance_floor).log(), gmm.log_variances))
 
         visited, log_weights = self.frames[:, None] > _MIN_COUNT, torch.atleast_3d(gmm.log_weights)
         log_counts = self.counts.clamp_min(_MIN_COUNT**2).log().masked_fill(log_weights.isneginf(), -math.inf)

@@ -15,19 +15,12 @@ from union_torch.cli.commands._shared import expand
 from union_torch.cli.output import complain, printable
 from union_torch.data import Utterance
 from union_torch.data.tables import Report
-from union_torch.systems.base import System
-from union_torch.systems.methods import Method
+from union_torch.systems import Pipeline
 
 _CHUNK_SAMPLES = 1 << 23  # Results are written each time this much audio has been read.
 
 
-def run_inference(
-    system: System,
-    method: Method,
-    arguments: Namespace,
-    lines: Callable[[Utterance, Any], Iterable[str]],
-    count: int = 1,
-) -> int:
+def run_inference(pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Any], Iterable[str]]) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
     failures = []
 
@@ -39,8 +32,8 @@ def run_inference(
         out = sys.stdout
         if arguments.out is not None:
             out = stack.enter_context(stack.enter_context(replacing(arguments.out)).open("w", encoding="utf-8"))
-        for chunk in _read(system, expand(arguments.inputs, report), arguments.channel, count, report):
-            results = system._run([waveform for _, waveform in chunk], method, count=count)
+        for chunk in _read(pipeline, expand(arguments.inputs, report), report):
+            results = pipeline.decide([channels for _, channels in chunk])
             for (utterance, _), result in zip(chunk, results, strict=True):
                 if not math.isfinite(result.score):
                     complain(f"warning: {utterance} has no answer: it is silent or too short")
@@ -71,20 +64,20 @@ def utterance_id(utterance: Utterance) -> str:
 
 
 def _read(
-    system: System, utterances: Iterator[Utterance], channel: int | None, count: int, report: Report
+    pipeline: Pipeline, utterances: Iterator[Utterance], report: Report
 ) -> Iterator[list[tuple[Utterance, np.ndarray]]]:
     chunk, samples = [], 0
     for utterance in utterances:
         where = f"{utterance.origin}: " if utterance.origin else ""
         try:
-            waveform = system._waveform(utterance, channel=channel)
+            channels = pipeline.read(utterance)
             where += f"{utterance}: "
-            system._windows(len(waveform), count)
+            pipeline.decision.windows(channels.shape[1])
         except (ValueError, OSError) as error:
             report(where + describe(error))
             continue
-        chunk.append((utterance, waveform))
-        samples += len(waveform)
+        chunk.append((utterance, channels))
+        samples += channels.size
         if samples >= _CHUNK_SAMPLES:
             yield chunk
             chunk, samples = [], 0

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.audio import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
-from union_torch.systems import Recognizer, SpeakerIdentifier, load
+from union_torch.systems import Options, Recognizer, SpeakerIdentifier, load
 
 S = TypeVar("S", Recognizer, SpeakerIdentifier)
 _MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", ".ndjson")
@@ -37,7 +38,8 @@ def load_as(kind: type[S], arguments: Namespace, other_command: str) -> S:
 
 
 def method_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("scoring", "order", "compensation", "noise_estimate")}
+    """The arguments that are fields of the options."""
+    return {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
 
 
 def expand(inputs: Sequence[str], report: Report) -> Iterator[Utterance]:

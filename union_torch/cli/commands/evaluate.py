@@ -34,6 +34,8 @@ def run(arguments: Namespace) -> None:
         repeats=arguments.repeats,
         seed=arguments.seed,
         progress=True,
+        channel=arguments.channel,
+        stages=arguments.stages,
     )
     if rank():
         return

@@ -1,28 +1,30 @@
 from argparse import Namespace
 from dataclasses import asdict
 
+from union_torch._names import unknown
 from union_torch.cli.commands._inference import json_line, run_inference, text_line, token, utterance_id
 from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.data import Utterance
 from union_torch.data.manifest import normalize
 from union_torch.systems import Identification, SpeakerIdentifier
+from union_torch.systems.speaker_ranking import SpeakerRanking
 
 _RUNNERS_UP = 4
 
 
 def run(arguments: Namespace) -> int:
     system = load_as(SpeakerIdentifier, arguments, "recognize")
-    method, claim = system._method(**method_options(arguments)), arguments.claim and normalize(arguments.claim)
-    if claim is not None:
-        system._check_known(claim)
+    pipeline, claim = system.pipeline(**method_options(arguments)), arguments.claim and normalize(arguments.claim)
+    if claim is not None and claim not in system.labels:
+        raise unknown("speaker", claim, system.labels)
 
     def lines(row: Utterance, result: Identification) -> list[str]:
         if claim is not None:
-            verdict = system._verdict(result, claim, method)
+            assert isinstance(pipeline.decision, SpeakerRanking)
+            verdict = pipeline.decision.verify(result, claim)
             fields = asdict(verdict) | {"accepted": verdict.accepted}
             answer = "accepted" if verdict.accepted else "rejected"
         else:
-            result = system._screen(result, method) if arguments.reject else result
             others = result.ranking[not result.rejected :][:_RUNNERS_UP]
             fields = {"speaker": result.speaker, "score": result.score, "runners_up": list(map(asdict, others))}
             answer = "none of them" if result.rejected else result.speaker or ""
@@ -32,4 +34,4 @@ def run(arguments: Namespace) -> int:
             text_line(row, answer) if arguments.format == "text" else f"{utterance_id(row)} {token(answer)}".strip()
         ]
 
-    return run_inference(system, method, arguments, lines)
+    return run_inference(pipeline, arguments, lines)

@@ -9,6 +9,6 @@ from union_torch.systems import load
 def run(arguments: Namespace) -> None:
     check_picture(arguments.out)
     system = load(arguments.model, choose_device(arguments.device))
-    inspection = inspect(system, arguments.audio, channel=arguments.channel, **method_options(arguments))
+    inspection = inspect(system, arguments.audio, **method_options(arguments))
     inspection.draw(arguments.out)
     print(f"{printable(arguments.out)}\t{printable(inspection.title)}")

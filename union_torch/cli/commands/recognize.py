@@ -18,8 +18,7 @@ def run(arguments: Namespace) -> int:
         "kaldi": lambda row, result: [f"{utterance_id(row)} {printable(result.text)}".strip()],
         "ctm": lambda row, result: _ctm(row, result, row.channel or arguments.channel or 1),
     }
-    method = system._method(**method_options(arguments))
-    return run_inference(system, method, arguments, formats[arguments.format], arguments.n_best)
+    return run_inference(system.pipeline(**method_options(arguments)), arguments, formats[arguments.format])
 
 
 def _fields(result: Recognition, offset: float, with_alternatives: bool) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from union_torch.data import DataError, Noise
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.loading import SYSTEMS
-from union_torch.systems.survey import Manifest, Recording, read_rows, survey
-from union_torch.training.corpus import Version, long_enough, samples_needed
+from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
+from union_torch.training.corpus import Augmentation, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
 from union_torch.training.stages import Stages
@@ -63,42 +63,48 @@ def train(
         progress: Whether to show progress bars on standard error.
     """
     config = config if isinstance(config, Config) else Config.load(config)
-    if (config.model.kind == "network" or config.front_end.learn_filters) and not config.gradient.epochs:
+    if (config.model.kind != "gmm" or config.front_end.learn_filters) and not config.gradient.epochs:
         raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
     if environments and not noises:
         raise ValueError("environments are made from noises; name one or more")
     job = _distributed.launch(device, devices, nodes)
     sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
-    places = [place for noise in sources for place in noise.each()] if environments else []
-    if places:
+    separate = [source for noise in sources for source in noise.each()] if environments else []
+    if separate:
         config = config.replace({"scoring.compensation": "environment"})
 
     with torch.random.fork_rng(devices=[]), TemporaryDirectory(prefix="union-torch-") as temporary:
         torch.default_generator.manual_seed(seed)
-        system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in places], seed, progress)
+        system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in separate], seed, progress)
         calibrate_levels(system, recordings)
-        fitter = Fitter(job, json.dumps([config.to_dict(), seed]), seed, checkpoints, metrics, progress)
+        fitter = Fitter(job, _identity(config, seed), seed, checkpoints, metrics, progress)
         stages, store = Stages(system, fitter, feature_moments(system, recordings)), Path(cache or temporary)
 
-        versions = speeds(system)
-        if not places:
-            versions += [version._replace(noise=noise, snrs_db=snrs_db) for version in versions for noise in sources]
-        corpus, aligner = make_corpus(system, recordings, store, versions, seed=seed), None
+        augmentations = speeds(system)
+        if not separate:
+            augmentations += [
+                augmentation._replace(noise=noise, snrs_db=snrs_db)
+                for augmentation in augmentations
+                for noise in sources
+            ]
+        corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
         if isinstance(system, Recognizer):
             aligner = stages.words(corpus)
-        else:
-            stages.speakers("speakers", system._gmm, corpus)
-        for index, (place, gmm) in enumerate(zip(places, system.environment_models, strict=True), 1):
+        elif "gaussians" in system.provides:
+            stages.speakers("speakers", system.gmm, corpus)
+        for index, (source, gmm) in enumerate(zip(separate, system.environment_models, strict=True), 1):
             assert isinstance(gmm, DiagonalGMM)
-            noisy = [version._replace(noise=place, snrs_db=snrs_db) for version in versions]
+            noisy = [augmentation._replace(noise=source, snrs_db=snrs_db) for augmentation in augmentations]
             corpus = make_corpus(system, recordings, store, noisy, seed=seed)
             if isinstance(system, Recognizer):
                 stages.em(f"environment{index}", gmm, corpus, system.log_transitions.clone())
             else:
                 stages.speakers(f"environment{index}", gmm, corpus)
         if config.gradient.epochs:
-            known = [recording for recording in held_out if set(_labels(system, recording)) <= set(system.labels)]
-            parts = (recordings, versions), (known, [Version()])
+            known = [
+                recording for recording in held_out if set(system.labels_in(recording.truth)) <= set(system.labels)
+            ]
+            parts = (recordings, augmentations), (known, [Augmentation()])
             train_corpus, dev_corpus = (make_corpus(system, part, store, forms, True, seed) for part, forms in parts)
             stages.gradients(Batches(train_corpus, dev_corpus, True, seed), aligner)
 
@@ -110,37 +116,41 @@ def train(
     return system.cpu()
 
 
+def _identity(config: Config, seed: int) -> str:
+    """What names a run's checkpoints, besides its data. Sections that were added after format 1 count only where
+    they are changed, so that the runs of earlier releases still resume.
+    """
+    settings, defaults = config.to_dict(), Config().to_dict()
+    later = [name for name in ("signal", "constants") if settings[name] == defaults[name]]
+    return json.dumps([{name: section for name, section in settings.items() if name not in later}, seed])
+
+
 def _read(
     config: Config, train: Manifest, dev: Manifest | None, environments: list[str], seed: int, progress: bool
 ) -> tuple[Recognizer | SpeakerIdentifier, list[Recording], list[Recording]]:
     """Make the system for the data's labels, and check all the data."""
     kind, problems = SYSTEMS[config.task], list[str]()
-    rows, dev_rows = ([] if part is None else read_rows(part, kind._column, problems) for part in (train, dev))
-    truths = [getattr(row, kind._column) for row in rows]
-    labels = sorted({word for truth in truths for word in truth.split()} if kind is Recognizer else set(truths))
+    rows, dev_rows = ([] if part is None else read_rows(part, kind.truth_column, problems) for part in (train, dev))
+    labels = sorted({label for row in rows for label in kind.labels_in(getattr(row, kind.truth_column))})
     if not labels:
         raise DataError(*problems or ["the training data has no words"])
     system = kind(config, labels, environments=environments)
-    found = survey(system, [*rows, *dev_rows], problems, progress)
+    found = check_recordings(system.pipeline(), [*rows, *dev_rows], problems, progress)
     recordings = long_enough(system, found[: len(rows)])
     if dev is None:
         return system, *_set_aside(system, recordings, seed)
     return system, recordings, [item for item in found[len(rows) :] if item.samples >= samples_needed(system, item)]
 
 
-def _labels(system: Recognizer | SpeakerIdentifier, recording: Recording) -> list[str]:
-    return recording.truth.split() if isinstance(system, Recognizer) else [recording.truth]
-
-
 def _set_aside(
     system: Recognizer | SpeakerIdentifier, recordings: list[Recording], seed: int
 ) -> tuple[list[Recording], list[Recording]]:
     """Split off dev data at random, leaving training more than half of the recordings of every word or speaker."""
-    counts = Counter(label for recording in recordings for label in set(_labels(system, recording)))
+    counts = Counter(label for recording in recordings for label in set(system.labels_in(recording.truth)))
     spare = Counter({label: (count - 1) // 2 for label, count in counts.items()})
     wanted, aside = min(system.config.training.dev_share * len(recordings), _MAX_SET_ASIDE), set[int]()
     for index in np.random.default_rng(seed).permutation(len(recordings)).tolist():
-        labels = set(_labels(system, recordings[index]))
+        labels = set(system.labels_in(recordings[index].truth))
         if len(aside) < wanted and all(spare[label] for label in labels):
             aside.add(index)
             spare.subtract(labels)

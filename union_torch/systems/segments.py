@@ -1,4 +1,4 @@
-"""Cutting recordings into what a model is given: without dead air, and in windows if they are long."""
+"""Cutting recordings into what a model is given: without digital silence, and in windows if they are long."""
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
@@ -7,35 +7,37 @@ from typing import NamedTuple
 
 import numpy as np
 
+from union_torch.config import ConstantsConfig
+
 _BLOCK_SECONDS = 0.004
-_DEAD_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
+_SILENT_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
 _MIN_GAP_SECONDS = 0.15  # Inside a recording, shorter gaps may be the closure of a stop.
-_MAX_WHOLE_SECONDS, _WINDOW_SECONDS, _MARGIN_SECONDS = 15, 4.5, 1
 
 
 @dataclass(frozen=True)
-class Live:
-    """The stretches of a recording that hold any sound. Training never sees dead air, so no state would fit it.
+class Segments:
+    """The stretches of a recording that hold any sound. Training never sees digital silence, so no state would fit it.
 
     Attributes:
-        spans: The first sample of each stretch, and the one after its last, ``(stretches, 2)``.
+        spans: The first sample of each, and the one after its last, ``(segments, 2)``.
     """
 
     spans: np.ndarray
 
     @classmethod
-    def find(cls, waveform: np.ndarray, sample_rate: int) -> "Live":
+    def find(cls, waveform: np.ndarray, sample_rate: int) -> "Segments":
         size = max(2, round(_BLOCK_SECONDS * sample_rate))
         starts = np.arange(0, max(1, len(waveform) - size + 1), size)
         ranges = np.maximum.reduceat(waveform, starts) - np.minimum.reduceat(waveform, starts)
-        live = np.pad(ranges > _DEAD_LEVEL * ranges.max(), 1)
-        first, after = np.append(starts, len(waveform))[np.flatnonzero(live[1:] != live[:-1])].reshape(-1, 2).T
+        sounding = np.pad(ranges > _SILENT_LEVEL * ranges.max(), 1)
+        first, after = np.append(starts, len(waveform))[np.flatnonzero(sounding[1:] != sounding[:-1])].reshape(-1, 2).T
         wide = first[1:] - after[:-1] >= _MIN_GAP_SECONDS * sample_rate
         return cls(np.stack([np.append(first[:1], first[1:][wide]), np.append(after[:-1][wide], after[-1:])], 1))
 
     def cut(self, waveform: np.ndarray) -> np.ndarray:
-        parts = [waveform[first:after] for first, after in self.spans]
-        return parts[0] if len(parts) == 1 else np.concatenate([waveform[:0], *parts])
+        """Join the segments of ``(..., samples)``."""
+        parts = [waveform[..., first:after] for first, after in self.spans]
+        return parts[0] if len(parts) == 1 else np.concatenate([waveform[..., :0], *parts], -1)
 
     def restore(self, sample: float, *, is_end: bool) -> float:
         """Where a position in the cut recording lies in the whole one."""
@@ -56,10 +58,10 @@ class Window(NamedTuple):
     core_stop: int
 
 
-def windows(samples: int, sample_rate: int, *, overlap: bool) -> list[Window]:
+def windows(samples: int, sample_rate: int, constants: ConstantsConfig, *, overlap: bool) -> list[Window]:
     """Short windows bound the memory, and let the level and the noise be estimated anew as they change."""
-    margin = round(_MARGIN_SECONDS * sample_rate) * overlap
-    core = _WINDOW_SECONDS * sample_rate - 2 * margin
-    count = 1 if samples <= _MAX_WHOLE_SECONDS * sample_rate else round(samples / core)
+    margin = round(constants.window_margin * sample_rate) * overlap
+    core = constants.window_seconds * sample_rate - 2 * margin
+    count = 1 if samples <= constants.whole_seconds * sample_rate else max(1, round(samples / core))
     cores = [(samples * index // count, samples * (index + 1) // count) for index in range(count)]
     return [Window(max(0, start - margin), min(samples, stop + margin), start, stop) for start, stop in cores]

@@ -11,8 +11,9 @@ from union_torch import _distributed
 from union_torch._files import PathLike, describe
 from union_torch._progress import track
 from union_torch.data import DataError, Utterance, read_manifest
-from union_torch.systems.base import System
-from union_torch.systems.pieces import Live
+from union_torch.data.audio import mix_channels
+from union_torch.systems.pipeline import Pipeline
+from union_torch.systems.segments import Segments
 
 Manifest = PathLike | Sequence[Utterance]
 
@@ -35,40 +36,40 @@ def read_rows(manifest: Manifest, column: str | None, problems: list[str]) -> li
     return list(manifest)
 
 
-def survey(
-    system: System, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
+def check_recordings(
+    pipeline: Pipeline, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
 ) -> list[Recording]:
     """Read every row, sharing them among the processes. Raise one error that lists these problems and all others."""
 
     def measure(row: Utterance) -> tuple[int, str] | str:
         try:
-            sound = _sound(system, row)
+            sound = _sound(pipeline, row)
         except (ValueError, OSError) as error:
             return f"{row.origin}: {describe(error)}" if row.origin else describe(error)
-        return len(sound), _digest(sound)
+        return sound.shape[1], _digest(sound)
 
     found = _distributed.unshard([measure(row) for row in track(_distributed.shard(rows), "Checking audio", progress)])
     if problems := [*problems, *(item for item in found if isinstance(item, str))]:
         raise DataError(*problems)
     return [
-        Recording(row, getattr(row, system._column) or "", *item)
+        Recording(row, getattr(row, pipeline.model.truth_column) or "", *item)
         for row, item in zip(rows, found, strict=True)
         if not isinstance(item, str)
     ]
 
 
-def read_sound(system: System, recording: Recording) -> np.ndarray:
-    """The samples without their dead air."""
-    sound = _sound(system, recording.utterance)
+def read_sound(pipeline: Pipeline, recording: Recording) -> np.ndarray:
+    """``(channels, samples)`` without their digital silence, before any signal stage."""
+    sound = _sound(pipeline, recording.utterance)
     if _digest(sound) != recording.digest:
         raise ValueError(f"{recording.utterance} changed while it was in use")
     return sound
 
 
-def _sound(system: System, row: Utterance) -> np.ndarray:
-    waveform = system._waveform(row)
-    return Live.find(waveform, system.sample_rate).cut(waveform)
+def _sound(pipeline: Pipeline, row: Utterance) -> np.ndarray:
+    channels = pipeline.read(row)
+    return Segments.find(mix_channels(channels), pipeline.model.sample_rate).cut(channels)
 
 
 def _digest(sound: np.ndarray) -> str:
-    return hashlib.blake2b(sound.data, digest_size=16).hexdigest()
+    return hashlib.blake2b(np.ascontiguousarray(sound).data, digest_size=16).hexdigest()

@@ -1,0 +1,205 @@
+"""Every method that can be asked for by name, with its help and what it needs. Nothing here imports torch.
+
+The command line's help, the tables in the docs and the refusals of pairings that make no sense all come from here.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import Any, NamedTuple, TypeVar
+
+from union_torch._names import look_up, unknown
+
+T = TypeVar("T", bound=Callable[..., Any])
+
+
+class Need(NamedTuple):
+    """Something that a method may need: its name in the docs, and the reason for a refusal where it is lacking."""
+
+    label: str
+    reason: str
+
+
+NEEDS = {
+    "gaussians": Need("Gaussians", "it works on Gaussians, and the model is a network"),
+    "linear": Need("Linear features", "it needs features that are linear in the log mel spectrum"),
+    "level": Need(
+        "Level",
+        "the features must say how loud the speech is beside the noise, which mean subtraction and "
+        "frequency-filtered features hide",
+    ),
+    "log-mel": Need(
+        "Log mel features",
+        "each feature must be one log mel channel, or noise in one spreads over many; "
+        "train with front_end.kind log-mel and no mean subtraction, or use imputation",
+    ),
+    "union": Need("A scorer that drops streams", "it tells a union which streams to drop, and {scorer} drops none"),
+    "environments": Need(
+        "Environments", "there are no environments to choose from; train with --noise and --environments"
+    ),
+    "words": Need("A recogniser", "it needs states with durations, which a speaker's model lacks"),
+}
+
+
+class NotRegisteredError(ValueError):
+    """A name that no method of its ``kind`` has."""
+
+    def __init__(self, message: str, kind: str = "", name: str = "") -> None:
+        super().__init__(message)
+        self.kind, self.name = kind, name
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One method. ``target`` is its class, or for one of ours its place in the package, imported on first use."""
+
+    kind: str
+    name: str
+    target: Callable[..., Any] | str
+    help: str
+    needs: Sequence[str] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def factory(self) -> Callable[..., Any]:
+        return resolve_name(f"union_torch.{self.target}") if isinstance(self.target, str) else self.target
+
+    def build(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.factory(*arguments, **{**self.settings, **keywords})
+
+    def check(self, provided: Collection[str], scorer: object = "") -> None:
+        """Refuse the method, with the reason, unless all that it needs is provided."""
+        for need in self.needs:
+            if need not in provided:
+                reason = NEEDS[need].reason.format(scorer=scorer)
+                raise ValueError(f"the {self.kind} {self.name} does not suit here: {reason}")
+
+
+class Registry:
+    """The methods of one kind."""
+
+    def __init__(self, kind: str, module: str) -> None:
+        self.kind, self._module, self._entries = kind, module, dict[str, Entry]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __getitem__(self, name: str) -> Entry:
+        if name not in self._entries:
+            raise NotRegisteredError(str(unknown(self.kind, name, self._entries)), self.kind, name)
+        return self._entries[name]
+
+    def rows(self) -> list[tuple[str, str, str]]:
+        """Each method's name, help and needs."""
+        entries = self._entries.values()
+        return [(entry.name, entry.help, ", ".join(NEEDS[need].label for need in entry.needs)) for entry in entries]
+
+    def add(
+        self, name: str, target: Callable[..., Any] | str, help: str, needs: Sequence[str] = (), **settings: Any
+    ) -> None:
+        """Add a method. A ``target`` in text is a name in this kind's module, or ``MODULE:NAME`` in the package."""
+        if not name or not all(letter.isalnum() or letter in "-_" for letter in name):
+            raise ValueError(f"a name may hold letters, digits, '-' and '_', so {name!r} will not do")
+        if name in self and _origin(self[name].target) != _origin(target):  # A notebook may run a cell twice.
+            raise ValueError(f"there is already a {self.kind} named {name!r}; choose another name")
+        for need in needs:
+            look_up("need", need, NEEDS)
+        if isinstance(target, str) and ":" not in target:
+            target = f"{self._module}:{target}"
+        self._entries[name] = Entry(self.kind, name, target, help, tuple(needs), settings)
+
+
+def _origin(target: object) -> object:
+    return target if isinstance(target, str) else (target.__module__, getattr(target, "__qualname__", target))
+
+
+def register(kind: str, name: str, *, needs: Sequence[str] = (), **settings: Any) -> Callable[[T], T]:
+    """Give a class of your own a name that configs, options and the command line accept. Use it as a decorator.
+
+    The first line of the class's docstring becomes its help.
+
+    Args:
+        kind: ``"front end"``, ``"signal stage"``, ``"acoustic model"``, ``"scorer"`` or ``"compensator"``.
+        name: Letters, digits, ``-`` and ``_``.
+        needs: What a scorer or compensator must have, or else be refused: ``"gaussians"``, ``"linear"``,
+            ``"level"``, ``"log-mel"``, ``"union"``, ``"environments"`` or ``"words"``.
+        settings: Passed to the class by keyword, so that one class can stand under several names.
+    """
+    methods = look_up("kind of method", kind.replace("_", " ").replace("-", " "), KINDS)
+
+    def add(target: T) -> T:
+        summary = (target.__doc__ or "").strip().partition("\n")[0]
+        methods.add(name, target, summary, [needs] if isinstance(needs, str) else needs, **settings)
+        return target
+
+    return add
+
+
+signal_stages = Registry("signal stage", "systems.signal_stages")
+front_ends = Registry("front end", "nn")
+acoustic_models = Registry("acoustic model", "systems.acoustic_models")
+scorers = Registry("scorer", "systems.scorers")
+compensators = Registry("compensation", "systems.compensators")
+noise_estimates = Registry("noise estimate", "systems.noise_estimates")
+KINDS = {
+    "signal stage": signal_stages,
+    "front end": front_ends,
+    "acoustic model": acoustic_models,
+    "scorer": scorers,
+    "compensator": compensators,
+}
+
+# fmt: off
+front_ends.add("subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
+front_ends.add("fullband-mfcc", "FullbandMFCC", "One cepstrum")
+front_ends.add("frequency-filtered", "FrequencyFiltered", "Differences of neighbouring log mel channels")
+front_ends.add("subband-mfcc-and-filtered", "SubbandMFCCAndFiltered", "The cepstra of bands, and those differences")
+front_ends.add("log-mel", "LogMel", "The log mel channels")
+
+acoustic_models.add("gmm", "make_gmm", "A Gaussian mixture for each class")
+acoustic_models.add("network", "make_band_networks", "A small network for each stream")
+
+scorers.add("adaptive", "AdaptiveScorer", "Sums over the orders, and learns from the recording which streams to trust")
+scorers.add("posterior", "PosteriorScorer", "Takes the best order for each class in each frame")
+scorers.add("product", "ProductScorer", "Trusts every stream: the conventional model")
+scorers.add("union", "FixedOrderScorer", "Takes exactly M streams to be corrupt, as in union:2")
+scorers.add("full-combination", "FullCombinationScorer", "Sums over every subset of the streams")
+scorers.add("multiband", "MultiBandScorer", "Weighs bands by their estimated SNR, or as in multiband:1/1/0/1/0.5",
+            ["linear"])
+scorers.add("oracle", "OracleScorer", "Is told which bands the added noise covers, so it works only in evaluate",
+            ["linear"])
+scorers.add("duration", "systems.path_scorers:DurationScorer",
+            "Takes the one order whose state durations are most natural", ["words"])
+scorers.add("segment", "systems.path_scorers:SegmentScorer",
+            "For bursts: drops up to a share of the time, as in segment:0.2 or segment+adaptive")
+scorers.add("segment-fixed", "systems.path_scorers:FixedSegmentScorer", "Always drops that whole share")
+
+_LEVEL, _LOG_MEL = ["gaussians", "linear", "level"], ["gaussians", "log-mel"]
+compensators.add("none", "Compensator", "Changes nothing")
+compensators.add("pmc", "PMC", "Parallel model combination (PMC): moves the means to where noise puts them", _LEVEL)
+compensators.add("pmc-v", "PMC", "PMC that also predicts the variances", _LEVEL, variances=True)
+compensators.add("pmc-lognormal", "PMC", "PMC by matching log-normal moments", _LEVEL, approximation="log-normal")
+compensators.add("pmc-lognormal-v", "PMC", "The same, with the variances", _LEVEL,
+                 approximation="log-normal", variances=True)
+compensators.add("vts", "VTS", "Vector Taylor series (VTS): pmc-v after re-estimating the noise and gain", _LEVEL)
+compensators.add("bpc", "BPC", "Bayesian predictive classification (BPC): takes every mean as uncertain", _LEVEL[:2])
+compensators.add("bpc-uniform", "BPC", "BPC with a uniform prior", _LEVEL[:2], prior="uniform")
+compensators.add("bpc-pmc", "JointBPC", "PMC, then BPC", _LEVEL)
+compensators.add("bpc-pmc-lognormal", "JointBPC", "Log-normal PMC, then BPC", _LEVEL, approximation="log-normal")
+compensators.add("subtraction", "Subtraction", "Subtracts the noise's power from each mel channel", ["linear"])
+compensators.add("wiener", "Wiener", "Turns each mel channel down by a Wiener gain", ["linear"])
+compensators.add("missing", "MissingData", "Leaves out the cells that the noise covers", _LOG_MEL, bounded=False)
+compensators.add("missing-bounded", "MissingData", "Takes the speech in those cells to be quieter", _LOG_MEL)
+compensators.add("missing-soft", "MissingData", "The same, with a soft mask", _LOG_MEL, soft=True)
+compensators.add("imputation", "Imputation", "Restores those cells from the rest of their frame", _LEVEL)
+compensators.add("uncertainty", "Imputation", "The same, widening the Gaussians by its error", _LEVEL, uncertain=True)
+compensators.add("mask-weights", "MaskPrior", "Gives the union a soft mask as its prior", ["linear", "union"])
+compensators.add("environment", "EnvironmentChoice", "Picks among models trained in noise", ["environments"])
+
+noise_estimates.add("track", "from_pauses", "The quarter of the frames with the least speech, wherever they lie")
+noise_estimates.add("first", "from_start", "The first ten frames, which must hold no speech")
+noise_estimates.add("oracle", "from_added_noise", "The noise that evaluate added, frame by frame")
+# fmt: on

@@ -1,0 +1,39 @@
+"""Bringing the contents of older model files up to the present format. This is the only place that knows of them.
+
+A migration takes a format's metadata and tensors to the next format's, in place. It writes out the values that the
+older release had built in, so that a stored model never follows a later change of a default.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+
+def _from_format_1(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    config = metadata.get("config")
+    if not isinstance(config, dict):  # Loading says what is wrong with it.
+        return
+    config["signal"] = {"stages": "none"}
+    config["constants"] = {
+        "trust": 0.7,
+        "filler_share": 0.4,
+        "level_correction": 0.7,
+        "faint_level": -5.0,
+        "segment_cost": 2.0,
+        "segment_back_off": 5.0,
+        "whole_seconds": 15.0,
+        "window_seconds": 4.5,
+        "window_margin": 1.0,
+        # Its adaptive scorer was tuned over all the orders, whatever scoring.max_order said.
+        "limit_adaptive": config.get("scoring", {}).get("max_order") is None,
+    }
+
+
+_MIGRATIONS: list[Callable[[dict[str, Any], dict[str, Tensor]], None]] = [_from_format_1]
+FORMAT_VERSION = len(_MIGRATIONS) + 1
+
+
+def migrate(version: int, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    for migration in _MIGRATIONS[version - 1 :]:
+        migration(metadata, tensors)

@@ -1,0 +1,146 @@
+"""What is stored: weights, labels and config. A model holds no state of a call."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from union_torch import registry
+from union_torch._files import PathLike
+from union_torch.config import Config, FrontEndConfig
+from union_torch.graph import Graph
+from union_torch.nn import DiagonalGMM, FeatureExtractor, FrontEnd
+from union_torch.systems.acoustic_models import AcousticModel, check_size, make_gmm
+from union_torch.systems.model_file import write_model
+
+
+class Model(nn.Module):
+    """A front end and an acoustic model, with the labels that its classes stand for.
+
+    Attributes:
+        config: The settings.
+        labels: The words or the speakers.
+        num_classes: How many scores the acoustic model gives for a frame.
+        front_end: From waveforms to features.
+        acoustic_model: From features to evidence.
+        environments: The noise that each of the ``environment_models`` was trained in.
+        truth_column: The column of a manifest that holds the right answer.
+    """
+
+    truth_column: ClassVar[str]
+
+    def __init__(self, config: Config, labels: Sequence[str], classes: int, environments: Sequence[str]) -> None:
+        super().__init__()
+        self.config, self.labels, self.environments = config, list(labels), list(environments)
+        self.num_classes = classes
+        with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
+            self.front_end = make_front_end(config.front_end)
+            streams, max_order = self.front_end.streams, config.scoring.max_order
+            if max_order is not None and max_order >= len(streams):
+                raise ValueError(
+                    f"scoring.max_order must be below the number of streams, {len(streams)}; got {max_order}"
+                )
+            if environments:
+                check_size((1 + len(environments)) * classes * config.model.gaussians * 2 * sum(streams))
+            self.acoustic_model = registry.acoustic_models[config.model.kind].build(config, classes, streams)
+            if not isinstance(self.acoustic_model, nn.Module) or not isinstance(self.acoustic_model, AcousticModel):
+                raise ValueError(f"the acoustic model {config.model.kind} must be a Module with evidence and moments")
+            if environments and "gaussians" not in self.provides:
+                raise ValueError(f"environments are models of Gaussians, and model.kind is {config.model.kind}")
+            self.environment_models = nn.ModuleList(make_gmm(config, classes, streams) for _ in environments)
+
+    @property
+    def sample_rate(self) -> int:
+        """The rate to which audio is resampled, in Hz."""
+        return self.front_end.sample_rate
+
+    @property
+    def device(self) -> torch.device:
+        return self.front_end.filters.device
+
+    @property
+    def provides(self) -> set[str]:
+        """Which of the things that a method may need this model has."""
+        front_end = self.front_end
+        linear = isinstance(front_end, FrontEnd)
+        absolute = linear and not front_end.subtract_mean
+        answers = {
+            "gaussians": isinstance(self.acoustic_model, DiagonalGMM),
+            "linear": linear,
+            "level": absolute and front_end.keeps_level,
+            "log-mel": absolute and front_end.is_log_mel,
+            "environments": self.environments,
+            "words": self.config.task == "words",
+        }
+        return {need for need, answer in answers.items() if answer}
+
+    @property
+    def gmm(self) -> DiagonalGMM:
+        if not isinstance(self.acoustic_model, DiagonalGMM):
+            raise ValueError("that needs a model of Gaussians, and this one is a network")
+        return self.acoustic_model
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, which :func:`union_torch.load` reads."""
+        write_model(path, self.state_dict(), self._metadata())
+
+    def _metadata(self) -> dict[str, Any]:
+        return {"config": self.config.to_dict(), "labels": self.labels, "environments": self.environments}
+
+    @staticmethod
+    def labels_in(truth: str) -> list[str]:
+        """The labels that an utterance's text or speaker consists of."""
+        return [truth]
+
+    def truth_graph(self, truth: str) -> Graph:
+        """The unweighted graph of all the ways in which the classes can give an utterance's words or speaker."""
+        raise NotImplementedError
+
+    def min_frames(self, truth: str) -> int:
+        """The length of the shortest path through :meth:`truth_graph`."""
+        return 1
+
+    def answer_graph(self) -> Graph:
+        """The graph of every answer that the model can give, on its device."""
+        raise NotImplementedError
+
+    def weigh(self, graph: Graph) -> Graph:
+        """Give a graph of this model's classes the weights of its transitions."""
+        return graph
+
+    def state_durations(self) -> Tensor | None:
+        """How often each class lasted 1, 2, ... frames in training, if its classes are states."""
+        return None
+
+
+def make_front_end(config: FrontEndConfig) -> FeatureExtractor:
+    """Give a front end the settings that it takes. One that it does not take must be left at its default."""
+    settings, defaults = asdict(config), asdict(FrontEndConfig())
+    entry = registry.front_ends[settings.pop("kind")]
+    accepted = _keywords(entry.factory)
+    for name in settings.keys() - accepted:
+        if settings[name] != defaults[name]:
+            advice = "set it to null" if defaults[name] is None else "leave it out"
+            raise ValueError(f"front_end.{name} does not apply to {config.kind}; {advice}")
+    front_end = entry.build(
+        **{name: settings[name] for name in settings.keys() & accepted if settings[name] is not None}
+    )
+    if not isinstance(front_end, FeatureExtractor):
+        raise ValueError(f"the front end {config.kind} must be a subclass of union_torch.nn.FeatureExtractor")
+    return front_end
+
+
+def _keywords(factory: Any) -> set[str]:
+    """What a class takes by keyword, following ``**settings`` up through its bases."""
+    names = set[str]()
+    for function in [base.__init__ for base in getattr(factory, "__mro__", ()) if "__init__" in vars(base)] or [
+        factory
+    ]:
+        parameters = inspect.signature(function).parameters.values()
+        names |= {parameter.name for parameter in parameters}
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+            break
+    return names

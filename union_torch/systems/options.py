@@ -1,0 +1,68 @@
+"""What a caller may choose for a run, and the reading of the names in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from union_torch import registry
+from union_torch.systems.inputs import Audio
+from union_torch.systems.observation import ModelInfo
+from union_torch.systems.scorers import Scorer
+
+_MAX_N_BEST = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a model. ``None`` stands for the model's own default.
+
+    Attributes:
+        scoring: The scorer, as ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``.
+        order: The order for ``union``, or the highest order for a scorer that chooses its own.
+        compensation: The model's default if this and ``scoring`` are both omitted; none if only this is.
+        noise_estimate: ``"track"``, ``"first"`` for the first frames, or a recording of the noise alone.
+        channel: The channel to hear, from 1. All of them if omitted.
+        stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
+        n_best: How many distinct strings a recogniser finds.
+        reject: Whether an identifier answers "none of them" for a recording that suits nobody.
+    """
+
+    scoring: str | None = None
+    order: int | None = None
+    compensation: str | None = None
+    noise_estimate: Audio = "track"
+    channel: int | None = None
+    stages: Sequence[str] | str | None = None
+    n_best: int = 1
+    reject: bool = False
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.n_best <= _MAX_N_BEST:
+            raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
+
+
+def stage_names(stages: Sequence[str] | str) -> list[str]:
+    names = (name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages))
+    return [name for name in names if name not in ("", "none")]
+
+
+def parse_scorer(spec: str, order: int | None, info: ModelInfo, provided: set[str]) -> Scorer:
+    """Make the scorer for ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``, if its needs are provided."""
+    first, plus, rest = spec.partition("+")
+    if plus:
+        return parse_scorer(first, None, info, provided).stacked_on(parse_scorer(rest, order, info, provided))
+    name, colon, argument = spec.strip().partition(":")
+    entry = registry.scorers[name]
+    entry.check(provided)
+    if order is None:
+        return entry.build(info, name, argument if colon else None)
+    if not lacks_order(name):
+        raise ValueError(f"the scorer {name} takes no order")
+    if colon and argument != str(order):
+        raise ValueError(f"the scorer {spec!r} already has an order, which is not {order}")
+    return entry.build(info, name, str(order))
+
+
+def lacks_order(spec: str) -> bool:
+    """Whether a spec names, without an order, a scorer that takes one."""
+    name = spec.rpartition("+")[2].strip()
+    return name in registry.scorers and getattr(registry.scorers[name].factory, "takes_order", False)

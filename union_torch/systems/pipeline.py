@@ -1,0 +1,292 @@
+"""The one way from audio to a result. Recognition, evaluation, inspection, tuning and training all take it."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Generic, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from union_torch import registry
+from union_torch._names import unknown
+from union_torch.data.audio import mix_channels
+from union_torch.functional._checks import resolve_lengths
+from union_torch.functional.spectra import is_steady
+from union_torch.nn import NoiseEstimate
+from union_torch.systems.batching import batch_frames, group_by_length, pad_windows
+from union_torch.systems.compensators import NONE, Compensator
+from union_torch.systems.decision import Decided, Decision, Result, WindowResult
+from union_torch.systems.inputs import Audio, audio_name, to_channels
+from union_torch.systems.model import Model
+from union_torch.systems.noise_estimates import from_recording
+from union_torch.systems.observation import ModelInfo, Observation
+from union_torch.systems.options import Options, parse_scorer, stage_names
+from union_torch.systems.scorers import Scorer
+from union_torch.systems.segments import Segments, Window
+
+_NOISE_RECORDING_SECONDS = 30
+_MAX_TRACE_MINUTES = 60
+
+MakeDecision = Callable[[Scorer, bool, Options], Decision[Result]]
+
+
+class BatchTrace(NamedTuple):
+    """What each step made of one padded batch of windows.
+
+    Attributes:
+        windows: The samples of each, counted within the segments.
+        silent: Whether each held only a faint hiss, and so added nothing to the result.
+        observation: The spectra, features and evidence before compensation.
+        compensated: The same after it.
+        scores: ``(windows, frames, classes)``.
+        classes: The class that each frame was given, ``(windows, frames)``.
+        orders: The order at which that class was scored, or -1 in the padding.
+    """
+
+    windows: list[Window]
+    silent: list[bool]
+    observation: Observation
+    compensated: Observation
+    scores: Tensor
+    classes: Tensor
+    orders: Tensor
+
+
+@dataclass(frozen=True)
+class Trace(Generic[Result]):
+    """A recording's result, and what each step made on the way to it.
+
+    Attributes:
+        result: As :meth:`Pipeline.run` gives it.
+        waveforms: ``"input"``, then each signal stage's name, with the ``(channels, samples)`` that it gave.
+        segments: The first sample of each stretch of sound, and the one after its last, as ``spans``.
+        batches: The windows of those stretches, as they were scored.
+    """
+
+    result: Result
+    waveforms: list[tuple[str, np.ndarray]] = field(repr=False)
+    segments: Segments
+    batches: list[BatchTrace] = field(repr=False)
+
+
+class Pipeline(Generic[Result]):
+    """A model with its options checked and its methods made. Get one from a system's ``pipeline`` method.
+
+    It holds no state of a recording, so it can be reused. Make another after moving or training the model.
+
+    Attributes:
+        model: The model.
+        options: As they were given.
+        stages: The name and the module of each signal stage.
+        scorer: The scorer.
+        compensation: The name of the ``compensator``.
+    """
+
+    def __init__(
+        self, model: Model, options: Options, make_decision: MakeDecision[Result], sample_rate: int | None = None
+    ) -> None:
+        self.model, self.options, self._make_decision = model, options, make_decision
+        defaults, provided = model.config.scoring, model.provides
+        self.info = ModelInfo(model.config, model.front_end, model.state_durations())
+        names = stage_names(model.config.signal.stages if options.stages is None else options.stages)
+        self.stages = [
+            (name, registry.signal_stages[name].build(model.sample_rate).to(model.device).eval()) for name in names
+        ]
+        spec = defaults.default if options.scoring is None else options.scoring
+        self.scorer = parse_scorer(spec, options.order, self.info, provided)
+        usual = defaults.compensation if options.scoring is None else NONE
+        self.compensation = (usual if options.compensation is None else options.compensation).strip()
+        entry = registry.compensators[self.compensation]
+        entry.check(provided | ({"union"} if self.scorer.frame_scorer.drops_streams else set()), self.scorer)
+        self.compensator: Compensator = entry.build(self.info)
+        self._estimate_noise = self._noise_estimator(options.noise_estimate, sample_rate)
+
+    def _noise_estimator(self, source: Audio, sample_rate: int | None) -> Callable[[Observation], NoiseEstimate]:
+        if isinstance(source, str) and source in registry.noise_estimates:
+            return registry.noise_estimates[source].factory
+        if isinstance(source, str) and source.isalpha() and not os.path.exists(source):  # noqa: PTH110
+            raise unknown("noise estimate", source, [*registry.noise_estimates, "or a recording of the noise"])
+        waveform = self.treat(
+            self._read(source, sample_rate, None)[:, : _NOISE_RECORDING_SECONDS * self.model.sample_rate]
+        )
+        return partial(from_recording, torch.tensor(waveform))
+
+    @cached_property
+    def decision(self) -> Decision[Result]:
+        return self._make_decision(self.scorer, self.compensation != NONE, self.options)
+
+    def run(self, audio: Iterable[Audio], sample_rate: int | None = None) -> list[Result]:
+        """The result for each recording. ``sample_rate`` is that of any bare samples among them."""
+        return self.decide([self.read(item, sample_rate) for item in audio])
+
+    def trace(self, audio: Audio, sample_rate: int | None = None) -> Trace[Result]:
+        """Run one recording of up to an hour, and keep what each step made of it."""
+        channels = self.read(audio, sample_rate)
+        if (minutes := channels.shape[1] / self.model.sample_rate / 60) > _MAX_TRACE_MINUTES:
+            raise ValueError(
+                f"{audio_name(audio)} lasts {minutes:.1f} minutes, and a trace takes up to {_MAX_TRACE_MINUTES}"
+            )
+        waveforms, batches = list(self._through_stages(channels)), list[BatchTrace]()
+        waveform = mix_channels(waveforms[-1][1])
+        ((result,),) = self._decide([waveform], [self.decision], None, batches.append)
+        return Trace(result, waveforms, Segments.find(waveform, self.model.sample_rate), batches)
+
+    def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Differentiable frame scores and their lengths, from padded audio that is taken whole."""
+        if waveforms.dim() not in (2, 3):
+            raise ValueError(
+                f"waveforms must be (batch, samples) or (batch, channels, samples), not {tuple(waveforms.shape)}"
+            )
+        if self.stages or waveforms.dim() == 3:
+            lengths = resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device)
+            waveforms = waveforms if waveforms.dim() == 3 else waveforms[:, None]
+            for name, stage in self.stages:
+                waveforms = _apply(name, stage, waveforms, lengths)
+            waveforms = waveforms.mean(1)
+        observation = self.compensator(self.observe(waveforms, lengths))
+        return self.scorer.frames(observation).scores, observation.lengths
+
+    def read(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
+        """Any kind of input as ``(channels, samples)`` at the model's rate. With no stages to use them, the channels
+        are mixed at once.
+        """
+        return self._read(audio, sample_rate, self.options.channel)
+
+    def _read(self, audio: Audio, sample_rate: int | None, channel: int | None) -> np.ndarray:
+        rate, needed = self.model.sample_rate, self.model.front_end.frame_length
+        channels = to_channels(audio, sample_rate, rate, channel)
+        if channels.shape[1] < needed:
+            raise ValueError(
+                f"{audio_name(audio)} lasts {1000 * channels.shape[1] / rate:.3g} ms, "
+                f"which is shorter than one frame of {1000 * needed / rate:.3g} ms"
+            )
+        return channels if self.stages else mix_channels(channels)[None]
+
+    def treat(self, channels: np.ndarray) -> np.ndarray:
+        """Run the signal stages on what :meth:`read` gave, and mix the channels that are left."""
+        for _, channels in self._through_stages(channels):  # noqa: B007, B020
+            pass
+        return mix_channels(channels)
+
+    def _through_stages(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        yield "input", channels
+        for name, stage in self.stages:
+            with torch.no_grad():
+                batch = torch.tensor(channels, device=self.model.device)[None]
+                lengths = torch.tensor(batch.shape[-1:], device=batch.device)
+                channels = _apply(name, stage, batch, lengths)[0].float().numpy(force=True)
+            yield name, channels
+
+    def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
+        model, front_end = self.model, self.model.front_end
+        log_mel, lengths = front_end.log_mel(waveforms, lengths)
+        level = front_end.level(log_mel, lengths)
+        return Observation(
+            self.info,
+            model.gmm.mixtures() if "gaussians" in model.provides else model.acoustic_model,
+            waveforms,
+            front_end.normalize(log_mel, level),
+            lengths,
+            level,
+            self._estimate_noise,
+            added_noise,
+            [gmm.mixtures() for gmm in model.environment_models],  # type: ignore[operator]
+        )
+
+    def decide(self, recordings: Sequence[np.ndarray], added_noise: Sequence[np.ndarray] | None = None) -> list[Result]:
+        """The results for what :meth:`read` gave. ``added_noise`` is the noise in each, for an oracle."""
+        return self.decide_each(recordings, [self.decision], added_noise)[0]
+
+    def decide_each(
+        self,
+        recordings: Sequence[np.ndarray],
+        decisions: Sequence[Decision[Result]],
+        added_noise: Sequence[np.ndarray] | None = None,
+    ) -> list[list[Result]]:
+        """The results of several decisions on the same scores, as tuning needs them."""
+        return self._decide([self.treat(channels) for channels in recordings], decisions, added_noise)
+
+    @torch.no_grad()
+    def _decide(
+        self,
+        waveforms: Sequence[np.ndarray],
+        decisions: Sequence[Decision[Result]],
+        added_noise: Sequence[np.ndarray] | None,
+        keep: Callable[[BatchTrace], None] | None = None,
+    ) -> list[list[Result]]:
+        segments = [Segments.find(waveform, self.model.sample_rate) for waveform in waveforms]
+        found: list[list[list[WindowResult]]] = [[[] for _ in waveforms] for _ in decisions]
+        for owners, windows, observation, silent in self._batches(waveforms, segments, decisions[0], added_noise):
+            compensated = self.compensator(observation)
+            proposals = self.scorer.propose(compensated)
+            if (classes := proposals[0].scores.shape[-1]) != self.model.num_classes:
+                raise ValueError(
+                    f"{self.scorer} gave scores of {classes} classes; the model has {self.model.num_classes}"
+                )
+            for decision, results in zip(decisions, found, strict=True):
+                decided = decision.decide(proposals, compensated.lengths)
+                outcomes = map(WindowResult, windows, decided.findings, self._order_counts(decided))
+                for owner, outcome, skip in zip(owners, outcomes, silent, strict=True):
+                    results[owner] += [] if skip else [outcome]
+                if keep is not None:
+                    keep(BatchTrace(windows, silent, observation, compensated, *decided[1:]))
+        return [
+            [
+                decision.join(sorted(own, key=lambda result: result.window), parts)
+                for own, parts in zip(results, segments, strict=True)
+            ]
+            for decision, results in zip(decisions, found, strict=True)
+        ]
+
+    def _batches(
+        self,
+        waveforms: Sequence[np.ndarray],
+        segments: Sequence[Segments],
+        decision: Decision[Result],
+        added_noise: Sequence[np.ndarray] | None,
+    ) -> Iterator[tuple[list[int], list[Window], Observation, list[bool]]]:
+        """For each batch: whose windows it has, those windows, their observation, and which of them are silent."""
+        model, front_end = self.model, self.model.front_end
+        sounds, noises = (
+            [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
+            for source in (waveforms, added_noise)
+        )
+        jobs = [
+            (owner, window)
+            for owner, sound in enumerate(sounds)
+            if len(sound) >= front_end.frame_length
+            for window in decision.windows(len(sound))
+        ]
+        frames = batch_frames(model.device, model.num_classes)
+        for group in group_by_length([window.stop - window.start for _, window in jobs], frames * front_end.hop_length):
+            chosen = [jobs[index] for index in group]
+            lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=model.device)
+            observation = self.observe(
+                pad_windows(sounds, chosen, model.device),
+                lengths,
+                pad_windows(noises, chosen, model.device) if noises else None,
+            )
+            # Level normalisation would turn a faint, steady hiss up until it sounded like a word.
+            faint = (observation.level.flatten() < model.config.constants.faint_level) & (
+                lengths > model.sample_rate // 4
+            )
+            silent = faint & is_steady(observation.log_mel, observation.lengths)
+            yield [owner for owner, _ in chosen], [window for _, window in chosen], observation, silent.tolist()
+
+    def _order_counts(self, decided: Decided) -> list[list[int]]:
+        orders = decided.orders
+        counts = orders.new_zeros(len(orders), self.info.streams + 1)
+        return counts.scatter_add(1, orders.clamp_min(0), (orders >= 0).long()).tolist()
+
+
+def _apply(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor) -> Tensor:
+    result = stage(waveforms, lengths)
+    if result.dim() != 3 or result.shape[::2] != waveforms.shape[::2]:
+        raise ValueError(
+            f"the signal stage {name} must keep the batch and the samples of (batch, channels, samples), "
+            f"but turned {tuple(waveforms.shape)} into {tuple(result.shape)}"
+        )
+    return result
