@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Installing compiles nothing to bytecode, which is quicker so long as Python may keep what it later compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint install
+.PHONY: demo test lint docs install
 
 demo: install
 	$(BIN)/union-torch demo
@@ -18,6 +18,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python docs/generate.py
 
 # The stamp holds this folder and its pyproject.toml, so one environment can serve several checkouts in turn.
 STAMP = { echo "$(CURDIR)"; cat pyproject.toml; }

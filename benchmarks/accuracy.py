@@ -33,7 +33,7 @@ def fsdd(bench: Bench) -> Iterator[dict]:
 def an4(bench: Bench) -> Iterator[dict]:
     noises = {"recorded": (10, 0), "wide": (10,)}
     for corpus, preset, repeats in (("an4", "digits", 5), ("an4/speakers", "speakers", 2)):
-        yield from bench.test(corpus, f"{preset}-fullband", ["product"], noises, repeats=repeats)
+        yield from bench.test(corpus, f"{preset}-fullband", ["product", "product pmc"], noises, repeats=repeats)
         yield from bench.test(corpus, preset, ["product", "posterior", "adaptive", DEFAULT], noises, repeats=repeats)
 
 
@@ -113,7 +113,7 @@ def methods(bench: Bench) -> Iterator[dict]:
     """Every other method once, on every third test string."""
     rows, noises = read_manifest(bench.manifest("fsdd", "test"))[::3], {"band": (0,), "recorded": (0,), "wide": (10,)}
     scorers = ["product", "union:2", "duration", "multiband", "oracle", "full-combination", "posterior", "adaptive"]
-    names = ["pmc", "pmc-v", "vts", "bpc", "subtraction", "wiener", "mask-weights", "imputation"]
+    names = ["pmc", "pmc-v", "pmc-differences", "vts", "bpc", "subtraction", "wiener", "mask-weights", "imputation"]
     yield from bench.test("fsdd", "digits", [*scorers, *(f"adaptive {name}" for name in names)], noises, rows)
     yield from bench.test(
         "fsdd", "fullband-small", ["product", "product vts", "product imputation", "product uncertainty"], noises, rows

@@ -6,6 +6,7 @@ arguments of their ``union-torch`` commands are checked.
 
 import io
 import re
+import runpy
 import shlex
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
@@ -20,7 +21,7 @@ from union_torch.cli.parser import make_parser
 from union_torch.config import settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = [pytest.mark.xdist_group("demo"), pytest.mark.filterwarnings("ignore:::pytorch_lightning")]
 
 
@@ -46,6 +47,7 @@ def test_the_demo_and_the_command_that_it_suggests(demo):
     assert [line.split("\t")[1] for line in output_of(*suggestion[-4:]).splitlines()] == [said, said]
 
 
+@pytest.mark.usefixtures("own_registry")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(demo, page):
     names = {}
@@ -58,11 +60,19 @@ def test_code_blocks_run_and_links_lead_somewhere(demo, page):
             for command in re.findall(r"(?:^union-torch|-m union_torch) (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 arguments = shlex.split(command, comments=True)
                 assert make_parser().parse_args(arguments) if language == "bash" else main(arguments) == 0
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub("`.*?`", "", page.read_text())):
+        assert (path := page.parent / target if target else page).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_and_the_tables_are_those_of_the_code():
+    for path, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
+        assert path.read_text() == text, "run make docs"
 
 
 def test_every_public_name_and_setting_is_documented():
-    text = "".join(page.read_text() for page in PAGES)
+    text = "".join(page.read_text() for page in PAGES if page.name != "api.md")
     names = [*union_torch.nn.__all__, *union_torch.functional.__all__, *(name for name, _ in settings())]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

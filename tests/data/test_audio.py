@@ -71,7 +71,7 @@ def test_unreadable_files_are_named(tmp_path, content, message):
     ids=["list", "int16", "uint8", "channels first", "channels last"],
 )
 def test_arrays_of_any_type_and_layout(convert):
-    np.testing.assert_allclose(as_waveform(convert(tone(8000)), 8000, 8000), tone(8000), atol=0.01)
+    np.testing.assert_allclose(mix_channels(as_channels(convert(tone(8000)), 8000, 8000)), tone(8000), atol=0.01)
 
 
 def test_nan_is_refused():

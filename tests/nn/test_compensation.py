@@ -154,3 +154,13 @@ def test_autocast_does_not_reach_the_compensated_means():
     with torch.autocast("cpu"):
         found = nn.PMC(front_end)(model, noise)
     assert torch.equal(found.means, nn.PMC(front_end)(model, noise).means)
+
+
+def test_deltas_as_differences_are_those_of_two_noisy_frames():
+    front_end = nn.LogMel(channels=6, bands=2)
+    first, second, noise = 3 * torch.randn(3, 6)
+    model = nn.Mixtures(torch.cat([first, second - first])[None, None], torch.zeros(1, 1, 12), torch.zeros(1, 1, 1), [3] * 4)
+    estimate = nn.NoiseEstimate(noise[None], torch.ones(1, 12), noise[None, None])
+    heard = [(frame.exp() + noise.exp()).log() for frame in (first, second)]
+    found = nn.PMC(front_end, differences=True)(model, estimate).means.flatten()
+    torch.testing.assert_close(found, torch.cat([heard[0], heard[1] - heard[0]]), atol=1e-4, rtol=1e-4)

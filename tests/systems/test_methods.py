@@ -45,6 +45,12 @@ def test_scorers_beat_the_product_when_a_band_is_corrupt(recognizer, rows, scori
     assert other >= product + 20
 
 
+def test_the_oracle_is_not_behind_the_product_when_every_band_is_corrupt(recognizer, rows):
+    trials = evaluate(recognizer, rows, scoring=["product", "oracle"], noises=["white"], snrs_db=[15], clean=False)
+    product, oracle = summarize(trials, words=True)
+    assert oracle["word_error_rate"] <= product["word_error_rate"]
+
+
 @pytest.mark.parametrize("compensation", ON_CEPSTRA)
 def test_every_compensation_is_batched_differentiable_and_works_with_every_scorer(recognizer, rows, compensation):
     waveforms = [torch.tensor(row.read(8000)[:6000]) + 0.01 * torch.randn(6000) for row in rows[:2]]

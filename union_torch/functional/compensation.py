@@ -23,6 +23,14 @@ def log_add_means(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tens
     return _move(means, softplus(excess), excess.sigmoid(), transform, inverse)
 
 
+def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
+    """As :func:`log_add_means`, but a delta is the difference of two noisy frames (eq. 13 and 14 of the same paper)."""
+    first_order, clean = log_add_means(means, noise, transform, inverse), means @ inverse.T
+    excess = (noise - clean[..., 0, :])[..., None, :]
+    change = (softplus(excess - clean[..., 1:2, :]) - softplus(excess)) @ transform.T
+    return torch.cat([first_order[..., :1, :], means[..., 1:2, :] + change, first_order[..., 2:, :]], -2)
+
+
 def first_order_variances(
     variances: Tensor, noise_variances: Tensor, share: Tensor, transform: Tensor, inverse: Tensor
 ) -> Tensor:

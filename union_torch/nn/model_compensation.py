@@ -51,6 +51,7 @@ class PMC(SpectralModel):
         approximation: ``"log-add"`` ignores the variances' effect on the means, and ``"log-normal"`` includes it.
         variances: Whether to predict the variances too.
         floor: The share of its clean value below which no variance falls.
+        differences: With log-add, whether delta means are differences of noisy frames, and not first-order.
     """
 
     def __init__(
@@ -60,11 +61,14 @@ class PMC(SpectralModel):
         *,
         variances: bool = False,
         floor: float = 0.5,
+        differences: bool = False,
     ) -> None:
         super().__init__(front_end)
         if approximation not in ("log-add", "log-normal"):
             raise ValueError(f"approximation must be 'log-add' or 'log-normal', not {approximation!r}")
-        self.approximation, self.variances, self.floor = approximation, variances, floor
+        if differences and approximation != "log-add":
+            raise ValueError("differences belong to the log-add approximation")
+        self.approximation, self.variances, self.floor, self.differences = approximation, variances, floor, differences
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
         """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
@@ -73,7 +77,8 @@ class PMC(SpectralModel):
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
         maps = self.front_end.transform, self.inverse
         if self.approximation == "log-add":
-            means = compensation.log_add_means(clean, log_mel, *maps)
+            add = compensation.log_add_differences if self.differences else compensation.log_add_means
+            means = add(clean, log_mel, *maps)
         else:
             means, share = compensation.log_normal_means(clean, variances, log_mel, noise_variances, *maps)
         mixtures = replace(mixtures, means=self.front_end.to_streams(means))

@@ -13,7 +13,6 @@ from union_torch.nn.evidence import EvidenceWithPrior
 from union_torch.systems.observation import ModelInfo, Observation
 
 NONE = "none"
-Approximation = Literal["log-add", "log-normal"]
 
 
 class Compensator:
@@ -32,9 +31,9 @@ class Compensator:
 
 
 class PMC(Compensator):
-    def __init__(self, info: ModelInfo, approximation: Approximation = "log-add", variances: bool = False) -> None:
+    def __init__(self, info: ModelInfo, **settings: Any) -> None:
         super().__init__(info)
-        self._pmc = nn.PMC(info.linear_front_end, approximation, variances=variances)
+        self._pmc = nn.PMC(info.linear_front_end, **settings)
 
     def __call__(self, observation: Observation) -> Observation:
         model = self._pmc(observation.mixtures, observation.noise, gain=self.speech_gain(observation))

@@ -16,7 +16,7 @@ from union_torch.systems.noise_estimates import from_added_noise
 from union_torch.systems.observation import ModelInfo, Observation
 
 T = TypeVar("T")
-_ORACLE_SNR_DB = 15.0
+_ORACLE_SNR_DB = 10.0
 
 
 class FrameScores(NamedTuple):
@@ -246,7 +246,11 @@ class MultiBandScorer(Untuned):
 
 
 class OracleScorer(MultiBandScorer):
-    """Drops the bands that the added noise reached. The cleanest band always stays."""
+    """Drops the bands whose true SNR is low, and well below that of the cleanest band.
+
+    The rest are weighted up to make the whole again. Otherwise the insertion penalty, which was tuned for all the
+    streams, would outweigh the few that are left, and delete words.
+    """
 
     check_argument = Scorer.check_argument
 
@@ -255,7 +259,8 @@ class OracleScorer(MultiBandScorer):
 
     def weights(self, observation: Observation) -> Tensor:
         snrs = _snr_db(observation, from_added_noise(observation).log_power)
-        return (snrs >= snrs.amax(-1, keepdim=True).clamp_max(_ORACLE_SNR_DB)).to(snrs.dtype)
+        kept = (snrs >= (snrs.amax(-1, keepdim=True) - _ORACLE_SNR_DB).clamp_max(_ORACLE_SNR_DB)).to(snrs.dtype)
+        return kept / kept.mean(-1, keepdim=True)
 
 
 def _snr_db(observation: Observation, noise: Tensor) -> Tensor:
