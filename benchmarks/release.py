@@ -63,10 +63,13 @@ def release(bench: Bench) -> Iterator[dict]:
         with ExitStack() as stack:
             start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             workers = [
-                stack.enter_context(start([sys.executable, "-c", WORKER, model, audio], cwd=tree)) for tree in (old, ROOT)
+                stack.enter_context(start([sys.executable, "-c", WORKER, model, audio], cwd=tree))
+                for tree in (old, ROOT)
             ]
             for way, batch in (("in batches", len(waveforms)), ("one at a time", 1)):
-                jobs = {name: partial(_ask, worker, batch) for name, worker in zip(("old", "new"), workers, strict=True)}
+                jobs = {
+                    name: partial(_ask, worker, batch) for name, worker in zip(("old", "new"), workers, strict=True)
+                }
                 pairs = list(zip(jobs["old"](), jobs["new"](), strict=True))
                 times = [race(jobs, torch.device("cpu"), rounds=1) for _ in range(7)]
                 seconds = {name: np.median([turn[name] for turn in times]) for name in jobs}

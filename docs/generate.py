@@ -41,7 +41,11 @@ def _marked_table(name: str) -> str:
 def _setting(name: str, field) -> tuple[str, str, str]:
     choices = get_args(field.type) if get_origin(field.type) is Literal else ()
     meaning = field.metadata["help"] + (f": {', '.join(f'`{choice}`' for choice in choices)}" if choices else "")
-    return f"`{name}`", "null" if field.default is None else str(field.default).lower(), meaning[0].upper() + meaning[1:]
+    return (
+        f"`{name}`",
+        "null" if field.default is None else str(field.default).lower(),
+        meaning[0].upper() + meaning[1:],
+    )
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -80,7 +84,9 @@ def _entry(item, public: list) -> Iterator[str]:
     makers = [line for body in bodies for line in body if getattr(line, "name", "") == "__init__"]
     heading = _signature(item.__name__, makers[0]) if makers else f"{item.__name__}({', '.join(fields)})"
     bases = "".join(f" Extends `{base.__name__}`." for base in ours[1:2] if base in public)
-    yield f"```py\n{_wrapped(heading)}\n```\n\n{_markdown(ast.get_docstring(node))}" + (f"\n\n{bases[1:]}" * bool(bases))
+    yield f"```py\n{_wrapped(heading)}\n```\n\n{_markdown(ast.get_docstring(node))}" + (
+        f"\n\n{bases[1:]}" * bool(bases)
+    )
     shown = set()
     for base, body in zip(ours, bodies, strict=True):
         if base is not item and base in public:
@@ -90,7 +96,8 @@ def _entry(item, public: list) -> Iterator[str]:
             if (name == "__call__" or name[0] != "_") and name not in shown and (text := ast.get_docstring(line)):
                 shown.add(name)
                 attribute = any("property" in ast.unparse(decorator) for decorator in line.decorator_list)
-                yield f"**`{item.__name__}.{name if attribute else _signature(name, line, wrap=False)}`**: {_markdown(text)}"
+                member = name if attribute else _signature(name, line, wrap=False)
+                yield f"**`{item.__name__}.{member}`**: {_markdown(text)}"
 
 
 def _parse(item) -> ast.AST:

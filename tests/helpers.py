@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import random
 import subprocess
 import sys
 from functools import partial
@@ -122,3 +123,23 @@ path = Path({str(manifest)!r})
 write_manifest(path, synthetic.synthesize(path.with_suffix(""), {voices}, {strings}, default_rng({seed})))
 """)
     return read_manifest(manifest)
+
+
+_SPLINTERS = [
+    *"\"',;\t\n\r{}[]:|&*!-#\\\0 ~\ufeff²٣é",
+    *["1e999", "nan", "-1", "9" * 5000, "null", "\\ud800", "audio", "[" * 50, "2001-13-45", "---\n", "? ", "<<: "],
+    *["*a", "&a ", *(f"!!{tag} " for tag in ("python/object", "binary", "timestamp", "int", "bool", "float", "set"))],
+]
+
+
+def mutations(seeds, count):
+    """Seeded files, each a few cuts, copies, insertions and stray bytes away from one of the seeds."""
+    rng = random.Random(0)
+    for _ in range(count):
+        seed = rng.choice(seeds)
+        data = bytearray(seed if isinstance(seed, bytes) else seed.encode())
+        for _ in range(rng.randint(1, 4)):
+            start, other = rng.randint(0, len(data)), rng.randint(0, len(data))
+            choices = [rng.choice(_SPLINTERS).encode(), data[other : other + 20], rng.randbytes(1), b""]
+            data[start : start + rng.choice([0, 0, 1, 3, 30])] = rng.choices(choices, [6, 2, 1, 2])[0]
+        yield bytes(data)

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.helpers import mutations
 from union_torch import Config
 from union_torch.config import preset_files
 from union_torch.systems.loading import SYSTEMS
@@ -29,9 +30,26 @@ def test_a_file_with_overrides(tmp_path):
         ("task: sing", "task must be words or speakers"),
         ("model: 3", "model must hold 'name: value' settings"),
         ("model: {", "line 1"),
+        ("", "holds no settings"),
+        ("# model: {states: 5}\n---\n", "holds no settings"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):
     (tmp_path / "mine.yaml").write_text(content)
     with pytest.raises(ValueError, match=rf"mine\.yaml: .*{message}"):
         Config.load(tmp_path / "mine.yaml")
+
+
+def test_any_input_gives_a_config_or_an_error_that_names_the_file(tmp_path):
+    outcomes = set()
+    for content in mutations([path.read_text().partition("\n")[2] for path in preset_files().values()], 1500):
+        (tmp_path / "mine.yaml").write_bytes(content)
+        try:
+            config = Config.load(tmp_path / "mine.yaml")
+        except ValueError as error:
+            assert "mine.yaml" in str(error), content  # noqa: PT017
+            outcomes.add("error")
+        else:
+            assert Config.from_dict(config.to_dict()) == config
+            outcomes.add("config")
+    assert outcomes == {"error", "config"}

@@ -61,7 +61,8 @@ def test_code_blocks_run_and_links_lead_somewhere(demo, page):
                 arguments = shlex.split(command, comments=True)
                 assert make_parser().parse_args(arguments) if language == "bash" else main(arguments) == 0
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub("`.*?`", "", page.read_text())):
-        assert (path := page.parent / target if target else page).exists()
+        path = page.parent / target if target else page
+        assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

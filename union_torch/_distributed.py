@@ -5,10 +5,12 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, distributed
+
+from union_torch import _signals
 
 T = TypeVar("T")
 
@@ -36,9 +38,31 @@ def launch(device: torch.device | str, devices: int = 1, nodes: int = 1) -> Job:
     from lightning_fabric import Fabric
 
     with quiet_lightning():
-        fabric = Fabric(accelerator=device.type, devices=devices, num_nodes=nodes, strategy="ddp")
+        fabric = Fabric(
+            accelerator=device.type,
+            devices=devices,
+            num_nodes=nodes,
+            strategy="ddp",
+            plugins=[cluster(devices * nodes)],
+        )
         fabric.launch()
+    _signals.children.extend(getattr(fabric.strategy.launcher, "procs", ()))
     return Job(fabric.device, devices, nodes)
+
+
+def cluster(processes: int) -> Any:
+    """Who started the job's processes. Lightning would take any SLURM variable to mean that srun did, and would
+    then refuse a job of another size, and save and requeue on its own.
+    """
+    from lightning_fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+
+    if processes > 1 and TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    batch_script = "SLURM_SUBMIT_DIR" in os.environ and "SLURM_STEP_ID" not in os.environ
+    if processes > 1 and os.environ.get("SLURM_NTASKS") == str(processes) and not batch_script:
+        with warnings.catch_warnings(action="ignore"):
+            return SLURMEnvironment(auto_requeue=False)
+    return LightningEnvironment()
 
 
 def ranks() -> int:

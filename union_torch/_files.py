@@ -15,14 +15,34 @@ PathLike = str | os.PathLike[str]
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
 
+def from_os(name: PathLike) -> str:
+    """A file name or an argument as text. Under an ASCII locale, Python leaves the bytes of its accents undecoded."""
+    name = os.fspath(name)
+    try:
+        return name.encode(errors="surrogateescape").decode()
+    except UnicodeError:
+        return name
+
+
+def to_os(name: str) -> str:
+    """Text as a file name, in UTF-8 where the locale cannot spell it."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="backslashreplace"))
+    return name
+
+
 def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror.lower()}"
+        return f"{from_os(str(error.filename))}: {error.strerror.lower()}"
     return str(error)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int | None = None) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
+    if limit is not None and path.stat().st_size > limit:
+        raise ValueError(f"{path} is larger than the limit, {limit:,} bytes")
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
@@ -50,7 +70,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path to write, which takes the place of ``path`` only if the block succeeds."""
     check_writable(path)
     path = Path(path).resolve()  # Write through a link, not over it.
-    temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
+    temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name[-50:]}")
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -73,7 +93,10 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
         writer = csv.DictWriter(file, columns, lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)

@@ -98,6 +98,11 @@ class SignalConfig:
 
 
 @dataclass(frozen=True)
+class TextConfig:
+    normalize: bool = _setting(True, "whether transcripts are put in lower case, without punctuation or numerals")
+
+
+@dataclass(frozen=True)
 class ConstantsConfig:
     """What the methods were tuned with. A model file keeps these, so that a new default never changes its results."""
 
@@ -105,6 +110,9 @@ class ConstantsConfig:
     filler_share: float = _setting(0.4, "how far silence scores from the mean class to the best, in adaptive", 0, 1)
     level_correction: float = _setting(0.7, "the most that PMC turns the model down, in nats of power", 0, 20)
     faint_level: float = _setting(-5.0, "steady sound this many nats below the training data is silence", -100, 0)
+    steady_db: float = _setting(
+        3.0, "sound of any level whose bands all stay this near their medians is silence", 0, 20
+    )
     segment_cost: float = _setting(2.0, "nats for each frame of a segment that is dropped", 0, 1000)
     segment_back_off: float = _setting(5.0, "further nats for a frame that is dropped alone", 0, 1000)
     whole_seconds: float = _setting(15.0, "the longest sound that is decoded in one window", 1, 600)
@@ -128,6 +136,7 @@ class Config:
     training: TrainingConfig = TrainingConfig()
     gradient: GradientConfig = GradientConfig()
     signal: SignalConfig = SignalConfig()
+    text: TextConfig = TextConfig()
     constants: ConstantsConfig = ConstantsConfig()
 
     @classmethod
@@ -140,7 +149,9 @@ class Config:
                 raise FileNotFoundError(f"the config file {path} does not exist")
             raise unknown("preset", str(source), presets)
         try:
-            config = cls.from_dict(_read_yaml(path) or {})
+            if (values := _read_yaml(path)) in (None, {}):
+                raise ValueError("it holds no settings; start from a copy of a preset")
+            config = cls.from_dict(values)
         except ValueError as error:
             raise ValueError(f"{source}: {' '.join(str(error).split())}") from None
         return config.replace(overrides or {})
@@ -194,7 +205,7 @@ def _read_yaml(path: Path) -> Any:
                 raise ValueError(f"a config may nest at most {_MAX_DEPTH} deep, and have as many aliases")
         _refuse_repeats(yaml.compose(text, yaml.SafeLoader))
         return yaml.safe_load(text)
-    except (yaml.YAMLError, RecursionError) as error:
+    except (yaml.YAMLError, RecursionError, TypeError, AttributeError, LookupError, OverflowError) as error:
         raise ValueError(str(error)) from None
 
 

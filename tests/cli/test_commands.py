@@ -1,6 +1,8 @@
 import csv
+import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -220,3 +222,58 @@ assert [main(command) for command in {commands!r}] == [1] * 5
     causes = ["between 1000 and 768000", "longer than the limit", "nest at most", "aliases", "the limit is 250,000,000"]
     lines = run_python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").splitlines()
     assert all(cause in line for cause, line in zip(causes, lines, strict=True))
+
+
+def test_files_of_one_name_get_distinct_ids(cli, digits_model, rows, tmp_path):
+    names = ["ana/001.wav", "ben/001.wav", "ben/001.flac", "ben/a b.wav", "ben/a_b.wav", "ben/002.wav"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        shutil.copy(rows[0].audio, tmp_path / name)
+    expected = ["ana-001", "ben-001.wav", "ben-001.flac", "a_b", "a_b-2", "002"]
+    for style in ("kaldi", "ctm"):
+        lines = cli("recognize", digits_model, *(tmp_path / name for name in names), "--format", style).out.splitlines()
+        assert list(dict.fromkeys(line.split()[0] for line in lines)) == expected
+    (tmp_path / "list.csv").write_text("audio,start,end\nana/001.wav,0,0.5\nana/001.wav,0,0.9\n")
+    assert [
+        line.split()[0]
+        for line in cli("recognize", digits_model, tmp_path / "list.csv", "--format=kaldi").out.splitlines()
+    ] == ["001-0", "001-0-2"]
+
+
+def test_audio_on_standard_input(cli, digits_model, speakers_model, rows, tmp_path, monkeypatch):
+    command = [sys.executable, "-m", "union_torch", "recognize", digits_model, "/dev/stdin"]
+    result = subprocess.run(command, input=rows[0].audio.read_bytes(), capture_output=True, check=True)
+    assert result.stdout.decode() == f"/dev/stdin\t{rows[0].text}\n"
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(rows[0].audio.read_bytes())))
+    assert cli("enroll", speakers_model, "-", "--speaker", "guest", "--out", tmp_path / "model").status == 0
+
+
+def test_accents_under_an_ascii_locale(speech, rows, tmp_path):
+    for row in rows[:4] + rows[5:9]:
+        (folder := tmp_path / "vöices" / f"é{row.speaker}").mkdir(parents=True, exist_ok=True)
+        shutil.copy(row.audio, folder / f"ü{row.audio.name}")
+    commands = [
+        "prepare folders vöices däta",
+        "train --config speakers --train däta/train.csv --out mödel --model.gaussians 1",
+        "identify mödel däta/test.csv",
+        "identify mödel däta/test.csv --json --claim éf1 --out résult",
+        "evaluate mödel däta/test.csv --out repört",
+        f"inspect mödel vöices/éf1/ü{rows[5].audio.name} --out pïc.png",
+    ]
+    code = """
+import sys
+from union_torch.cli import run
+sys.exit = print
+for line in sys.argv[1:]:
+    sys.argv = ["union-torch", *line.split()]
+    run()
+"""
+    locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    result = subprocess.run(
+        [sys.executable, "-c", code, *commands], env=os.environ | locale, cwd=tmp_path, capture_output=True
+    )
+    lines = result.stdout.decode().splitlines()
+    assert lines.count("0") == len(commands), result.stderr.decode()
+    assert any(line.endswith(f"vöices/éf1/ü{rows[8].audio.name}\téf1") for line in lines)
+    assert "vöices/éf1" in json.loads((tmp_path / "résult").read_text().splitlines()[0])["audio"]
+    assert "vöices/éf1" in (tmp_path / "repört" / "trials.csv").read_text()

@@ -6,7 +6,7 @@ import pytest
 import soundfile
 
 from union_torch.data import read_audio
-from union_torch.data.audio import as_channels, find_audio, mix_channels
+from union_torch.data.audio import as_channels, mix_channels
 
 
 def tone(rate, seconds=0.5):
@@ -79,13 +79,6 @@ def test_nan_is_refused():
         mix_channels(as_channels([0.0, np.nan], 8000, 8000))
 
 
-def test_folders_are_searched_in_order_without_hidden_files(tmp_path):
-    (tmp_path / "a").mkdir()
-    for name in ("b.WAV", "a/c.flac", "._b.wav", "notes.txt"):
-        (tmp_path / name).touch()
-    assert find_audio(tmp_path) == [tmp_path / "a/c.flac", tmp_path / "b.WAV"]
-
-
 def shorten(samples):
     """The simplest shorten stream: one channel, with every block of 256 coded as it is."""
 
@@ -113,6 +106,6 @@ def test_sphere_with_embedded_shorten_as_tidigits_ships(tmp_path):
 def test_reading_in_blocks_changes_nothing(tmp_path, monkeypatch):
     soundfile.write(tmp_path / "long.flac", np.c_[tone(44_100), tone(44_100) / 2], 44_100)
     whole, _ = read_audio(tmp_path / "long.flac", 8000)
-    monkeypatch.setattr("union_torch.data.audio._BLOCK_SAMPLES", 1000)
+    monkeypatch.setattr("union_torch.data.decoders.BLOCK_SAMPLES", 1000)
     np.testing.assert_allclose(read_audio(tmp_path / "long.flac", 8000)[0], whole, atol=1e-6)
     np.testing.assert_allclose(whole[100:-100], 0.75 * tone(8000)[100:-100], atol=1e-3)

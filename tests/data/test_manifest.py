@@ -1,7 +1,9 @@
+import json
 import unicodedata
 
 import pytest
 
+from tests.helpers import mutations
 from union_torch.data import DataError, Utterance, read_manifest, write_manifest
 
 
@@ -117,3 +119,70 @@ def test_other_code_pages_are_not_misread(tmp_path, text):
     (tmp_path / "list.csv").write_bytes(b"audio,text\na.wav," + text)
     with pytest.raises(ValueError, match=r"line 2: .* save it as UTF-8"):
         read_manifest(tmp_path / "list.csv")
+
+
+def test_common_voice_with_bare_quotes_and_its_clips_folder(tmp_path):
+    (tmp_path / "clips").mkdir()
+    sentences = ['"Eight, nine.', 'He said "six"', '"Two" and "four"', 'Seven."']
+    for number in range(4):
+        (tmp_path / "clips" / f"{number}.mp3").touch()
+    lines = [f"c{number}\t{number}.mp3\t{sentence}\t2\n" for number, sentence in enumerate(sentences)]
+    (tmp_path / "test.tsv").write_text("".join(["client_id\tpath\tsentence\tup_votes\n", *lines]))
+    rows = read_manifest(tmp_path / "test.tsv", keep_case=True)
+    assert [(row.audio, row.text) for row in rows] == [
+        (tmp_path / f"clips/{n}.mp3", text) for n, text in enumerate(sentences)
+    ]
+
+
+def test_a_quoted_cell_of_a_tsv_may_hold_a_line_break(tmp_path):
+    (tmp_path / "list.tsv").write_text('audio\ttext\tspeaker\na.wav\t"one\n""two"""\tx\nb.wav\t"six"\ty\n')
+    assert [row.text for row in read_manifest(tmp_path / "list.tsv")] == ['one "two"', "six"]
+
+
+ROWS = [{"audio": "a.wav", "text": "one", "start": 1, "end": -1.0}, {"audio": "b.wav", "text": "two"}]
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("content", [ROWS, {"version": 1, "data": ROWS}, dict(zip("xy", ROWS, strict=True))])
+def test_json_in_one_piece(tmp_path, content, indent):
+    (tmp_path / "list.json").write_text(json.dumps(content, indent=indent))
+    rows = read_manifest(tmp_path / "list.json")
+    assert [(row.audio.name, row.text, row.start, row.end) for row in rows] == [
+        ("a.wav", "one", 1, None),
+        ("b.wav", "two", None, None),
+    ]
+
+
+def test_kaldi_segments_to_the_end_and_on_a_channel(tmp_path):
+    (tmp_path / "wav.scp").write_text("r a.wav\n")
+    (tmp_path / "segments").write_text("u r 0.5 -1.0\nv r 1 -1.00 1\n")
+    assert [(row.start, row.end, row.channel) for row in read_manifest(tmp_path)] == [(0.5, None, None), (1, None, 2)]
+
+
+def test_a_manifest_past_the_limit_is_not_read(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(2**30 + 1)
+    with pytest.raises(ValueError, match=r"huge\.csv is larger than the limit"):
+        read_manifest(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("name", ["list.csv", "wav.scp", "segments"])
+def test_any_input_gives_rows_or_an_error_that_names_the_file(tmp_path, name):
+    seeds = [CLEAN, *VARIANTS.values(), json.dumps(ROWS, indent=1), "audio\tchannel\toffset\tduration\na\t1\t2\t3\n"]
+    seeds = {"wav.scp": ["r sph2pipe -f wav -c 2 a.sph |\ns b.wav\n"], "segments": ["u r 0.5 -1 0\nv r 1 2\n"]}.get(
+        name, seeds
+    )
+    (tmp_path / "wav.scp").write_text("r a.wav\n")
+    outcomes = set()
+    for content in mutations(seeds, 1500):
+        (tmp_path / name).write_bytes(content)
+        try:
+            rows = read_manifest(tmp_path / name if name == "list.csv" else tmp_path)
+        except ValueError as error:
+            assert str(tmp_path) in str(error), content  # noqa: PT017
+            outcomes.add("error")
+        else:
+            assert rows, content
+            assert all(0 <= (row.start or 0) < (row.end or 1e400) and str(row) for row in rows), content
+            outcomes.add("rows")
+    assert outcomes == {"error", "rows"}

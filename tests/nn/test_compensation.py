@@ -159,7 +159,9 @@ def test_autocast_does_not_reach_the_compensated_means():
 def test_deltas_as_differences_are_those_of_two_noisy_frames():
     front_end = nn.LogMel(channels=6, bands=2)
     first, second, noise = 3 * torch.randn(3, 6)
-    model = nn.Mixtures(torch.cat([first, second - first])[None, None], torch.zeros(1, 1, 12), torch.zeros(1, 1, 1), [3] * 4)
+    model = nn.Mixtures(
+        torch.cat([first, second - first])[None, None], torch.zeros(1, 1, 12), torch.zeros(1, 1, 1), [3] * 4
+    )
     estimate = nn.NoiseEstimate(noise[None], torch.ones(1, 12), noise[None, None])
     heard = [(frame.exp() + noise.exp()).log() for frame in (first, second)]
     found = nn.PMC(front_end, differences=True)(model, estimate).means.flatten()

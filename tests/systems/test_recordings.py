@@ -9,8 +9,11 @@ import pytest
 import soundfile
 import soxr
 import torch
+from scipy.signal import lfilter
 
 RNG = np.random.default_rng(0)
+HISS = RNG.normal(0, 0.05, 200_000)
+LOUD = [HISS, lfilter([0.2], [1, -0.98], HISS[:30_000]), HISS[:9000] / 20 + 0.2 * np.sin(np.arange(9000) * np.pi / 40)]
 
 
 @pytest.fixture
@@ -88,8 +91,15 @@ def test_word_times_count_the_digital_silence(recognizer, said):
 @pytest.mark.parametrize("scoring", [None, "product", "posterior"])
 @pytest.mark.parametrize(
     "silence",
-    [np.zeros(500), np.zeros(200_000), np.full(9000, 0.3), RNG.normal(0, 1e-4, 24_000), RNG.integers(-1, 2, 9000)],
-    ids=["short", "long", "constant", "hiss", "dither"],
+    [
+        np.zeros(500),
+        np.zeros(200_000),
+        np.full(9000, 0.3),
+        RNG.normal(0, 1e-4, 24_000),
+        RNG.integers(-1, 2, 9000),
+        *LOUD,
+    ],
+    ids=["short", "long", "constant", "hiss", "dither", "loud hiss", "rumble", "hum"],
 )
 def test_silence_gives_no_words_and_no_speaker(recognizer, identifier, silence, scoring):
     assert recognizer.recognize(silence, 8000, scoring=scoring).words == ()

@@ -1,5 +1,6 @@
 """The ``union-torch`` command: argument parsing and printing."""
 
+import codecs
 import gc
 import io
 import os
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from union_torch._files import describe
+from union_torch._signals import Stopped, stopping_on_signals
 from union_torch.cli.output import complain
 from union_torch.cli.parser import make_parser, plugins
 
@@ -20,9 +22,11 @@ from union_torch.cli.parser import make_parser, plugins
 def run() -> NoReturn:
     """The program. Collecting garbage among the objects that imports make would cost it most of a second."""
     gc.set_threshold(200_000)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A label that the terminal cannot show must not lose results.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A label that the terminal cannot show must not lose results. ASCII is the locale of a job that set none.
+            plain = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if plain else None, errors="backslashreplace")
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -31,7 +35,7 @@ def run() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             for source in plugins(arguments):
                 _load_plugin(source)
@@ -44,6 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted")
         return 130
+    except Stopped as stop:
+        complain(f"stopped by {stop.signal.name}")
+        return 128 + stop.signal
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python's own last flush fails too.
         return 141

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterable, Sequence
 
+from union_torch._files import from_os
+
 
 def complain(message: str) -> None:
     print(f"union-torch: {printable(message)}", file=sys.stderr)
@@ -10,7 +12,7 @@ def complain(message: str) -> None:
 
 def printable(text: str) -> str:
     """Escape line breaks and control codes, so that a name can neither split a line nor drive the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in from_os(text))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, labels: int = 1) -> None:

@@ -1,13 +1,14 @@
 """The commands and their arguments. Nothing here imports torch, so that ``--help`` is quick."""
 
 import re
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from union_torch import __version__, registry
+from union_torch._files import from_os
 from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
@@ -94,7 +95,10 @@ def _train(parser: ArgumentParser) -> None:
     _add_noise(parser, "20,15,10,5", "also train in this noise")
     parser.add_argument("--environments", action="store_true", help="give each source of noise a model of its own")
     parser.add_argument("--cache", metavar="DIR", help="keep the features here for later runs")
-    parser.add_argument("--checkpoints", metavar="DIR", help="save each epoch here; the same command resumes")
+    parser.add_argument(
+        "--checkpoints", metavar="DIR", help="keep each epoch here, not in MODEL.checkpoints; the same command resumes"
+    )
+    _add_text(parser)
     parser.add_argument("--metrics", metavar="DIR", help="write the likelihoods and losses here as CSV")
     _add_seed(parser)
     _add_job(parser)
@@ -114,7 +118,9 @@ def _identify(parser: ArgumentParser) -> None:
     _add_inference(parser, ["text", "json", "kaldi"])
     question = parser.add_mutually_exclusive_group()
     question.add_argument("--reject", action="store_true", help='answer "none of them" if no speaker fits well')
-    question.add_argument("--claim", metavar="SPEAKER", help="accept or reject each recording as this speaker's")
+    question.add_argument(
+        "--claim", type=from_os, metavar="SPEAKER", help="accept or reject each recording as this speaker's"
+    )
 
 
 def _evaluate(parser: ArgumentParser) -> None:
@@ -132,8 +138,11 @@ def _evaluate(parser: ArgumentParser) -> None:
     _add_signal(parser)
     _add_noise(parser, "20,10,0", "test in this noise")
     parser.add_argument("--repeats", type=_count, default=1, help="noisy copies of each recording")
-    parser.add_argument("--group-by", action="append", metavar="COLUMN", help="a manifest column; may be repeated")
+    parser.add_argument(
+        "--group-by", type=from_os, action="append", metavar="COLUMN", help="a manifest column; may be repeated"
+    )
     parser.add_argument("--out", required=True, metavar="DIR", help="where to write the tables and the report")
+    _add_text(parser)
     _add_seed(parser)
     _add_job(parser)
 
@@ -149,7 +158,9 @@ def _inspect(parser: ArgumentParser) -> None:
 def _enroll(parser: ArgumentParser) -> None:
     """Add speakers to a model, leaving the others as they are."""
     _add_update(parser)
-    parser.add_argument("--speaker", metavar="NAME", help="who speaks in all the inputs, unless manifests say")
+    parser.add_argument(
+        "--speaker", type=from_os, metavar="NAME", help="who speaks in all the inputs, unless manifests say"
+    )
     _add_seed(parser)
 
 
@@ -157,6 +168,7 @@ def _adapt(parser: ArgumentParser) -> None:
     """Fit a recogniser to a new voice. Recordings with no text are recognised first."""
     _add_update(parser)
     parser.add_argument("--method", choices=["map", "mllr", "mllr+map"], default="mllr+map")
+    _add_text(parser)
 
 
 def _methods(parser: ArgumentParser) -> None:
@@ -169,7 +181,9 @@ def _doctor(parser: ArgumentParser) -> None:
 
 def _add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model file")
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="audio files, folders or manifests")
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="audio files, folders, manifests, or - for standard input"
+    )
 
 
 def _add_update(parser: ArgumentParser) -> None:
@@ -212,6 +226,10 @@ def _listed(names: Iterable[str]) -> str:
 def _add_noise(parser: ArgumentParser, snrs: str, purpose: str) -> None:
     parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose}: {_NOISES}; may be repeated")
     parser.add_argument("--snr", type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted")
+
+
+def _add_text(parser: ArgumentParser) -> None:
+    parser.add_argument("--normalize-text", action=BooleanOptionalAction, help="of case, punctuation and numerals")
 
 
 def _add_job(parser: ArgumentParser) -> None:

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from union_torch._files import PathLike, write_table
+from union_torch._files import PathLike, from_os, to_os, write_table
 from union_torch.data.audio import read_audio
 from union_torch.data.kaldi import is_kaldi, read_kaldi
 from union_torch.data.tables import COLUMNS, Record, Report, read_table
+from union_torch.data.text import lower, normalize
 
 
 class DataError(ValueError):
@@ -49,7 +50,7 @@ class Utterance:
     origin: str | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
-        return f"{self.audio}" + ("" if self.start is None else f" at {self.start:g} s")
+        return from_os(self.audio) + ("" if self.start is None else f" at {self.start:g} s")
 
     def read(self, sample_rate: int, channel: int | None = None) -> np.ndarray:
         """The samples. ``channel`` applies if the row names none."""
@@ -61,13 +62,16 @@ class Utterance:
         return {name: value for name, value in known.items() if value is not None} | dict(self.extra)
 
 
-def read_manifest(path: PathLike, *, require: Sequence[str] = (), report: Report | None = None) -> list[Utterance]:
-    """Read a CSV, TSV or JSON Lines file, or a Kaldi data folder.
+def read_manifest(
+    path: PathLike, *, require: Sequence[str] = (), report: Report | None = None, keep_case: bool = False
+) -> list[Utterance]:
+    """Read a CSV, TSV, JSON or JSON Lines file, or a Kaldi data folder.
 
     Args:
         path: The file or folder.
         require: The columns that it must have besides ``audio``.
         report: Is told of each bad row, which is then left out. If omitted, they raise one :class:`DataError`.
+        keep_case: Whether to leave the text in the case that it was typed in, and not in lower case.
     """
     path, problems, utterances = Path(path), list[str](), []
     if not path.is_file() and not (path / "wav.scp").is_file():
@@ -80,9 +84,11 @@ def read_manifest(path: PathLike, *, require: Sequence[str] = (), report: Report
     for name in require:
         if records and not any(name in record.cells for record in records):
             raise ValueError(f"{path} has no {name!r} column; its columns are {list(records[0].cells)}")
+    # Kaldi's paths are relative to where it is run, and Common Voice's to a folder beside its tables.
+    folders = [Path(), folder] if is_kaldi(path) else [folder, folder / "clips"]
     for record in records:
-        try:  # Kaldi's paths are relative to where it is run.
-            utterances.append(_parse(record, [Path(), folder] if is_kaldi(path) else [folder], require))
+        try:
+            utterances.append(_parse(record, folder, folders, require, keep_case))
         except ValueError as error:
             problems.append(f"{record.origin}: {error}")
     if problems and report is None:
@@ -97,18 +103,13 @@ def write_manifest(path: PathLike, utterances: Iterable[Utterance]) -> None:
     """Write a CSV manifest, with the audio paths relative to it."""
     folder = Path(path).parent.resolve()
     rows = [
-        utterance.columns() | {"audio": Path(os.path.relpath(utterance.audio.resolve(), folder)).as_posix()}
+        utterance.columns() | {"audio": from_os(Path(os.path.relpath(utterance.audio.resolve(), folder)).as_posix())}
         for utterance in utterances
     ]
     write_table(path, list(dict.fromkeys(["audio", *(column for row in rows for column in row)])), rows)
 
 
-def normalize(label: str) -> str:
-    """One form for accents and for spaces, however they were typed."""
-    return unicodedata.normalize("NFC", " ".join(label.replace("\u200b", "").replace("\ufeff", "").split()))
-
-
-def _parse(record: Record, folders: Sequence[Path], require: Sequence[str]) -> Utterance:
+def _parse(record: Record, home: Path, folders: Sequence[Path], require: Sequence[str], keep_case: bool) -> Utterance:
     row = record.cells
     for name in ("audio", *require):
         if name not in row or (not row[name] and name != "text"):  # A recording may hold no words.
@@ -119,11 +120,11 @@ def _parse(record: Record, folders: Sequence[Path], require: Sequence[str]) -> U
     if end is not None and end <= (start or 0):
         raise ValueError(f"its end, {end:g}, is not after its start, {start or 0:g}")
     channel = {"a": "1", "b": "2"}.get(row.get("channel", "").lower(), row.get("channel"))
-    if channel and not (channel.isdecimal() and int(channel)):
+    if channel and not (channel.isdecimal() and len(channel) < 5 and int(channel)):
         raise ValueError(f"its channel must be A, B or a number from 1, not {channel!r}; or rename the column")
     return Utterance(
-        _locate(row["audio"], folders),
-        normalize(row["text"].lower()) if "text" in row else None,
+        _locate(row["audio"], folders) or home / to_os(row["audio"].replace("\\", "/")),
+        (normalize if keep_case else lower)(row["text"]) if "text" in row else None,
         normalize(row.get("speaker", "")) or None,
         start,
         end,
@@ -133,21 +134,25 @@ def _parse(record: Record, folders: Sequence[Path], require: Sequence[str]) -> U
     )
 
 
-def _locate(name: str, folders: Sequence[Path]) -> Path:
+def _locate(name: str, folders: Sequence[Path]) -> Path | None:
     """The file as it is named, or else with Windows' separators or the other form of its accents."""
     names = [name, name.replace("\\", "/")]
     names += [unicodedata.normalize(form, names[1]) for form in ("NFC", "NFD")]
+    if "\0" in name:
+        raise ValueError("its audio holds a null character")
     with suppress(OSError):
-        for path in (folder / form for form in names for folder in folders):
+        for path in (folder / to_os(form) for form in names for folder in folders):
             if path.exists():
                 return path
-    return folders[-1] / names[1]
+    return None
 
 
 def _seconds(row: Mapping[str, str], name: str) -> float | None:
     if not row.get(name):
         return None
     with suppress(ValueError):
+        if name == "end" and float(row[name]) == -1:  # As Kaldi writes "to the end".
+            return None
         if 0 <= (seconds := float(row[name].replace(",", ".") if name == "duration" else row[name])) < math.inf:
             return seconds
     raise ValueError(f"its {name} must be a number of seconds, not {row[name]!r}")

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from union_torch._names import look_up, unknown
-from union_torch.data.audio import find_audio, mix_channels, read_audio
+from union_torch.data.audio import mix_channels, read_audio
+from union_torch.data.folders import find_audio
 
 # Takes a number of samples and a random generator.
 Source = Callable[[int, np.random.Generator], np.ndarray]

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from union_torch._files import PathLike
+from union_torch._files import PathLike, from_os, read_text
 from union_torch._names import look_up
-from union_torch.data.audio import find_audio, read_audio, write_audio
+from union_torch.data.audio import read_audio, write_audio
+from union_torch.data.folders import find_audio, skip
 from union_torch.data.manifest import Utterance, write_manifest
+from union_torch.data.text import normalize
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 STRING_LENGTHS = (2, 3, 4, 5, 7)
@@ -42,13 +44,16 @@ def join_words(words: Sequence[np.ndarray], sample_rate: int, rng: np.random.Gen
 
 def _fsdd(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     """Takes 0 to 4 are test, 5 to 9 dev and the rest train. One speaker's digits are joined into strings."""
-    takes = defaultdict(list)
+    takes, others = defaultdict(list), []
     for path in find_audio(source):
         if match := re.fullmatch(r"(\d)_([^_]+)_(\d+)", path.stem):
             split = "test" if int(match[3]) < 5 else "dev" if int(match[3]) < 10 else "train"
             takes[split, match[2]].append((DIGITS[int(match[1])], read_audio(path, 8000)[0]))
+        else:
+            others.append(path)
     if not takes:
         raise ValueError(f"{source} holds no FSDD recordings, which are named like 7_jackson_32.wav")
+    skip(others, "FSDD's recordings are named like 7_jackson_32.wav")
     splits: Splits = {"train": [], "dev": [], "test": []}
     for (split, speaker), recordings in sorted(takes.items()):
         for _ in range(1 if split == "train" else 4):
@@ -56,7 +61,7 @@ def _fsdd(source: Path, out: Path, rng: np.random.Generator) -> Splits:
                 words, waveforms = zip(*(recordings[index] for index in group), strict=True)
                 path = out / "audio" / split / f"{speaker}_{len(splits[split]):04}.wav"
                 write_audio(path, join_words(waveforms, 8000, rng), 8000)
-                splits[split].append(Utterance(path, " ".join(words), speaker))
+                splits[split].append(Utterance(path, " ".join(words), from_os(speaker)))
     return splits
 
 
@@ -72,16 +77,21 @@ def _cut(items: list[int], lengths: list[int]) -> Iterator[list[int]]:
 
 def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     """Two tasks: the all-digit utterances, tested on unseen speakers, and under ``speakers/``, who is speaking."""
-    files = {path.stem: path for path in find_audio(source)}
+    paths = find_audio(source)
+    files = {path.stem: path for path in paths}
     utterances = []
     for transcription in sorted(source.glob("etc/an4_*.transcription")):
-        for words, name in re.findall(r"^(.*)\((\S+-\S+)\)\s*$", transcription.read_text(), re.MULTILINE):
+        for words, name in re.findall(r"^(.*)\((\S+-\S+)\)\s*$", read_text(transcription), re.MULTILINE):
             if name not in files:
                 raise FileNotFoundError(f"{transcription} lists {name}, but {source} has no such recording")
             text = " ".join(word for word in words.lower().split() if word not in ("<s>", "</s>"))
             utterances.append(Utterance(files[name], text, name.split("-")[1]))
     if not utterances:
         raise ValueError(f"{source} is not the AN4 corpus: it has no etc/an4_train.transcription")
+    skip(
+        sorted({*paths} - {row.audio for row in utterances}),
+        "only the files that a transcription lists are used, one of each name",
+    )
     utterances.sort(key=lambda utterance: utterance.audio.stem)
 
     digits = _by_speaker(row for row in utterances if set((row.text or "").split()) <= {*DIGITS, "oh"})
@@ -95,7 +105,7 @@ def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
 def _tidigits(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     """The adults. As in the papers, the test strings have two digits or more. Every tenth training speaker is dev."""
     words = dict(zip("z123456789o", (*DIGITS, "oh"), strict=True))
-    found = defaultdict(list)
+    found, others = defaultdict(list), []
     for path in find_audio(source):
         pattern = r".*/(train|test)/(man|woman)/([^/]+)/([1-9zo]+)[ab]\.\w+"
         if match := re.fullmatch(pattern, path.absolute().as_posix().lower()):
@@ -103,8 +113,11 @@ def _tidigits(source: Path, out: Path, rng: np.random.Generator) -> Splits:
             text = " ".join(words[digit] for digit in digits)
             if split == "train" or len(digits) > 1:
                 found[split].append(Utterance(path, text, f"{gender}-{speaker}", extra={"gender": gender}))
+                continue
+        others.append(path)
     if not found["train"] or not found["test"]:
         raise ValueError(f"{source} is not TIDIGITS: it needs train/ and test/, with files like man/ae/1z9a.wav")
+    skip(others, "the papers use only adults, and test only on strings of two digits or more")
     splits: Splits = {"train": [], "dev": [], "test": found["test"]}
     for index, rows in enumerate(_by_speaker(found["train"])):
         splits["dev" if index % 10 == 1 else "train"] += rows
@@ -118,7 +131,9 @@ def _folders(source: Path, out: Path, rng: np.random.Generator) -> Splits:
         raise ValueError(f"{stray[0]} is in no speaker's folder; lay the files out as {source}/SPEAKER/FILE")
     if not paths:
         raise ValueError(f"{source} holds no audio files; lay them out as {source}/SPEAKER/FILE")
-    return _split_each(_by_speaker(Utterance(path, speaker=path.relative_to(source).parts[0]) for path in paths))
+    return _split_each(
+        _by_speaker(Utterance(path, speaker=normalize(from_os(path.relative_to(source).parts[0]))) for path in paths)
+    )
 
 
 def _by_speaker(utterances: Iterable[Utterance]) -> list[list[Utterance]]:

@@ -1,14 +1,18 @@
-"""Reading CSV, TSV and JSON Lines as people and their tools save them."""
+"""Reading CSV, TSV, JSON and JSON Lines as people and their tools save them."""
 
 import csv
 import io
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from union_torch._files import read_text
+from union_torch.data.limits import MAX_MANIFEST_BYTES
 
 _SYNONYMS = {
     "audio": "path file filename file_name filepath file_path audio_file audio_path audio_filepath wav wav_path "
@@ -33,9 +37,9 @@ class Record(NamedTuple):
 
 def read_table(path: Path, report: Report) -> Iterator[Record]:
     """Raise an error if the file is no manifest at all, and ``report`` what is wrong with single rows."""
-    text = read_text(path)
-    if text.lstrip().startswith("{"):
-        return _json_lines(path, text, report)
+    text = read_text(path, MAX_MANIFEST_BYTES)
+    if re.match(r"\s*(\{|\[\s*[\[\]{\"\d])", text):
+        return _json(path, text, report)
     try:
         return _delimited(path, text, report)
     except csv.Error as error:
@@ -70,13 +74,30 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         line = reader.line_num + 1
 
 
+def _tabbed_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Many programs write TSV with no quoting, as Common Voice is, so a quotation mark may be plain text."""
+    lines = [
+        (number, line.split(delimiter)) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()
+    ]
+    bare = [(number, [_unquoted(cell.strip()) for cell in cells]) for number, cells in lines]
+    with suppress(csv.Error):
+        quoted = list(_rows(text, delimiter))
+        whole = [sum(len(cells) == len(rows[0][1]) for _, cells in rows) for rows in (quoted, bare)]
+        if whole[0] >= whole[1] and whole[1] < len(bare):  # Then a quoted cell holds a tab or a line break.
+            return iter(quoted)
+    return iter(bare)
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1].replace('""', '"').strip() if re.fullmatch(r'"(?:[^"]|"")*"', cell) else cell
+
+
 def _find_header(path: Path, text: str) -> tuple[int, str]:
     """The first line that names an audio column, and the delimiter that gives it the most known columns."""
     lines = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text[:100_000]), 1) if line.strip()]
-    audio = {"audio", *_SYNONYMS["audio"].split()}
     for number, line in lines[:_TITLE_LINES]:
         splits = {mark: [_plain(cell) for _, row in _rows(line, mark) for cell in row] for mark in ",\t;|"}
-        if marks := [mark for mark, names in splits.items() if audio & set(names)]:
+        if marks := [mark for mark, names in splits.items() if _names_audio(names)]:
             return number, max(marks, key=lambda mark: len(splits[mark]))
     start = f"; it starts with {lines[0][1][:80]!r}" if lines else ": it is empty"
     raise ValueError(f"{path} has no 'audio' column{start}")
@@ -85,7 +106,7 @@ def _find_header(path: Path, text: str) -> tuple[int, str]:
 def _delimited(path: Path, text: str, report: Report) -> Iterator[Record]:
     header_line, delimiter = _find_header(path, text)
     skipped = re.split(r"\r\n?|\n", text, maxsplit=header_line - 1)[-1] if header_line > 1 else text
-    (_, names), *rows = _rows("\n" * (header_line - 1) + skipped, delimiter)
+    (_, names), *rows = (_tabbed_rows if delimiter == "\t" else _rows)("\n" * (header_line - 1) + skipped, delimiter)
     try:
         header = _standard_names(names)
     except ValueError as error:
@@ -119,13 +140,9 @@ def _with_decimal_points(records: list[Record], delimiter: str, report: Report) 
             yield record
 
 
-def _json_lines(path: Path, text: str, report: Report) -> Iterator[Record]:
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
-        if not line.strip():
-            continue
-        origin = f"{path}, line {number}"
+def _json(path: Path, text: str, report: Report) -> Iterator[Record]:
+    for origin, row in _json_rows(path, text, report):
         try:
-            row = json.loads(line, parse_float=str, parse_int=str)
             if not isinstance(row, dict):
                 raise ValueError("it is not a JSON object")
             row = {name: value for name, value in row.items() if value is not None}
@@ -135,9 +152,43 @@ def _json_lines(path: Path, text: str, report: Report) -> Iterator[Record]:
                 if name in COLUMNS and not isinstance(value, str):
                     raise ValueError(f"its {name} must be text or a number")
         except (ValueError, RecursionError) as error:
-            reason = (
-                f"it is not one whole JSON object: {error.msg}" if isinstance(error, json.JSONDecodeError) else error
-            )
-            report(f"{origin}: {reason}")
+            report(f"{origin}: {error}")
         else:
             yield Record(origin, cells)
+
+
+def _json_rows(path: Path, text: str, report: Report) -> Iterator[tuple[str, Any]]:
+    """The rows of one array, of one object that holds them by their ids or as its only list, or else of each line."""
+    parse = partial(json.loads, parse_float=str, parse_int=str, object_pairs_hook=_without_repeats)
+    try:
+        whole = parse(text)
+    except (ValueError, RecursionError) as error:
+        if text.lstrip().startswith("[") or re.match(r"\s*\{\s*?[\r\n]", text):
+            raise ValueError(f"{path} is not valid JSON: {error}") from None
+        for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+            try:
+                if line.strip():
+                    yield f"{path}, line {number}", parse(line)
+            except (ValueError, RecursionError) as fault:
+                report(f"{path}, line {number}: it is not one whole JSON object: {getattr(fault, 'msg', fault)}")
+        return
+    if isinstance(whole, dict) and whole and all(isinstance(row, dict) for row in whole.values()):
+        whole = [{"id": name} | row for name, row in whole.items()]
+    elif isinstance(whole, dict) and not _names_audio(whole):
+        lists = [value for value in whole.values() if isinstance(value, list)]
+        whole = lists[0] if len(lists) == 1 else whole
+    if isinstance(whole, list):
+        yield from ((f"{path}, item {number}", row) for number, row in enumerate(whole, 1))
+    else:
+        yield f"{path}, line 1", whole
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON keeps only the last of two equal keys, which would lose a row or a cell silently."""
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"the key {Counter(name for name, _ in pairs).most_common(1)[0][0]!r} is given twice")
+    return found
+
+
+def _names_audio(names: Iterable[str]) -> bool:
+    return any(_plain(name) in ("audio", *_SYNONYMS["audio"].split()) for name in names)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from union_torch._files import PathLike, replacing
+from union_torch._torch_state import standard_torch
 from union_torch.nn import Evidence
 from union_torch.systems import BatchTrace, Recognizer, Scorer, SpeakerIdentifier, Word
 from union_torch.systems.inputs import Audio
@@ -76,7 +77,7 @@ class _RecordedEvidence(Evidence):
         return self.evidence.per_stream(coarse=coarse)
 
 
-@torch.no_grad()
+@standard_torch(grad=False)
 def inspect(
     system: Recognizer | SpeakerIdentifier,
     audio: Audio,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from union_torch._files import PathLike, replacing, write_results
+from union_torch._files import PathLike, from_os, replacing, write_results
 from union_torch.evaluation.metrics import confusions, summarize
 from union_torch.evaluation.sweep import CLEAN, Trial
 
@@ -86,7 +86,7 @@ def _groupable(trials: Sequence[Trial]) -> list[str]:
 
 def _trial_row(trial: Trial) -> dict[str, Any]:
     outcome = {name: getattr(trial, name) for name in ("noise", "snr_db", "scoring", "compensation", "truth", "guess")}
-    columns = {name: str(value) for name, value in trial.utterance.columns().items()}
+    columns = {name: from_os(str(value)) for name, value in trial.utterance.columns().items()}
     return {f"manifest_{name}" if name in outcome else name: value for name, value in columns.items()} | outcome
 
 

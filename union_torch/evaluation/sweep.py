@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from union_torch import _distributed
 from union_torch._progress import track
 from union_torch.data import Noise, Utterance
+from union_torch.data.text import Normalizer
 from union_torch.systems import Identification
 from union_torch.systems.base import System
 from union_torch.systems.batching import group_by_length
@@ -64,6 +66,7 @@ def evaluate(
     clean: bool = True,
     seed: int = 0,
     progress: bool = False,
+    normalize_text: bool | None = None,
     **options: Any,
 ) -> list[Trial]:
     """Run every method on the clean utterances, and on the same noisy copies of them.
@@ -84,6 +87,8 @@ def evaluate(
         clean: Whether to test with no noise too.
         seed: Fixes the samples of each noise, whatever else is in the sweep.
         progress: Whether to show progress bars on standard error.
+        normalize_text: Whether to normalise transcripts and answers before comparing them. The model's
+            ``text.normalize`` if omitted.
         options: Further fields of :class:`~union_torch.systems.Options`, such as ``stages``, for every method.
     """
     pipelines = {}
@@ -99,7 +104,14 @@ def evaluate(
     parsed = [Noise.parse(spec, system.sample_rate) for spec in dict.fromkeys(_listed(noises or None)) if spec]
     conditions = [*[(None, None, 0)] * clean, *product(parsed, dict.fromkeys(map(float, snrs_db)), range(repeats))]
     problems: list[str] = []
-    recordings = check_recordings(pipeline, read_rows(manifest, system.truth_column, problems), problems, progress)
+    normalize = system.config.text.normalize if normalize_text is None else normalize_text
+    recordings = check_recordings(
+        pipeline, read_rows(manifest, system.truth_column, problems, not normalize), problems, progress
+    )
+    normalizer = Normalizer(system.labels, normalize)
+    if system.config.task == "words":
+        normalizer.report(recording.truth for recording in recordings)
+    spelt = cache(normalizer) if system.config.task == "words" else str
 
     mine = _distributed.shard(range(len(recordings)))
     found: dict[int, list[Trial]] = {index: [] for index in mine}
@@ -121,7 +133,7 @@ def evaluate(
         for names, pipeline in pipelines.items():
             for index, result in zip(chunk, pipeline.decide(heard, [extra.mean(0) for extra in added]), strict=True):
                 row, truth = recordings[index][:2]
-                outcome = truth, getattr(result, system.truth_column) or "", result.order_counts
+                outcome = spelt(truth), spelt(getattr(result, system.truth_column) or ""), result.order_counts
                 fields: tuple[Any, ...] = (*names, noise.name if noise else CLEAN, snr_db, *outcome)
                 found[index].append(Trial(row, *fields, **_speaker_scores(result, truth)))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]

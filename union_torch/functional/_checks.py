@@ -47,7 +47,7 @@ def resolve_lengths(lengths: Tensor | None, batch: torch.Size, longest: int, dev
     """Check the lengths of a padded batch, or make them if it has no padding."""
     if lengths is None:
         return torch.full(batch, longest, device=device)
-    lengths = torch.as_tensor(lengths)
+    lengths = lengths if isinstance(lengths, Tensor) else torch.tensor(lengths, device="cpu")
     if lengths.shape != batch or lengths.is_floating_point():
         raise ValueError(
             f"lengths must be integers of shape {tuple(batch)}, not {lengths.dtype} {tuple(lengths.shape)}"

@@ -41,6 +41,19 @@ def is_steady(log_mel: Tensor, lengths: Tensor) -> Tensor:
     return (power_db < 9) & (mean_db < 3)  # In a rumble, the power rests on few channels and wanders more.
 
 
+def is_stationary(log_mel: Tensor, lengths: Tensor, limit_db: float) -> Tensor:
+    """Whether every fifth of the channels rises less than ``limit_db`` above its median, and falls not much further.
+
+    Hiss, hum and rumble stay within 3 dB over 11 frames. Speech does not, even in noise that is 5 dB louder.
+    """
+    mask = frame_mask(lengths, log_mel.shape[1])
+    bands = torch.stack([part.mean(-1) for part in log_mel.tensor_split(min(5, log_mel.shape[2]), -1)], -1)
+    bands = smooth(bands, mask, 11)
+    mask = frame_mask(lengths - 3, log_mel.shape[1]) & (torch.arange(log_mel.shape[1], device=mask.device) >= 3)
+    rises = torch.where(mask[..., None], bands - masked_quantile(bands, mask, 0.5), 0)
+    return rises.maximum(-rises / 1.5).amax((1, 2)) * 10 / math.log(10) < limit_db
+
+
 def subtract_spectrum(log_mel: Tensor, noise: Tensor, factor: float, floor: float) -> Tensor:
     """Subtract ``factor`` times the noise's power, keeping at least ``floor`` of the noisy power."""
     return log_mel + (1 - factor * (noise - log_mel).clamp_max(20).exp()).clamp_min(floor).log()

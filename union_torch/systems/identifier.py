@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from union_torch._names import look_up
+from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.decoding.graphs import one_state
 from union_torch.graph import Graph
@@ -28,6 +29,7 @@ class SpeakerIdentifier(System[Identification]):
 
     truth_column = "speaker"
 
+    @standard_torch(grad=False)
     def __init__(
         self,
         config: Config,

@@ -3,6 +3,7 @@
 import torch
 
 from union_torch._files import PathLike
+from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.registry import NotRegisteredError
 from union_torch.systems.identifier import SpeakerIdentifier
@@ -13,6 +14,7 @@ from union_torch.systems.recognizer import Recognizer
 SYSTEMS: dict[str, type[Recognizer | SpeakerIdentifier]] = {"words": Recognizer, "speakers": SpeakerIdentifier}
 
 
+@standard_torch(grad=False)
 def load(path: PathLike, device: torch.device | str = "cpu") -> Recognizer | SpeakerIdentifier:
     """Read a model file. This runs no pickle, and imports nothing that the file names."""
     version, metadata, tensors = read_model(path)

@@ -15,11 +15,13 @@ def _from_format_1(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None
     if not isinstance(config, dict):  # Loading says what is wrong with it.
         return
     config["signal"] = {"stages": "none"}
+    config["text"] = {"normalize": True}
     config["constants"] = {
         "trust": 0.7,
         "filler_share": 0.4,
         "level_correction": 0.7,
         "faint_level": -5.0,
+        "steady_db": 3.0,
         "segment_cost": 2.0,
         "segment_back_off": 5.0,
         "whole_seconds": 15.0,

@@ -1,8 +1,11 @@
 """The model file: safetensors, with one JSON entry of metadata. ``docs/files.md`` defines it."""
 
 import json
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
@@ -31,7 +34,8 @@ def read_model(path: PathLike) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
     if Path(path).stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is too large for a model file; the limit is {_MAX_BYTES >> 30} GiB")
     try:
-        with safe_open(Path(path), "pt") as file:
+        # safetensors takes only names that are valid UTF-8, which an ASCII locale's are not.
+        with _readable(Path(path)) as name, safe_open(name, "pt") as file:
             metadata = json.loads((file.metadata() or {}).get(_KEY, "null"))
             version = metadata.pop("format_version", None) if isinstance(metadata, dict) else None
             if type(version) is not int or version < 1:
@@ -43,3 +47,12 @@ def read_model(path: PathLike) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
             return version, metadata, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a model file, or is cut short or damaged: {error}") from None
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[Path]:
+    if str(path).isprintable():
+        yield path
+        return
+    with TemporaryDirectory(prefix="union-torch-") as folder:
+        yield Path(shutil.copy(path, Path(folder, "model")))

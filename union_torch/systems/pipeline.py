@@ -12,9 +12,10 @@ from torch import Tensor
 
 from union_torch import registry
 from union_torch._names import unknown
+from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
 from union_torch.functional._checks import resolve_lengths
-from union_torch.functional.spectra import is_steady
+from union_torch.functional.spectra import is_stationary, is_steady
 from union_torch.nn import NoiseEstimate
 from union_torch.systems.batching import batch_frames, group_by_length, pad_windows
 from union_torch.systems.compensators import NONE, Compensator
@@ -38,7 +39,7 @@ class BatchTrace(NamedTuple):
 
     Attributes:
         windows: The samples of each, counted within the segments.
-        silent: Whether each held only a faint hiss, and so added nothing to the result.
+        silent: Whether each held only a steady hiss, and so added nothing to the result.
         observation: The spectra, features and evidence before compensation.
         compensated: The same after it.
         scores: ``(windows, frames, classes)``.
@@ -85,6 +86,7 @@ class Pipeline(Generic[Result]):
         compensation: The name of the ``compensator``.
     """
 
+    @standard_defaults()
     def __init__(
         self, model: Model, options: Options, make_decision: MakeDecision[Result], sample_rate: int | None = None
     ) -> None:
@@ -115,6 +117,7 @@ class Pipeline(Generic[Result]):
         return partial(from_recording, torch.tensor(waveform))
 
     @cached_property
+    @standard_torch(grad=False)
     def decision(self) -> Decision[Result]:
         return self._make_decision(self.scorer, self.compensation != NONE, self.options)
 
@@ -134,6 +137,7 @@ class Pipeline(Generic[Result]):
         ((result,),) = self._decide([waveform], [self.decision], None, batches.append)
         return Trace(result, waveforms, Segments.find(waveform, self.model.sample_rate), batches)
 
+    @standard_defaults()
     def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Differentiable frame scores and their lengths, from padded audio that is taken whole."""
         if waveforms.dim() not in (2, 3):
@@ -174,7 +178,7 @@ class Pipeline(Generic[Result]):
     def _through_stages(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield "input", channels
         for name, stage in self.stages:
-            with torch.no_grad():
+            with standard_torch(grad=False):
                 batch = torch.tensor(channels, device=self.model.device)[None]
                 lengths = torch.tensor(batch.shape[-1:], device=batch.device)
                 channels = _apply(name, stage, batch, lengths)[0].float().numpy(force=True)
@@ -209,7 +213,7 @@ class Pipeline(Generic[Result]):
         """The results of several decisions on the same scores, as tuning needs them."""
         return self._decide([self.treat(channels) for channels in recordings], decisions, added_noise)
 
-    @torch.no_grad()
+    @standard_torch(grad=False)
     def _decide(
         self,
         waveforms: Sequence[np.ndarray],
@@ -269,12 +273,12 @@ class Pipeline(Generic[Result]):
                 lengths,
                 pad_windows(noises, chosen, model.device) if noises else None,
             )
-            # Level normalisation would turn a faint, steady hiss up until it sounded like a word.
-            faint = (observation.level.flatten() < model.config.constants.faint_level) & (
-                lengths > model.sample_rate // 4
+            yield (
+                [owner for owner, _ in chosen],
+                [window for _, window in chosen],
+                observation,
+                _silent(observation, lengths),
             )
-            silent = faint & is_steady(observation.log_mel, observation.lengths)
-            yield [owner for owner, _ in chosen], [window for _, window in chosen], observation, silent.tolist()
 
     def _order_counts(self, decided: Decided) -> list[list[int]]:
         orders = decided.orders
@@ -290,3 +294,12 @@ def _apply(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor
             f"but turned {tuple(waveforms.shape)} into {tuple(result.shape)}"
         )
     return result
+
+
+def _silent(observation: Observation, samples: Tensor) -> list[bool]:
+    """Level normalisation would turn a hiss up until it sounded like a word. A loud one must be steadier to count."""
+    constants, seconds = observation.info.config.constants, samples / observation.front_end.sample_rate
+    silent = (seconds > 0.5) & is_stationary(observation.log_mel, observation.lengths, constants.steady_db)
+    if (faint := (seconds > 0.25) & (observation.level.flatten() < constants.faint_level)).any():
+        silent |= faint & is_steady(observation.log_mel, observation.lengths)
+    return silent.tolist()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from union_torch import decoding
+from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.graph import Graph
 from union_torch.systems.base import System
@@ -36,6 +37,7 @@ class Recognizer(System[Recognition]):
     log_transitions: Tensor
     durations: Tensor
 
+    @standard_torch(grad=False)
     def __init__(
         self,
         config: Config,
@@ -108,5 +110,5 @@ class Recognizer(System[Recognition]):
 
     @cached_property
     def _grammar(self) -> Graph:
-        with torch.inference_mode(False):  # It is kept, and training may use it later.
+        with standard_torch(grad=False):  # It is kept, and training may use it later.
             return _GRAMMARS[self.config.model.grammar](self.lexicon)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from union_torch._files import PathLike, describe
 from union_torch._progress import track
 from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.audio import mix_channels
+from union_torch.data.sources import is_pipe, kept_copy
+from union_torch.data.text import Normalizer
+from union_torch.systems.model import Model
 from union_torch.systems.pipeline import Pipeline
 from union_torch.systems.segments import Segments
 
@@ -27,19 +31,30 @@ class Recording(NamedTuple):
     digest: str
 
 
-def read_rows(manifest: Manifest, column: str | None, problems: list[str]) -> list[Utterance]:
+def read_rows(manifest: Manifest, column: str | None, problems: list[str], keep_case: bool = False) -> list[Utterance]:
     """The good rows, each of which has the column. What is wrong with the others is added to ``problems``."""
     if isinstance(manifest, str | os.PathLike):
-        return read_manifest(manifest, require=[column] if column else [], report=problems.append)
+        return read_manifest(manifest, require=[column] if column else [], report=problems.append, keep_case=keep_case)
     if not manifest or (column and any(getattr(row, column) is None for row in manifest)):
         raise ValueError(f"one or more utterances are needed, each with its {column or 'audio'}")
     return list(manifest)
+
+
+def in_own_labels(model: Model, rows: Sequence[Utterance], normalize: bool) -> list[Utterance]:
+    """The rows, with a recogniser's transcripts spelt as its labels are."""
+    if model.truth_column != "text":
+        return list(rows)
+    normalizer = Normalizer(model.labels, normalize)
+    normalizer.report(row.text for row in rows if row.text is not None)
+    return [row if row.text is None else replace(row, text=normalizer.as_labels(row.text)) for row in rows]
 
 
 def check_recordings(
     pipeline: Pipeline, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
 ) -> list[Recording]:
     """Read every row, sharing them among the processes. Raise one error that lists these problems and all others."""
+
+    rows = [replace(row, audio=kept_copy(row.audio)) if is_pipe(row.audio) else row for row in rows]
 
     def measure(row: Utterance) -> tuple[int, str] | str:
         try:

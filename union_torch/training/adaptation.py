@@ -12,10 +12,11 @@ from torch.nn.functional import pad
 
 from union_torch import _distributed
 from union_torch._names import look_up
+from union_torch._torch_state import standard_torch
 from union_torch.data import DataError
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.recordings import Manifest, check_recordings, read_rows
+from union_torch.systems.recordings import Manifest, check_recordings, in_own_labels, read_rows
 from union_torch.training.corpus import Augmentation, Corpus, long_enough
 from union_torch.training.data import Batches, make_corpus, speeds
 from union_torch.training.em import EMTraining
@@ -61,19 +62,28 @@ def copy_classes(source: DiagonalGMM, rows: slice, target: DiagonalGMM, places: 
         new[places] = old[rows]
 
 
-def adapt(system: Recognizer, data: Manifest, *, method: Literal["map", "mllr", "mllr+map"] = "mllr+map") -> Recognizer:
+@standard_torch(grad=True)
+def adapt(
+    system: Recognizer,
+    data: Manifest,
+    *,
+    method: Literal["map", "mllr", "mllr+map"] = "mllr+map",
+    normalize_text: bool | None = None,
+) -> Recognizer:
     """Return a copy of a recogniser, adapted to a new voice or microphone.
 
     Args:
         system: A recogniser of Gaussians.
         data: A manifest, or its rows. One with no text is first recognised, and adapts to what was heard.
         method: MLLR moves every mean and suits seconds of speech. MAP moves those of the words that were said.
+        normalize_text: Whether to normalise the transcripts. The model's ``text.normalize`` if omitted.
     """
     steps = look_up("method", method, {"map": ["map"], "mllr": ["mllr"] * 2, "mllr+map": ["mllr", "mllr", "map"]})
     if not isinstance(system, Recognizer):
         raise ValueError("adapt takes a recogniser; to add a speaker, use enroll")
     system, problems = copy.deepcopy(system), list[str]()
-    gmm, rows = system.gmm, read_rows(data, None, problems)
+    normalize = system.config.text.normalize if normalize_text is None else normalize_text
+    gmm, rows = system.gmm, in_own_labels(system, read_rows(data, None, problems, not normalize), normalize)
     problems += [
         f"{row.origin or row}: the model has no word {word!r}"
         for row in rows
@@ -98,6 +108,7 @@ def adapt(system: Recognizer, data: Manifest, *, method: Literal["map", "mllr", 
     return system
 
 
+@standard_torch(grad=True)
 def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> SpeakerIdentifier:
     """Return a copy of an identifier that also knows the speakers of a manifest. The others stay as they were."""
     if not isinstance(system, SpeakerIdentifier):

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from union_torch._files import replacing
+from union_torch._torch_state import standard_torch
 from union_torch.data import Noise
 from union_torch.graph import Graph
 from union_torch.systems.base import System
@@ -26,6 +27,7 @@ from union_torch.systems.recordings import Recording, read_sound
 
 # Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
 _FEATURES_VERSION = "0.1.0"
+_MAX_TRELLIS = 500_000_000
 
 
 class Batch(NamedTuple):
@@ -106,6 +108,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
     def __getitem__(self, index: int) -> Batch | tuple[()]:
         return () if index < 0 else self.batch(index)
 
+    @standard_torch(grad=False)
     def batch(self, index: int) -> Batch:
         path = self._cache / f"{self.key(index)}.safetensors"
         try:
@@ -116,7 +119,6 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
                 temporary.write_bytes(save({name: tensor.contiguous() for name, tensor in tensors.items()}))
         return Batch(tensors.pop("inputs"), tensors.pop("lengths"), Graph(**tensors))
 
-    @torch.no_grad()
     def _make(self, items: Sequence[tuple[Recording, Augmentation]]) -> dict[str, Tensor]:
         sounds = [torch.tensor(self._pipeline.treat(self._augmented(*item))) for item in items]
         inputs, lengths = pad_sequence(sounds, batch_first=True), torch.tensor([len(sound) for sound in sounds])
@@ -143,6 +145,12 @@ def samples_needed(system: System, recording: Recording) -> int:
 
 def long_enough(system: System, recordings: Sequence[Recording], *, cover_labels: bool = True) -> list[Recording]:
     """Leave out, with a warning, the recordings that are silent or too short for their words."""
+    for recording in recordings:
+        if recording.samples // system.front_end.hop_length * system.min_frames(recording.truth) > _MAX_TRELLIS:
+            raise ValueError(
+                f"{recording.utterance} is too long to train on: its frames times the states of its words pass "
+                f"{_MAX_TRELLIS:,}; cut it into sentences with start and end"
+            )
     fits = [recording.samples >= samples_needed(system, recording) for recording in recordings]
     kept = [recording for recording, fit in zip(recordings, fits, strict=True) if fit]
     words = system.config.task == "words"

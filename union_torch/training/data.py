@@ -14,10 +14,11 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from union_torch import _distributed
 from union_torch._files import PathLike
+from union_torch._torch_state import standard_torch
 from union_torch.functional.features import masked_mean
 from union_torch.functional.spectra import pauses
 from union_torch.systems.base import System
-from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows, read_sound
+from union_torch.systems.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows, read_sound
 from union_torch.training.corpus import Augmentation, Corpus, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30
@@ -89,6 +90,7 @@ class SpeechData(Batches):
         variance: Their variance.
     """
 
+    @standard_torch(grad=False)
     def __init__(
         self,
         system: System,
@@ -100,10 +102,12 @@ class SpeechData(Batches):
         seed: int = 0,
     ) -> None:
         problems: list[str] = []
+        normalize = system.config.text.normalize
         rows, dev_rows = (
-            [] if part is None else read_rows(part, system.truth_column, problems) for part in (train, dev)
+            [] if part is None else read_rows(part, system.truth_column, problems, not normalize)
+            for part in (train, dev)
         )
-        found = check_recordings(system.pipeline(), [*rows, *dev_rows], problems)
+        found = check_recordings(system.pipeline(), in_own_labels(system, [*rows, *dev_rows], normalize), problems)
         recordings = long_enough(system, found[: len(rows)], cover_labels=False)
         if not system.front_end.reference_levels.any():
             calibrate_levels(system, recordings)

@@ -3,10 +3,12 @@
 import hashlib
 import math
 import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -19,6 +21,7 @@ from rich.progress import Progress
 from union_torch import _distributed
 from union_torch._files import PathLike, replacing
 from union_torch._progress import progress_bars
+from union_torch._signals import raise_if_stopped
 from union_torch.training.data import Batches
 
 
@@ -52,10 +55,11 @@ class Fitter:
         patience: int | None = None,
         **options: Any,
     ) -> None:
-        job, last = self.job, None
+        job, last, resumed = self.job, None, None
         self.identity = hashlib.sha256(f"{self.identity}{stage}{data.fingerprint()}".encode()).hexdigest()
         callbacks: list[Callback] = [
             _Seeding(self.seed),
+            _Stoppable(),
             *([_KeepBest(patience)] if patience and data.corpora[1] else []),
         ]
         if self.checkpoints is not None:
@@ -63,12 +67,20 @@ class Fitter:
             callbacks.append(
                 ModelCheckpoint(last.parent, last.stem, enable_version_counter=False, save_on_train_epoch_end=True)
             )
+            sightings = int(_distributed.add_up(torch.tensor(int(last.exists()), device=job.device)))
+            if 0 < sightings < _distributed.ranks():
+                raise ValueError(f"only some processes can see {last}; keep checkpoints in a folder that all share")
+            if sightings:
+                resumed = last
+            else:  # So that a run which is stopped in a stage's first epoch has a checkpoint too.
+                callbacks.append(LambdaCallback(on_train_start=lambda trainer, _: trainer.save_checkpoint(last)))
         several, gpus = job.devices * job.nodes > 1, [job.device] if job.device.type == "cuda" else []
         with (
             _distributed.quiet_lightning(),
             _interruptible() as interrupt,
             progress_bars(self.progress) as bars,
             torch.random.fork_rng(gpus),
+            TemporaryDirectory(prefix="union-torch-") as empty,
         ):
             Trainer(
                 accelerator=job.device.type,
@@ -77,14 +89,15 @@ class Fitter:
                 strategy="ddp" if several else "auto",
                 max_epochs=epochs,
                 callbacks=[*callbacks, interrupt, _ProgressBar(bars, stage)],
-                plugins=[_AtomicCheckpoints()],
+                plugins=[_AtomicCheckpoints(), _distributed.cluster(job.devices * job.nodes)],
+                default_root_dir=empty,  # Under SLURM, Lightning resumes from any hpc_ckpt file that it finds there.
                 logger=CSVLogger(Path(self.metrics), stage) if self.metrics is not None else False,
                 enable_checkpointing=last is not None,
                 enable_model_summary=False,
                 enable_progress_bar=False,
                 num_sanity_val_steps=0,
                 **options,
-            ).fit(module, datamodule=data, ckpt_path=last if last is not None and last.exists() else None)
+            ).fit(module, datamodule=data, ckpt_path=resumed)
 
 
 @contextmanager
@@ -98,6 +111,20 @@ def _interruptible() -> Iterator[Callback]:
             raise
         signal.signal(signal.SIGINT, handler)
         raise causes[0] from None
+
+
+class _Stoppable(Callback):
+    """Takes SIGTERM back from Lightning, which would exit with a status of 0."""
+
+    def __init__(self) -> None:
+        self._handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._handler)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        raise_if_stopped()
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

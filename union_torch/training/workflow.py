@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,8 +12,11 @@ import torch
 
 from union_torch import _distributed
 from union_torch._files import PathLike
+from union_torch._signals import stopping_on_signals
+from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data import DataError, Noise
+from union_torch.data.text import Normalizer
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.loading import SYSTEMS
@@ -26,6 +30,8 @@ from union_torch.training.tuning import choose_penalties, choose_thresholds
 _MAX_SET_ASIDE = 2000
 
 
+@stopping_on_signals()
+@standard_torch(grad=True)
 def train(
     config: Config | PathLike,
     train: Manifest,
@@ -44,6 +50,8 @@ def train(
     progress: bool = False,
 ) -> Recognizer | SpeakerIdentifier:
     """Train a recogniser or a speaker identifier.
+
+    SIGTERM, SIGUSR1, SIGUSR2 and SIGHUP end it with a ``SystemExit`` of 128 plus their number, unless you handle them.
 
     Args:
         config: The settings, or the name of a preset, or a YAML file.
@@ -121,7 +129,7 @@ def _identity(config: Config, seed: int) -> str:
     they are changed, so that the runs of earlier releases still resume.
     """
     settings, defaults = config.to_dict(), Config().to_dict()
-    later = [name for name in ("signal", "constants") if settings[name] == defaults[name]]
+    later = [name for name in ("signal", "text", "constants") if settings[name] == defaults[name]]
     return json.dumps([{name: section for name, section in settings.items() if name not in later}, seed])
 
 
@@ -130,7 +138,14 @@ def _read(
 ) -> tuple[Recognizer | SpeakerIdentifier, list[Recording], list[Recording]]:
     """Make the system for the data's labels, and check all the data."""
     kind, problems = SYSTEMS[config.task], list[str]()
-    rows, dev_rows = ([] if part is None else read_rows(part, kind.truth_column, problems) for part in (train, dev))
+    typed = not config.text.normalize
+    rows, dev_rows = (
+        [] if part is None else read_rows(part, kind.truth_column, problems, typed) for part in (train, dev)
+    )
+    if kind is Recognizer:
+        normalizer = Normalizer((row.text or "" for row in rows), config.text.normalize)
+        normalizer.report(row.text or "" for row in (*rows, *dev_rows))
+        rows, dev_rows = ([replace(row, text=normalizer(row.text or "")) for row in part] for part in (rows, dev_rows))
     labels = sorted({label for row in rows for label in kind.labels_in(getattr(row, kind.truth_column))})
     if not labels:
         raise DataError(*problems or ["the training data has no words"])

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from union_torch._files import describe, replacing
+from union_torch._files import describe, from_os, replacing
+from union_torch.cli.commands._ids import Ids, make_ids
 from union_torch.cli.commands._shared import expand
 from union_torch.cli.output import complain, printable
 from union_torch.data import Utterance
@@ -20,7 +21,9 @@ from union_torch.systems import Pipeline
 _CHUNK_SAMPLES = 1 << 23  # Results are written each time this much audio has been read.
 
 
-def run_inference(pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Any], Iterable[str]]) -> int:
+def run_inference(
+    pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Ids, Any], Iterable[str]]
+) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
     failures = []
 
@@ -32,12 +35,14 @@ def run_inference(pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utt
         out = sys.stdout
         if arguments.out is not None:
             out = stack.enter_context(stack.enter_context(replacing(arguments.out)).open("w", encoding="utf-8"))
-        for chunk in _read(pipeline, expand(arguments.inputs, report), report):
+        rows = list(expand(arguments.inputs, report))
+        ids = make_ids(rows)
+        for chunk in _read(pipeline, rows, report):
             results = pipeline.decide([channels for _, channels in chunk])
-            for (utterance, _), result in zip(chunk, results, strict=True):
+            for (index, _), result in zip(chunk, results, strict=True):
                 if not math.isfinite(result.score):
-                    complain(f"warning: {utterance} has no answer: it is silent or too short")
-                out.writelines(f"{line}\n" for line in lines(utterance, result))
+                    complain(f"warning: {rows[index]} has no answer: it is silent or too short")
+                out.writelines(f"{line}\n" for line in lines(rows[index], ids[index], result))
             out.flush()
     return 1 if failures else 0
 
@@ -49,25 +54,13 @@ def text_line(utterance: Utterance, *cells: str) -> str:
 def json_line(utterance: Utterance, score: float, **fields: Any) -> str:
     place = {name: value for name, value in utterance.columns().items() if name in ("start", "end", "channel")}
     return json.dumps(
-        {"audio": str(utterance.audio), **place, "score": score if math.isfinite(score) else None, **fields}
+        {"audio": from_os(utterance.audio), **place, "score": score if math.isfinite(score) else None, **fields}
     )
 
 
-def token(text: str) -> str:
-    """A name as one field of a line whose fields are separated by spaces."""
-    return printable("_".join(text.split()))
-
-
-def utterance_id(utterance: Utterance) -> str:
-    place = "".join(f"-{value:g}" for value in (utterance.channel, utterance.start) if value is not None)
-    return token(utterance.extra.get("id") or utterance.audio.stem + place)
-
-
-def _read(
-    pipeline: Pipeline, utterances: Iterator[Utterance], report: Report
-) -> Iterator[list[tuple[Utterance, np.ndarray]]]:
+def _read(pipeline: Pipeline, utterances: list[Utterance], report: Report) -> Iterator[list[tuple[int, np.ndarray]]]:
     chunk, samples = [], 0
-    for utterance in utterances:
+    for index, utterance in enumerate(utterances):
         where = f"{utterance.origin}: " if utterance.origin else ""
         try:
             channels = pipeline.read(utterance)
@@ -76,7 +69,7 @@ def _read(
         except (ValueError, OSError) as error:
             report(where + describe(error))
             continue
-        chunk.append((utterance, channels))
+        chunk.append((index, channels))
         samples += channels.size
         if samples >= _CHUNK_SAMPLES:
             yield chunk

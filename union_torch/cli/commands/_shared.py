@@ -10,7 +10,7 @@ import torch
 
 from union_torch._files import describe
 from union_torch.data import DataError, Utterance, read_manifest
-from union_torch.data.audio import find_audio
+from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
 from union_torch.systems import Options, Recognizer, SpeakerIdentifier, load
@@ -47,7 +47,7 @@ def expand(inputs: Sequence[str], report: Report) -> Iterator[Utterance]:
     for path in map(Path, inputs):
         try:
             if is_kaldi(path) or (path.suffix.lower() in _MANIFEST_SUFFIXES and not path.is_dir()):
-                yield from read_manifest(path, report=report)
+                yield from read_manifest(path, report=report, keep_case=True)
             elif path.is_dir():
                 if not (files := find_audio(path)):
                     raise ValueError(f"the folder {path} holds no audio files")

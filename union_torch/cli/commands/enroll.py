@@ -4,7 +4,7 @@ from dataclasses import replace
 from union_torch._files import check_writable
 from union_torch.cli.commands._shared import expand_all, load_as
 from union_torch.cli.output import printable
-from union_torch.data.manifest import normalize
+from union_torch.data.text import normalize
 from union_torch.systems import SpeakerIdentifier
 from union_torch.training import enroll
 

@@ -2,7 +2,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from union_torch._distributed import launch, rank
-from union_torch._files import check_writable
+from union_torch._files import check_writable, from_os
 from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
@@ -34,12 +34,13 @@ def run(arguments: Namespace) -> None:
         repeats=arguments.repeats,
         seed=arguments.seed,
         progress=True,
+        normalize_text=arguments.normalize_text,
         channel=arguments.channel,
         stages=arguments.stages,
     )
     if rank():
         return
-    words, title = system.config.task == "words", f"{arguments.model} on {arguments.manifest}"
+    words, title = system.config.task == "words", from_os(f"{arguments.model} on {arguments.manifest}")
     paths = write_report(trials, arguments.out, words=words, title=title, by=arguments.group_by)
     columns = _LABELS | {"trials": "Trials"} | _FIGURES[system.config.task]
     cells = (["" if row[name] is None else row[name] for name in columns] for row in summarize(trials, words=words))

@@ -2,10 +2,11 @@ from argparse import Namespace
 from dataclasses import asdict
 
 from union_torch._names import unknown
-from union_torch.cli.commands._inference import json_line, run_inference, text_line, token, utterance_id
+from union_torch.cli.commands._ids import Ids, token
+from union_torch.cli.commands._inference import json_line, run_inference, text_line
 from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.data import Utterance
-from union_torch.data.manifest import normalize
+from union_torch.data.text import normalize
 from union_torch.systems import Identification, SpeakerIdentifier
 from union_torch.systems.speaker_ranking import SpeakerRanking
 
@@ -18,7 +19,7 @@ def run(arguments: Namespace) -> int:
     if claim is not None and claim not in system.labels:
         raise unknown("speaker", claim, system.labels)
 
-    def lines(row: Utterance, result: Identification) -> list[str]:
+    def lines(row: Utterance, ids: Ids, result: Identification) -> list[str]:
         if claim is not None:
             assert isinstance(pipeline.decision, SpeakerRanking)
             verdict = pipeline.decision.verify(result, claim)
@@ -30,8 +31,6 @@ def run(arguments: Namespace) -> int:
             answer = "none of them" if result.rejected else result.speaker or ""
         if arguments.format == "json":
             return [json_line(row, **fields)]
-        return [
-            text_line(row, answer) if arguments.format == "text" else f"{utterance_id(row)} {token(answer)}".strip()
-        ]
+        return [text_line(row, answer) if arguments.format == "text" else f"{ids.utterance} {token(answer)}".strip()]
 
     return run_inference(pipeline, arguments, lines)

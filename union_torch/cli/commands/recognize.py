@@ -1,10 +1,10 @@
 from argparse import Namespace
 from typing import Any
 
-from union_torch.cli.commands._inference import json_line, run_inference, text_line, token, utterance_id
+from union_torch.cli.commands._ids import token
+from union_torch.cli.commands._inference import json_line, run_inference, text_line
 from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.cli.output import printable
-from union_torch.data import Utterance
 from union_torch.systems import Recognition, Recognizer
 
 
@@ -13,10 +13,12 @@ def run(arguments: Namespace) -> int:
         raise ValueError("--n-best needs --json")
     system = load_as(Recognizer, arguments, "identify")
     formats = {
-        "text": lambda row, result: [text_line(row, result.text)],
-        "json": lambda row, result: [json_line(row, **_fields(result, row.start or 0, arguments.n_best > 1))],
-        "kaldi": lambda row, result: [f"{utterance_id(row)} {printable(result.text)}".strip()],
-        "ctm": lambda row, result: _ctm(row, result, row.channel or arguments.channel or 1),
+        "text": lambda row, ids, result: [text_line(row, result.text)],
+        "json": lambda row, ids, result: [json_line(row, **_fields(result, row.start or 0, arguments.n_best > 1))],
+        "kaldi": lambda row, ids, result: [f"{ids.utterance} {printable(result.text)}".strip()],
+        "ctm": lambda row, ids, result: _ctm(
+            ids.recording, row.start or 0, result, row.channel or arguments.channel or 1
+        ),
     }
     return run_inference(system.pipeline(**method_options(arguments)), arguments, formats[arguments.format])
 
@@ -30,8 +32,7 @@ def _fields(result: Recognition, offset: float, with_alternatives: bool) -> dict
     return {"text": result.text, "score": result.score, "words": words} | (others if with_alternatives else {})
 
 
-def _ctm(row: Utterance, result: Recognition, channel: int) -> list[str]:
-    recording, offset = token(row.extra.get("recording") or row.audio.stem), row.start or 0
+def _ctm(recording: str, offset: float, result: Recognition, channel: int) -> list[str]:
     return [
         f"{recording} {channel} {offset + word.start:.3f} {word.end - word.start:.3f} {token(word.word)}"
         for word in result.words

@@ -1,0 +1,80 @@
+"""LibriSpeech sentences, and pretrained recognisers whose outputs are kept in the work folder."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import jiwer
+import numpy as np
+import torch
+
+from union_torch.data import read_audio
+from union_torch.data.text import Normalizer
+
+RATE, WAV2VEC2, WHISPER = 16_000, "facebook/wav2vec2-base-960h", "openai/whisper-base"
+
+
+def sentences(folder: Path, count: int, words: range = range(10, 21)) -> tuple[list[np.ndarray], list[str]]:
+    """Seeded sentences of a few seconds, with the speakers taking turns, at one level. Gives audio and transcripts."""
+    rng, speakers = np.random.default_rng(0), []
+    for speaker in sorted(path for path in folder.iterdir() if path.is_dir()):
+        lines = [
+            line.split(" ", 1) for path in sorted(speaker.glob("*/*.txt")) for line in path.read_text().splitlines()
+        ]
+        own = [(name, text) for name, text in lines if len(text.split()) in words]
+        speakers.append([(speaker, *own[index]) for index in rng.permutation(len(own))])
+    chosen = [own[turn] for turn in range(count) for own in speakers if turn < len(own)][:count]
+    audio = [read_audio(next(speaker.glob(f"*/{name}.*")), RATE)[0] for speaker, name, _ in chosen]
+    return [0.03 * speech / speech.std() for speech in audio], [text for *_, text in chosen]
+
+
+def word_errors(truths: Sequence[str], guesses: Sequence[str]) -> float:
+    """In % of the words."""
+    normalizer = Normalizer()
+    return round(100 * jiwer.wer(list(map(normalizer, truths)), list(map(normalizer, guesses))), 1)
+
+
+@cache
+def _load(name: str):
+    import transformers
+
+    kind = transformers.AutoModelForCTC if name == WAV2VEC2 else transformers.AutoModelForSpeechSeq2Seq
+    return transformers.AutoProcessor.from_pretrained(name), kind.from_pretrained(name, use_safetensors=True).eval()
+
+
+def _kept(work: Path, name: str, speech: np.ndarray) -> Path:
+    (folder := work / name.replace("/", "-")).mkdir(parents=True, exist_ok=True)
+    return folder / hashlib.sha256(speech.astype(np.float32).tobytes()).hexdigest()[:32]
+
+
+@torch.no_grad()
+def logits(work: Path, speech: np.ndarray) -> torch.Tensor:
+    """wav2vec2's, ``(frames, letters)``."""
+    if not (path := _kept(work, WAV2VEC2, speech)).exists():
+        processor, model = _load(WAV2VEC2)
+        torch.save(model(**processor(speech, sampling_rate=RATE, return_tensors="pt")).logits[0].clone(), path)
+    return torch.load(path)
+
+
+def spell(scores: torch.Tensor) -> str:
+    """The best letter of each frame, read as CTC."""
+    return re.sub("<.*?>", "", _tokenizer().decode(scores.argmax(-1)))
+
+
+@cache
+def _tokenizer():
+    import transformers
+
+    return transformers.AutoTokenizer.from_pretrained(WAV2VEC2)
+
+
+@torch.no_grad()
+def whisper(work: Path, speech: np.ndarray) -> str:
+    if not (path := _kept(work, WHISPER, speech)).exists():
+        processor, model = _load(WHISPER)
+        features = processor(speech, sampling_rate=RATE, return_tensors="pt").input_features
+        tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=48)
+        path.write_text(processor.batch_decode(tokens, skip_special_tokens=True)[0], "utf-8")
+    return path.read_text("utf-8")

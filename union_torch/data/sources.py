@@ -1,0 +1,106 @@
+"""Opening a file, a pipe or an object in memory as one thing: a real file that can be read anywhere."""
+
+import io
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile, mkdtemp
+from typing import IO, Any, TypeGuard
+
+from union_torch._files import PathLike, from_os
+from union_torch.data.limits import MAX_PIPE_BYTES
+
+Source = PathLike | IO[bytes] | bytes
+_COPY_BYTES = 1 << 20
+
+
+def is_source(audio: object) -> TypeGuard[Source]:
+    """Whether it holds encoded audio, and not samples."""
+    return isinstance(audio, str | os.PathLike | bytes | bytearray) or hasattr(audio, "read")
+
+
+def source_name(source: Source) -> str:
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    return from_os(name) if isinstance(name, str | os.PathLike) else "the audio in memory"
+
+
+def is_pipe(path: PathLike) -> bool:
+    """Whether it can be read only once."""
+    return _is_standard_input(path) or Path(path).is_fifo()
+
+
+@contextmanager
+def open_source(source: Source) -> Iterator[IO[bytes]]:
+    """An unbuffered file at its start. What is not a file on disk is first copied to a temporary one."""
+    name = source_name(source)
+    with ExitStack() as stack:
+        if not isinstance(source, str | os.PathLike):
+            stream: Any = io.BytesIO(source) if isinstance(source, bytes | bytearray) else source
+            if getattr(stream, "seekable", bool)():  # Take all of it, and leave it where it was.
+                stack.callback(stream.seek, stream.tell())
+                stream.seek(0)
+            file = stack.enter_context(_copied(stream, name))
+        elif _is_standard_input(source):
+            if sys.stdin is None or sys.stdin.isatty():
+                raise ValueError(f"{name} is a terminal; pipe the audio into it, or name a file")
+            file = stack.enter_context(_copied(sys.stdin.buffer, name))
+        else:
+            file = stack.enter_context(_open(Path(source), name))
+        if not os.fstat(file.fileno()).st_size:
+            raise ValueError(f"{name} is empty")
+        yield file
+
+
+def _is_standard_input(path: PathLike) -> bool:
+    return os.fspath(path) == "/dev/stdin" or (os.fspath(path) == "-" and not Path("-").exists())
+
+
+@contextmanager
+def _open(path: Path, name: str) -> Iterator[IO[bytes]]:
+    try:
+        mode = path.stat().st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError(f"{name} does not exist") from None
+    if not stat.S_ISREG(mode) and not stat.S_ISFIFO(mode):
+        raise FileNotFoundError(f"{name} is not a file or a pipe")
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb", buffering=0))
+        yield file if stat.S_ISREG(mode) else stack.enter_context(_copied(file, name))
+
+
+@contextmanager
+def _copied(stream: Any, name: str) -> Iterator[IO[bytes]]:
+    if isinstance(stream, io.TextIOBase):
+        raise ValueError(f"{name} is open as text; open it in binary mode, with 'rb'")
+    with TemporaryFile() as copy:
+        while data := stream.read(_COPY_BYTES):
+            copy.write(data)
+            if copy.tell() > MAX_PIPE_BYTES:
+                raise ValueError(f"{name} is past the limit for a pipe, {MAX_PIPE_BYTES >> 30} GiB; save it as files")
+        copy.flush()
+        with open(copy.fileno(), "rb", buffering=0, closefd=False) as file:
+            file.seek(0)
+            yield file
+
+
+def read_at(file: IO[bytes], position: int, size: int) -> bytes:
+    file.seek(position)
+    return file.read(size)
+
+
+def kept_copy(pipe: PathLike) -> Path:
+    """A file with all that a pipe gives, for a job that reads it more than once. It lasts as long as the process."""
+    copy = Path(mkdtemp(dir=_kept_folder().name), Path(pipe).name)
+    with open_source(pipe) as file, copy.open("wb") as out:
+        shutil.copyfileobj(file, out)
+    return copy
+
+
+@cache
+def _kept_folder() -> TemporaryDirectory:
+    return TemporaryDirectory(prefix="union-torch-")
