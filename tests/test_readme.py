@@ -1,0 +1,47 @@
+"""Every figure in the README's headlines is one that a benchmark wrote."""
+
+import csv
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+HEADLINES = (ROOT / "README.md").read_text().split("## Headlines")[1].split("\n## ")[0]
+
+
+def measured(table, column, **where):
+    with (ROOT / "benchmarks" / "results" / f"{table}.csv").open() as file:
+        (row,) = (row for row in csv.DictReader(file) if all(row[name] == value for name, value in where.items()))
+    return float(row[column])
+
+
+def table(corner):
+    lines = re.search(rf"^\| {corner}.*?\n\n", HEADLINES, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
+    return [[float(cell.strip(" *")) for cell in line.split("|")[2:-1]] for line in lines[2:]]
+
+
+def figures(sentence):
+    return [float(figure) for figure in re.search(sentence.replace("#", r"([\d.]+)"), " ".join(HEADLINES.split())).groups()]
+
+
+def test_digits():
+    methods = ["digits-fullband product none", "digits-fullband product pmc", "digits posterior none", "digits adaptive pmc"]
+    noises = [("clean", ""), ("band", "0.0"), ("recorded", "10.0"), ("recorded", "0.0"), ("wide", "10.0")]
+    for row, (model, scoring, compensation) in zip(table("Digit strings"), map(str.split, methods), strict=True):
+        method = {"model": model, "scoring": scoring, "compensation": compensation}
+        expected = [measured("fsdd", "accuracy", noise=noise, snr_db=snr, **method) for noise, snr in noises]
+        assert row == pytest.approx(expected, abs=0.051)
+
+
+def test_speakers_are_compared_like_with_like():
+    where = {"noise": "recorded", "snr_db": "10.0", "compensation": "pmc"}
+    expected = [measured("an4", "accuracy", model=model, **where) for model in ("speakers", "speakers-fullband")]
+    assert figures("names #% and a full-band model with PMC #%") == pytest.approx(expected, abs=0.5)
+
+
+def test_speed():
+    jobs = [f"gmm_union forwards, {shape}" for shape in ("digits", "speakers")]
+    expected = [measured("speed_cpu", "times_ours", job=job, implementation="eager recursion") for job in jobs]
+    assert figures("is # to # times as fast") == pytest.approx(expected, abs=0.5)
+    assert figures("about # times real") == pytest.approx([measured("throughput", "times_real_time", scoring="default")], abs=5)
