@@ -118,7 +118,7 @@ def main(description: str, *suites: Callable[[Bench], Iterator[dict]]) -> None:
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
     arguments = parser.parse_args()
     if "UNION_TORCH_DATA" not in os.environ:
-        parser.error("set UNION_TORCH_DATA to the folder that holds fsdd/, an4/ and noise/")
+        parser.error("set UNION_TORCH_DATA to the folder that holds the corpora; see docs/results.md")
     bench = Bench(Path(os.environ["UNION_TORCH_DATA"]).resolve(), arguments.work)
     for name in arguments.only:
         report(RESULTS / f"{name}.csv", list(named[name](bench)))

@@ -63,6 +63,10 @@ def spell(scores: torch.Tensor) -> str:
     return re.sub("<.*?>", "", _tokenizer().decode(scores.argmax(-1)))
 
 
+def letters(text: str) -> list[int]:
+    return _tokenizer()(text.upper()).input_ids
+
+
 @cache
 def _tokenizer():
     import transformers

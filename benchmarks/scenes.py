@@ -37,7 +37,8 @@ def mixed(speech: np.ndarray, others: Sequence[np.ndarray], noise: Noise, turn: 
 def in_rooms(speech: np.ndarray, others: Sequence[np.ndarray], noise: Noise, turn: int) -> dict[str, np.ndarray]:
     """Four microphones in a room with a T60 of 0.3 to 0.5 s, and a noise that is as loud as the talker at its source.
 
-    They are scattered, with one near the talker and another near the noise, or in a line of 23 cm.
+    They are scattered, with one near the talker and another near the noise, or in a line of 23 cm with the noise
+    10 dB lower.
     """
     import pyroomacoustics as pra
 
@@ -54,16 +55,14 @@ def in_rooms(speech: np.ndarray, others: Sequence[np.ndarray], noise: Noise, tur
     room.add_source(source, signal=noise.draw(speech, 0, turn, rng))
     room.add_microphone_array(places.T)
     voice, din = room.simulate(return_premix=True)[..., : len(speech) + RATE // 10]
-    quiet = voice + din / 10**1.5
     # Separate devices start up to 0.2 s apart.
     late = [
         np.roll(channel, rng.integers(RATE // 5))
         for channel in np.pad((voice + din)[:4], ((0, 0), (0, RATE // 5)), "wrap")
     ]
     scenes = {
-        "scattered, quiet": quiet[:4],
-        "scattered, noise": (voice + din)[:4],
+        "scattered": (voice + din)[:4],
         "the same, not in step": late,
-        "line, noise": (voice + din / 3)[4:],
+        "in a line": (voice + din / 3)[4:],
     }
     return {name: np.asarray(channels, np.float32) for name, channels in scenes.items()}

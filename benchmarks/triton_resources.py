@@ -21,7 +21,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from union_torch.decoding import Lexicon, word_loop
-from union_torch.kernels import gmm, hmm, union
+from union_torch.kernels import gmm, hmm, max_union, union
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -73,6 +73,8 @@ def launches(shapes: dict) -> list[tuple[str, str, triton.JITFunction, tuple, di
     with record("digits"):
         hmm.hmm_forward(*arguments)[0].sum().backward()
         hmm.viterbi(*arguments)
+    with record("enhancer"):
+        max_union.max_union(*(torch.empty(rows, 64) for rows in (FRAMES, FRAMES, 256, 256)), "triton")
     return found
 
 

@@ -40,8 +40,15 @@ def real_data():
     folder = Path(os.environ.get("UNION_TORCH_DATA", "unset"))
     if not (folder / "fsdd").is_dir():
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up("set UNION_TORCH_DATA to a folder with fsdd/, an4/ and noise/ (see docs/results.md)")
+        give_up("set UNION_TORCH_DATA to the folder of corpora (see docs/results.md)")
     return folder
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """For a test that downloads a pretrained network."""
+    if not os.environ.get("CI") and not os.environ.get("UNION_TORCH_DOWNLOADS"):
+        pytest.skip("set UNION_TORCH_DOWNLOADS=1 to let the tests download about 500 MB of networks")
 
 
 @pytest.fixture(scope="session")

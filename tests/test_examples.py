@@ -32,3 +32,18 @@ def test_methods_from_outside_the_package_run_on_the_command_line(digits_model, 
     assert [line.split("\t")[1] for line in capsys.readouterr().out.splitlines()] == [row.text for row in rows[:4]]
     assert main([*plugin, "methods"]) == 0
     assert "Adds up the streams, less the two worst" in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("hub")
+def test_microphones_into_wav2vec2(real_data, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["microphones.py", str(real_data / "array" / "headset.flac")])
+    found = runpy.run_path(str(EXAMPLES / "microphones.py"))
+    assert found["texts"]["union"] == found["texts"]["good microphone"] != found["texts"]["mean"]
+    assert found["trust"][0].mean(0).argmax() == 2
+
+
+@pytest.mark.usefixtures("hub")
+def test_views_into_a_classifier():
+    answers = runpy.run_path(str(EXAMPLES / "image_views.py"))["answers"]
+    assert answers["union"].indices.tolist() == answers["a sound camera"].indices.tolist()
+    assert (answers["union"].values > answers["mean"].values).all()

@@ -22,11 +22,18 @@ def table(corner):
 
 
 def figures(sentence):
-    return [float(figure) for figure in re.search(sentence.replace("#", r"([\d.]+)"), " ".join(HEADLINES.split())).groups()]
+    return [
+        float(figure) for figure in re.search(sentence.replace("#", r"([\d.]+)"), " ".join(HEADLINES.split())).groups()
+    ]
 
 
 def test_digits():
-    methods = ["digits-fullband product none", "digits-fullband product pmc", "digits posterior none", "digits adaptive pmc"]
+    methods = [
+        "digits-fullband product none",
+        "digits-fullband product pmc",
+        "digits posterior none",
+        "digits adaptive pmc",
+    ]
     noises = [("clean", ""), ("band", "0.0"), ("recorded", "10.0"), ("recorded", "0.0"), ("wide", "10.0")]
     for row, (model, scoring, compensation) in zip(table("Digit strings"), map(str.split, methods), strict=True):
         method = {"model": model, "scoring": scoring, "compensation": compensation}
@@ -44,4 +51,6 @@ def test_speed():
     jobs = [f"gmm_union forwards, {shape}" for shape in ("digits", "speakers")]
     expected = [measured("speed_cpu", "times_ours", job=job, implementation="eager recursion") for job in jobs]
     assert figures("is # to # times as fast") == pytest.approx(expected, abs=0.5)
-    assert figures("about # times real") == pytest.approx([measured("throughput", "times_real_time", scoring="default")], abs=5)
+    assert figures("about # times real") == pytest.approx(
+        [measured("throughput", "times_real_time", scoring="default")], abs=5
+    )

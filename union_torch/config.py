@@ -126,10 +126,35 @@ class ConstantsConfig:
 
 
 @dataclass(frozen=True)
+class FilterConfig:
+    """How an enhancer weighs its evidence. ``docs/methods.md`` has the equations."""
+
+    floor_db: float = _setting(50.0, "the most that an enhancer turns anything down", 0, 200)
+    strength: float = _setting(1.26, "the factor on all that it takes out", 0, 10)
+    threshold: float = _setting(-0.1, "the drop, in nats, of which half is taken", -20, 20)
+    softness: float = _setting(7.07, "the width of that step", 0.01, 100)
+    peak_weight: float = _setting(1.2, "how far the loudest bins of a covered channel are levelled", 0, 10)
+    peak_scale: float = _setting(2.39, "the drop, in nats, at which that sets in", 0.01, 100)
+    temperature: float = _setting(0.09, "the factor on log-likelihoods, as channels are not independent", 0.001, 1)
+    widening: float = _setting(1.01, "the factor on the prior's deviations", 0.1, 10)
+    bandwidth: float = _setting(1.43, "the smoothing of the noise's density, in nats", 0.1, 10)
+    first_chance: float = _setting(0.44, "the first guess at the chance that a cell is covered", 0.001, 0.999)
+    bias: float = _setting(0.08, "the constant in the log-odds of later guesses", -20, 20)
+    caution: float = _setting(
+        1.13, "what 100 frames take from those, and fewer more: a held vowel looks like a tone", 0, 100
+    )
+    level_weight: float = _setting(1.62, "the weight in those of the noise's density at the cell's level", -10, 10)
+    channel_weight: float = _setting(2.49, "the weight of how often its channel is covered", -10, 10)
+    lasting_weight: float = _setting(
+        1.64, "the weight of a covered cell at the same level just before or after", -10, 10
+    )
+
+
+@dataclass(frozen=True)
 class Config:
     """Everything that defines a system, apart from its labels and what it learns."""
 
-    task: Literal["words", "speakers"] = _setting("words", "what to recognise")
+    task: Literal["words", "speakers", "enhancement"] = _setting("words", "what the model is for")
     front_end: FrontEndConfig = FrontEndConfig()
     model: ModelConfig = ModelConfig()
     scoring: ScoringConfig = ScoringConfig()
@@ -138,6 +163,7 @@ class Config:
     signal: SignalConfig = SignalConfig()
     text: TextConfig = TextConfig()
     constants: ConstantsConfig = ConstantsConfig()
+    filter: FilterConfig = FilterConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:

@@ -153,6 +153,8 @@ KINDS = {
 }
 
 # fmt: off
+signal_stages.add("union", "systems.enhancing:UnionStage", "The built-in enhancer: turns down what is not speech")
+
 front_ends.add("subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
 front_ends.add("fullband-mfcc", "FullbandMFCC", "One cepstrum")
 front_ends.add("frequency-filtered", "FrequencyFiltered", "Differences of neighbouring log mel channels")

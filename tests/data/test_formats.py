@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 from union_torch.data import decoders, read_audio, read_channels
 
@@ -203,3 +204,10 @@ def test_without_ffmpeg_a_file_is_read_whole_or_says_what_to_install(utterance, 
             refused.add(path.name)
     assert refused >= {"joined.mp3", "joined.ogg", "whole.webm", "whole.aac"}
     assert not refused & {"whole.mp3", "whole.ogg", "whole.flac", "joined.flac", "piped.flac"}
+
+
+def test_short_opus_for_a_model_is_near_ffmpegs_without_starting_it(utterance, tmp_path, monkeypatch):
+    ffmpeg("-i", utterance, "-b:a", "16k", path := tmp_path / "speech.opus")
+    expected = soxr.resample(decoded_by_ffmpeg(path)[0][0], 48_000, 16_000)
+    monkeypatch.setattr(subprocess, "Popen", None)
+    assert (read_audio(path, 16_000)[0] - expected).std() < expected.std() / 20

@@ -29,7 +29,7 @@ def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_pat
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"}
-    assert len({row["kernel"] for row in rows}) == 8
+    assert len({row["kernel"] for row in rows}) == 9
     assert [row for row in rows if row["target"].startswith("sm") and row["spilled_bytes"] != "0"] == []
 
 

@@ -44,6 +44,7 @@ def make_parser() -> ArgumentParser:
         _train,
         _recognize,
         _identify,
+        _enhance,
         _evaluate,
         _inspect,
         _enroll,
@@ -86,10 +87,12 @@ def _prepare(parser: ArgumentParser) -> None:
 
 
 def _train(parser: ArgumentParser) -> None:
-    """Train a word recogniser or a speaker identifier."""
+    """Train a word recogniser, a speaker identifier or an enhancer."""
     parser.usage = "%(prog)s --config CONFIG --train MANIFEST [--dev MANIFEST] --out MODEL [options]"
     parser.add_argument("--config", required=True, help=f"a YAML file or a preset: {', '.join(preset_files())}")
-    parser.add_argument("--train", required=True, metavar="MANIFEST", help="the training data")
+    parser.add_argument(
+        "--train", required=True, metavar="MANIFEST", help="the training data; for an enhancer, a folder will do"
+    )
     parser.add_argument("--dev", metavar="MANIFEST", help="data to tune on; part of the training data if omitted")
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _add_noise(parser, "20,15,10,5", "also train in this noise")
@@ -123,6 +126,15 @@ def _identify(parser: ArgumentParser) -> None:
     )
 
 
+def _enhance(parser: ArgumentParser) -> None:
+    """Turn down ring tones, sirens and other sounds that are not speech."""
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="audio files, folders, or - for standard input")
+    parser.add_argument("--out", required=True, metavar="PATH", help="a file for a file, and otherwise a folder")
+    parser.add_argument("--model", default="speech-enhancer", help="an enhancer of your own, for the union stage")
+    parser.add_argument("--stages", default="union", metavar="A,B", help=f"in order: {_listed(registry.signal_stages)}")
+    _add_device(parser)
+
+
 def _evaluate(parser: ArgumentParser) -> None:
     """Measure a model's accuracy, clean and in noise."""
     parser.add_argument("model", help="the model file")
@@ -148,8 +160,8 @@ def _evaluate(parser: ArgumentParser) -> None:
 
 
 def _inspect(parser: ArgumentParser) -> None:
-    """Draw one recording, with the streams that the model trusted in each frame."""
-    parser.add_argument("model", help="the model file")
+    """Draw one recording, with the streams that a model trusted, or with what an enhancer removed."""
+    parser.add_argument("model", help="the model file, or speech-enhancer")
     parser.add_argument("audio", help="the recording")
     parser.add_argument("--out", required=True, metavar="PICTURE", help="a .png, .svg, .pdf or .jpg file")
     _add_method(parser)

@@ -1,7 +1,7 @@
 """Choosing a decoder for a file, so that all of it is read, with the samples that ffmpeg gives.
 
-Uncompressed audio, FLAC and short, whole MP3 files go to libsndfile, which gives the same samples without starting a
-program. The rest go to ffmpeg. Without ffmpeg, libsndfile is used wherever it is known to read the whole file.
+Uncompressed audio, FLAC and short, whole MP3 and Ogg files go to libsndfile, which gives the same samples without
+starting a program. The rest go to ffmpeg. Without it, libsndfile is used wherever it is known to read the whole file.
 """
 
 import os
@@ -12,6 +12,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryFile
 from typing import IO, Any, TypeVar
@@ -29,18 +30,23 @@ Blocks = Iterator[tuple[int, np.ndarray]]
 BLOCK_SAMPLES = 1 << 20
 INSTALL = "install ffmpeg, as with 'apt install ffmpeg', 'brew install ffmpeg' or 'conda install -c conda-forge ffmpeg'"
 _LOSSLESS = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
-_SHORT_MP3_BYTES = 1 << 20
+_SHORT_BYTES = 1 << 20
 _REMEMBERED, _REMEMBERED_BYTES = 128, 4 << 30
 _remembered: OrderedDict[tuple, tuple[Any, int]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def decode(source: Source, start: float | None = None, end: float | None = None) -> Blocks:
-    """The rate, with each block of ``(samples, channels)`` from ``start`` to ``end`` seconds. There is at least one."""
+def decode(
+    source: Source, start: float | None = None, end: float | None = None, wanted_rate: int | None = None
+) -> Blocks:
+    """The rate, with each block of ``(samples, channels)`` from ``start`` to ``end`` seconds. There is at least one.
+
+    ``wanted_rate`` is the one that they will be resampled to. Opus can be decoded at a rate nearer to it.
+    """
     name = source_name(source)
     with open_source(source) as file:
         if not start and end is None:
-            yield from _whole(file, name, find_pieces(file))
+            yield from _whole(file, name, find_pieces(file), wanted_rate)
             return
         on_disk = isinstance(file.name, str | Path)
         pieces = _remember(file, "pieces", lambda: (find_pieces(file), 0)) if on_disk else find_pieces(file)
@@ -50,11 +56,8 @@ def decode(source: Source, start: float | None = None, end: float | None = None)
                 yield from _read(sound, name, first, stop)
                 return
         # A compressed stream gives its true samples only from its start, so it is decoded once and kept on disk.
-        rate, samples = (
-            _remember(file, "samples", lambda: _stored(file, name, pieces))
-            if on_disk
-            else _stored(file, name, pieces)[0]
-        )
+        store = partial(_stored, _whole(file, name, pieces, wanted_rate))
+        rate, samples = _remember(file, f"samples for {wanted_rate}", store) if on_disk else store()[0]
     first, stop = _span(name, len(samples), rate, start, end)
     step = BLOCK_SAMPLES // samples.shape[1]
     for position in range(first, max(stop, first + 1), step):
@@ -85,21 +88,21 @@ def _remember(file: IO[bytes], what: str, make: Callable[[], tuple[T, int]]) -> 
     return entry[0]
 
 
-def _stored(file: IO[bytes], name: str, pieces: list[Piece]) -> tuple[tuple[int, np.ndarray], int]:
+def _stored(blocks: Blocks) -> tuple[tuple[int, np.ndarray], int]:
     with TemporaryFile() as store:
-        for rate, block in _whole(file, name, pieces):  # noqa: B007
+        for rate, block in blocks:  # noqa: B007
             store.write(block.tobytes())
         store.flush()
         samples = np.memmap(store, np.float32, "r").reshape(-1, block.shape[1]) if store.tell() else block
     return (rate, samples), samples.nbytes
 
 
-def _whole(file: IO[bytes], name: str, pieces: list[Piece]) -> Blocks:
+def _whole(file: IO[bytes], name: str, pieces: list[Piece], wanted_rate: int | None = None) -> Blocks:
     if len(pieces) > 1:
         warnings.warn(f"{name} is {len(pieces)} files joined; reading each in turn", stacklevel=2)
     form, samples = None, 0
     for piece in pieces:
-        for rate, block in _piece(file, name, piece, alone=len(pieces) == 1):
+        for rate, block in _piece(file, name, piece, wanted_rate, alone=len(pieces) == 1):
             if (form := form or (rate, block.shape[1])) != (rate, block.shape[1]):
                 raise ValueError(f"{name} joins recordings of different rates or channels; keep them as separate files")
             samples += len(block)
@@ -109,7 +112,7 @@ def _whole(file: IO[bytes], name: str, pieces: list[Piece]) -> Blocks:
             warnings.warn(f"{name} {piece.fault}; reading those", stacklevel=2)
 
 
-def _piece(file: IO[bytes], name: str, piece: Piece, *, alone: bool) -> Blocks:
+def _piece(file: IO[bytes], name: str, piece: Piece, wanted_rate: int | None, *, alone: bool) -> Blocks:
     with ExitStack() as stack:
         # libsndfile gives up on a FLAC frame that is cut short, and on a WAV file past 4 GiB.
         beyond = (piece.kind == "flac" and piece.patches) or (piece.kind == "wav" and piece.stop - piece.start >= 2**32)
@@ -123,7 +126,7 @@ def _piece(file: IO[bytes], name: str, piece: Piece, *, alone: bool) -> Blocks:
                 raise ValueError(f"{name} is a WAV file of over 4 GiB; {INSTALL}")
             yield from _read(sound, name, 0, sound.frames)
         else:
-            yield from _compressed(file, name)
+            yield from _compressed(file, name, wanted_rate)
 
 
 @contextmanager
@@ -170,11 +173,11 @@ def _read(sound: soundfile.SoundFile, name: str, first: int, stop: int, block: i
         raise ValueError(f"{name} is damaged: {error.error_string.rstrip('.').lower()}") from None
 
 
-def _compressed(file: IO[bytes], name: str) -> Blocks:
+def _compressed(file: IO[bytes], name: str, wanted_rate: int | None) -> Blocks:
     header, program = read_at(file, 0, 1024), shutil.which("ffmpeg")
     if header.startswith(b"OggS") and (fault := ogg_fault(file)):
         warnings.warn(f"{name} {fault}; reading what is there", stacklevel=2)
-    if program is None or (os.fstat(file.fileno()).st_size < _SHORT_MP3_BYTES and is_whole_mp3(file)):
+    if program is None or _is_short_and_whole(file, header, wanted_rate):
         yield from _without_ffmpeg(file, name, header)
         return
     demuxer = ffmpeg.HEADERLESS.get(Path(name).suffix.lower()) if header[:4] not in (b"RIFF", b"OggS") else None
@@ -187,6 +190,19 @@ def _compressed(file: IO[bytes], name: str) -> Blocks:
             yield from _without_ffmpeg(file, name, header)
         except ValueError:
             raise error from None
+
+
+def _is_short_and_whole(file: IO[bytes], header: bytes, wanted_rate: int | None) -> bool:
+    """Corpora are made of such files, and starting ffmpeg takes thirty times as long as decoding one."""
+    if os.fstat(file.fileno()).st_size >= _SHORT_BYTES:
+        return False
+    if not header.startswith(b"OggS"):
+        return is_whole_mp3(file)
+    # ffmpeg gives Opus at 48 kHz, and libsndfile at the rate that it was made from.
+    low_opus = (
+        header[28:36] == b"OpusHead" and (wanted_rate or 48_000) <= int.from_bytes(header[40:44], "little") <= 24_000
+    )
+    return (low_opus or header[28:35] == b"\x01vorbis") and not ogg_fault(file) and not _is_chained(file)
 
 
 def _without_ffmpeg(file: IO[bytes], name: str, header: bytes) -> Blocks:

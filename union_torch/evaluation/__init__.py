@@ -2,7 +2,8 @@
 
 from union_torch.evaluation.inspection import Inspection, inspect
 from union_torch.evaluation.metrics import summarize
+from union_torch.evaluation.removal import Removal
 from union_torch.evaluation.report import write_report
 from union_torch.evaluation.sweep import Trial, evaluate
 
-__all__ = ["Inspection", "Trial", "evaluate", "inspect", "summarize", "write_report"]
+__all__ = ["Inspection", "Removal", "Trial", "evaluate", "inspect", "summarize", "write_report"]

@@ -35,11 +35,19 @@ def kernel_errors(backend: str, device: torch.device) -> Iterator[tuple[str, flo
         "hmm_forward": (with_graph(F.hmm_forward), hmm_shapes),
         "viterbi": (with_graph(lambda *arguments, backend: F.viterbi(*arguments, backend=backend).scores), hmm_shapes),
     }
+    values, covered, means, slopes = (torch.rand(rows, 11, generator=generator) for rows in (37, 37, 70, 70))
+    inputs = [9 * values, covered, 9 * means, slopes + 0.3]
+    expected = F.max_union(*(part.double() for part in inputs), backend="reference")
+    yield "max_union", _error(F.max_union(*(part.to(device) for part in inputs), backend=backend).cpu(), expected)
     for name, (function, shapes) in cases.items():
         inputs = [torch.randn(shape, generator=generator) for shape in shapes]
         found = _outputs(function, [tensor.to(device) for tensor in inputs], backend)
         expected = _outputs(function, [tensor.double() for tensor in inputs], "reference")
-        yield name, float(((found - expected).abs() / (1 + expected.abs())).max())
+        yield name, _error(found, expected)
+
+
+def _error(found: Tensor, expected: Tensor) -> float:
+    return float(((found - expected).abs() / (1 + expected.abs())).max())
 
 
 def _outputs(function: Callable[..., Tensor], inputs: list[Tensor], backend: str) -> Tensor:

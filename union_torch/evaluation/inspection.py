@@ -1,20 +1,19 @@
 """What a system made of one recording, frame by frame, and a picture of it."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch._files import PathLike, replacing
+from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
+from union_torch.evaluation.pictures import save_picture
+from union_torch.evaluation.removal import Removal, inspect_removal
 from union_torch.nn import Evidence
-from union_torch.systems import BatchTrace, Recognizer, Scorer, SpeakerIdentifier, Word
+from union_torch.systems import BatchTrace, Enhancer, Recognizer, Scorer, SpeakerIdentifier, Word
 from union_torch.systems.inputs import Audio
-
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 @dataclass(frozen=True)
@@ -45,16 +44,9 @@ class Inspection:
 
     def draw(self, path: PathLike) -> None:
         """Save the picture, in the format that the path's suffix names."""
-        check_picture(path)
         from union_torch.evaluation.plots import inspection_figure
 
-        with replacing(path) as temporary:
-            inspection_figure(self).savefig(temporary, dpi=100)
-
-
-def check_picture(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in _PICTURES:
-        raise ValueError(f"the picture {path} must end in one of {', '.join(_PICTURES)}")
+        save_picture(path, lambda: inspection_figure(self))
 
 
 @dataclass
@@ -79,7 +71,7 @@ class _RecordedEvidence(Evidence):
 
 @standard_torch(grad=False)
 def inspect(
-    system: Recognizer | SpeakerIdentifier,
+    system: Recognizer | SpeakerIdentifier | Enhancer,
     audio: Audio,
     sample_rate: int | None = None,
     *,
@@ -89,8 +81,15 @@ def inspect(
     noise_estimate: Audio = "track",
     channel: int | None = None,
     **options: Any,
-) -> Inspection:
-    """Look inside one decision. The arguments are those of :meth:`union_torch.Recognizer.recognize_batch`."""
+) -> Inspection | Removal:
+    """Look inside one decision, or see what an enhancer removes.
+
+    The arguments are those of :meth:`union_torch.Recognizer.recognize_batch`.
+    """
+    if isinstance(system, Enhancer):
+        if scoring or order is not None or compensation or options.get("stages"):
+            raise ValueError("an enhancer has no scorer, order, compensation or stages")
+        return inspect_removal(system, audio, sample_rate, channel)
     options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
     pipeline, front_end, rate = (
         system.pipeline(sample_rate, channel=channel, **options),

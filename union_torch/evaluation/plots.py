@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
     from union_torch.evaluation.inspection import Inspection
+    from union_torch.evaluation.removal import Removal
 
 Rows = Sequence[Mapping[str, Any]]
 _MARKERS = "osD^vP*X"
@@ -81,4 +82,20 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     orders.plot(edges, inspection.orders[::step].repeat(2), color="black", linewidth=1)
     orders.set(xlabel="seconds", ylabel="order", ylim=(-0.5, streams + 0.5), xlim=(edges[0], edges[-1]))
     orders.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    return figure
+
+
+def removal_figure(removal: "Removal") -> Figure:
+    figure = Figure(figsize=(10, 6.6), layout="constrained")
+    panels, step = figure.subplots(3, sharex=True), len(removal.before) // _MOST_FRAMES + 1
+    figure.suptitle(removal.title)
+    ticks = np.linspace(0, len(removal.channel_hz) - 1, 5).round().astype(int)
+    for axes, name in zip(panels, ("before", "removed", "after"), strict=True):
+        decibels = (getattr(removal, name)[::step] - removal.before.max()) * 10 / np.log(10)
+        extent = (0, removal.seconds, -0.5, len(removal.channel_hz) - 0.5)
+        image = axes.imshow(decibels.T, "magma", aspect="auto", origin="lower", extent=extent, vmin=-70, vmax=0)
+        axes.set_yticks(ticks, [f"{hz:.0f} Hz" for hz in removal.channel_hz[ticks]])
+        axes.set_title(name, loc="left")
+    panels[-1].set_xlabel("seconds")
+    figure.colorbar(image, ax=panels, label="dB", pad=0.01, aspect=40)
     return figure

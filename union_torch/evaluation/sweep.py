@@ -106,7 +106,7 @@ def evaluate(
     problems: list[str] = []
     normalize = system.config.text.normalize if normalize_text is None else normalize_text
     recordings = check_recordings(
-        pipeline, read_rows(manifest, system.truth_column, problems, not normalize), problems, progress
+        pipeline.signal, read_rows(manifest, system.truth_column, problems, not normalize), problems, progress
     )
     normalizer = Normalizer(system.labels, normalize)
     if system.config.task == "words":

@@ -1,8 +1,10 @@
 """Stateless mathematics on tensors. All scores are natural logs, and half precision is computed in float32."""
 
+from union_torch.functional.enhancement import max_union
 from union_torch.functional.gaussian import gmm_union
 from union_torch.functional.hmm import BestPaths, hmm_forward, hmm_posteriors, viterbi
 from union_torch.functional.losses import ctc_log_probs, frame_cross_entropy, mmi_loss, sequence_loss
+from union_torch.functional.monitoring import align_streams
 from union_torch.functional.reliability import stream_reliability, utterance_background
 from union_torch.functional.union import (
     UnionScores,
@@ -16,6 +18,7 @@ from union_torch.functional.union import (
 __all__ = [
     "BestPaths",
     "UnionScores",
+    "align_streams",
     "ctc_log_probs",
     "frame_cross_entropy",
     "gmm_union",
@@ -23,6 +26,7 @@ __all__ = [
     "hmm_posteriors",
     "log_union",
     "marginal_union",
+    "max_union",
     "mmi_loss",
     "posterior_union",
     "segment_union",

@@ -29,7 +29,8 @@ def utterance_background(
         streams: The sizes of the consecutive streams.
     """
     lengths = resolve_lengths(lengths, features.shape[:-2], features.shape[-2], features.device)
-    mask, count = frame_mask(lengths, features.shape[-2])[..., None], lengths[..., None, None] + _PRIOR_FRAMES
+    mask = frame_mask(lengths, features.shape[-2])[..., None] & ~features.isnan()
+    count = mask.sum(-2, keepdim=True) + _PRIOR_FRAMES
     standard = torch.where(mask, features - mean, 0) * variance.rsqrt()
     centre = standard.sum(-2, keepdim=True) / count
     spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + _PRIOR_FRAMES) / count
@@ -49,9 +50,15 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
     frames = log_ratios.shape[-3]
     lengths = resolve_lengths(lengths, log_ratios.shape[:-3], frames, log_ratios.device)
     present = frame_mask(lengths, frames)[..., None]
-    present = present if mask is None else present & mask
+    present = (present if mask is None else present & mask) & ~log_ratios.detach().sum(-2).isnan()
     # With the classes along the last dimension, the reductions are several times faster.
-    corrupt = torch.where(present[..., None], log_ratios.mT, 0).clamp_min_(-60).clamp_max_(60).neg_().sigmoid_()
+    corrupt = (
+        torch.where(present[..., None], log_ratios.transpose(-1, -2), 0)
+        .clamp_min_(-60)
+        .clamp_max_(60)
+        .neg_()
+        .sigmoid_()
+    )
     posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
-    frames_corrupt = (project(corrupt, posteriors.mT)[..., 0] * present).sum(-2, keepdim=True)
+    frames_corrupt = (project(corrupt, posteriors.transpose(-1, -2))[..., 0] * present).sum(-2, keepdim=True)
     return -((frames_corrupt + _PRIOR_FRAMES / 2) / (present.sum(-2, keepdim=True) + _PRIOR_FRAMES)).logit(0.02)

@@ -84,7 +84,8 @@ def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor
     dtype = compute_dtype(union=union, log_order_prior=log_order_prior)
     orders = torch.arange(union.shape[-1], dtype=dtype, device=union.device)
     count = (streams.clamp_min(1)[..., None] if isinstance(streams, Tensor) else streams) + 0 * orders
-    log_subsets = (count + 1).lgamma() - (orders + 1).lgamma() - ((count - orders).clamp_min(0) + 1).lgamma()
+    # The log of the binomial coefficient, as a running product, since ONNX has no lgamma.
+    log_subsets = torch.where(orders > 0, (count - orders + 1).clamp_min(1) / orders.clamp_min(1), 1).log().cumsum(-1)
     log_prior = torch.where(orders < count, 0.0 if log_order_prior is None else log_order_prior, -math.inf)
     return sum_orders(_by_order(union, dtype).add_((log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None]))
 
@@ -93,7 +94,7 @@ def _by_order(union: Tensor, dtype: torch.dtype) -> Tensor:
     """A copy as ``(..., orders, classes)``, to work on in place. On the CPU, reductions are several times faster with
     the long axis last, and fresh memory costs more than the arithmetic.
     """
-    return union.mT.to(dtype, copy=True, memory_format=torch.contiguous_format)
+    return union.transpose(-1, -2).to(dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def sum_orders(joint: Tensor) -> UnionScores:
@@ -102,7 +103,7 @@ def sum_orders(joint: Tensor) -> UnionScores:
     terms = joint.sub_(finite_or_zero(peak)[..., None, :]).clamp_min_(-80).exp_()  # Denormals are slow.
     places = torch.arange(joint.shape[-2], dtype=joint.dtype, device=joint.device)[:, None]
     orders = terms.detach().floor().mul_(places).amax(-2).nan_to_num(0, 0).long()  # Faster than argmax.
-    return UnionScores(torch.where(peak.isneginf(), peak, peak + terms.sum(-2).log()), orders)
+    return UnionScores(torch.where(peak == -math.inf, peak, peak + terms.sum(-2).log()), orders)
 
 
 def union_probability(probabilities: Tensor) -> Tensor:
@@ -163,7 +164,7 @@ def segment_union(
     sums = sums.scatter_add(1, places[..., None].expand_as(frame_scores), frame_scores.to(dtype))[:, :most]
     # A shorter sequence's spare segments are impossible, so its order is higher by their number.
     sums = sums.masked_fill((torch.arange(most, device=device) >= counts)[..., None], -math.inf)
-    union = reference.log_union(sums.mT, most - 1)  # The kernels would compile again for each length.
+    union = reference.log_union(sums.transpose(-1, -2), most - 1)  # The kernels would compile again for each length.
     steps = torch.arange(most, device=device)
     union = union.gather(-1, (steps.minimum(orders) + most - counts)[:, None].expand_as(union))
     if background is None:

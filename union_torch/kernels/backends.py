@@ -23,6 +23,8 @@ _FUNCTIONS: dict[CustomOpDef, Callable[..., Any]] = {}
 
 def choose(backend: str | None, tensor: Tensor) -> str:
     """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``."""
+    if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export():
+        return "reference"  # ONNX knows only torch's own operators.
     if backend is not None:
         if backend not in BACKENDS:
             raise ValueError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")

@@ -19,9 +19,11 @@ from union_torch.nn.front_ends import (
     SubbandMFCCAndFiltered,
 )
 from union_torch.nn.gmm import DiagonalGMM
+from union_torch.nn.input_monitor import InputMonitor
 from union_torch.nn.losses import FrameCrossEntropy, MMILoss, SequenceLoss
 from union_torch.nn.mixtures import Mixtures
 from union_torch.nn.model_compensation import BPC, PMC, VTS
+from union_torch.nn.monitored import Monitored, MonitoredUnion
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
 from union_torch.nn.unions import (
@@ -51,12 +53,15 @@ __all__ = [
     "FullCombination",
     "FullbandMFCC",
     "Imputation",
+    "InputMonitor",
     "LearnedUnion",
     "LogMel",
     "MMILoss",
     "MarginalUnion",
     "MissingData",
     "Mixtures",
+    "Monitored",
+    "MonitoredUnion",
     "MultiBand",
     "MultiStreamHead",
     "NoiseEstimate",

@@ -52,11 +52,11 @@ class StreamScores(Evidence):
         scores = self.per_stream()
         if weights is not None:
             weights = weights.view(*weights.shape[:-1], *[1] * (scores.dim() - weights.dim()), -1)
-            impossible = scores.isneginf()  # Kept out of the product, or the weights' gradient would be NaN.
+            impossible = scores == -math.inf  # Kept out of the product, or the weights' gradient would be NaN.
             scores = (scores.masked_fill(impossible, 0) * weights).masked_fill(impossible & (weights != 0), -math.inf)
         if offsets is not None:
             offsets = offsets[..., None, :]
-            scores = (scores - offsets).masked_fill(offsets.isposinf(), -math.inf)
+            scores = (scores - offsets).masked_fill(offsets == math.inf, -math.inf)
         return log_union(scores, max_order, backend=self.backend)
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
 from union_torch.functional.features import splice
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.gmm import DiagonalGMM
+from union_torch.nn.input_monitor import InputMonitor
 
 
 class MultiStreamHead(nn.Module):
@@ -17,10 +19,13 @@ class MultiStreamHead(nn.Module):
     Args:
         encoders: Each maps its stream's features ``(..., size)`` to logits ``(..., classes)``.
         streams: The sizes of the consecutive streams, as a front end tells them.
+        monitor: Whether to keep an :class:`InputMonitor`, which learns in training mode. In eval mode, a stream whose
+            input looks corrupt then scores all classes alike, so any union layer can follow.
     """
 
-    def __init__(self, encoders: Iterable[nn.Module], streams: Sequence[int]) -> None:
+    def __init__(self, encoders: Iterable[nn.Module], streams: Sequence[int], *, monitor: bool = False) -> None:
         super().__init__()
+        self.monitor = InputMonitor(streams) if monitor else None
         self.encoders, self.streams = nn.ModuleList(encoders), list(streams)
         if len(self.encoders) != len(self.streams) or not self.streams:
             raise ValueError(f"there are {len(self.streams)} streams, but {len(self.encoders)} encoders")
@@ -29,8 +34,16 @@ class MultiStreamHead(nn.Module):
         """Each stream's log-posteriors. Further arguments, such as lengths, go to every encoder."""
         if features.shape[-1:] != (sum(self.streams),):
             raise ValueError(f"features are {tuple(features.shape)}, but the streams add up to {sum(self.streams)}")
+        monitor = getattr(self, "monitor", None)  # A head that an earlier release pickled has none.
+        corrupt = None if monitor is None else monitor.log_odds(features)[..., None, :]
+        features = features if corrupt is None else features.nan_to_num(0, 0, 0)
         parts = zip(self.encoders, features.split(self.streams, -1), strict=True)
-        return torch.stack([encoder(part, *arguments).log_softmax(-1) for encoder, part in parts], -2).mT
+        scores = torch.stack([encoder(part, *arguments).log_softmax(-1) for encoder, part in parts], -2).transpose(
+            -1, -2
+        )
+        if corrupt is None or self.training:
+            return scores
+        return (scores + logsigmoid(-corrupt)).logaddexp(logsigmoid(corrupt) - math.log(scores.shape[-2]))
 
 
 class StreamDropout(nn.Module):

@@ -11,34 +11,65 @@ from union_torch.functional.union import sum_orders
 from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 from union_torch.nn.evidence import Evidence, StreamScores
 
+Streams = Tensor | Sequence[Tensor] | Evidence
+
 
 class UnionLayer(nn.Module):
-    """Maps per-stream log scores ``(..., classes, streams)``, or :class:`Evidence`, to ``(..., classes)``.
+    """Maps per-stream log scores ``(..., classes, streams)`` to ``(..., classes)``.
+
+    The scores may also be a list with a tensor ``(..., classes)`` for each stream, or :class:`Evidence`.
 
     Every layer takes an optional boolean ``mask (..., streams)``, False for the streams that are known to be absent.
     The result is then that of the other streams alone, with orders capped to keep one, and zero if none is left.
+
+    Args:
+        dim: The axis of a tensor's streams. The classes are the last of the other axes.
+        backend: As in :func:`~union_torch.functional.log_union`.
     """
 
-    def __init__(self, *, backend: str | None = None) -> None:
-        super().__init__()
-        self.backend = backend
+    dim = -1  # For a layer that an earlier release pickled.
 
-    def forward(self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
+    def __init__(self, *, dim: int = -1, backend: str | None = None) -> None:
+        super().__init__()
+        self.dim, self.backend = dim, backend
+
+    def forward(self, scores: Streams, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
         return self.with_orders(scores, mask, **context).scores
 
-    def with_orders(
-        self, scores: Tensor | Evidence, mask: Tensor | None = None, **context: Tensor | None
-    ) -> UnionScores:
+    def with_orders(self, scores: Streams, mask: Tensor | None = None, **context: Tensor | None) -> UnionScores:
         """The layer's output, and the order that it used, or weighted most, for each class."""
-        evidence = scores if isinstance(scores, Evidence) else StreamScores(scores, self.backend)
-        if mask is not None:
-            if mask.dtype != torch.bool or mask.shape[-1:] != (evidence.num_streams,):
-                raise ValueError(
-                    f"mask must be booleans (..., {evidence.num_streams}), not {mask.dtype} {tuple(mask.shape)}"
-                )
-            if isinstance(evidence, StreamScores):  # An absent stream may hold anything, even NaN.
-                evidence = StreamScores(torch.where(mask[..., None, :], evidence.scores, 0), evidence.backend)
-        return self._combine(evidence, mask, **context)
+        return self._combine(self._evidence(scores, mask), mask, **context)
+
+    def _evidence(self, scores: Streams, mask: Tensor | None) -> Evidence:
+        evidence = scores if isinstance(scores, Evidence) else StreamScores(self._stacked(scores), self.backend)
+        if mask is None:
+            return evidence
+        if mask.dtype != torch.bool or mask.shape[-1:] != (evidence.num_streams,):
+            raise ValueError(
+                f"mask must be booleans (..., {evidence.num_streams}), not {mask.dtype} {tuple(mask.shape)}"
+            )
+        if not isinstance(evidence, StreamScores):
+            return evidence
+        rows = evidence.scores.shape[:-2]
+        if any(1 != size != row != 1 for size, row in zip(mask.shape[-2::-1], rows[::-1], strict=False)):
+            raise ValueError(
+                f"mask is {tuple(mask.shape)}, which does not broadcast to {(*rows, evidence.num_streams)}; "
+                "for one mask in each sequence, give (batch, 1, streams)"
+            )
+        # An absent stream may hold anything, even NaN.
+        return StreamScores(torch.where(mask[..., None, :], evidence.scores, 0), evidence.backend)
+
+    def _stacked(self, scores: Tensor | Sequence[Tensor]) -> Tensor:
+        if isinstance(scores, list | tuple):
+            shapes = [tuple(stream.shape) if isinstance(stream, Tensor) else type(stream).__name__ for stream in scores]
+            if not scores or any(isinstance(shape, str) or shape != shapes[0] for shape in shapes):
+                raise ValueError(f"a list of streams must hold one or more tensors of one shape, not {shapes}")
+            return torch.stack(scores, -1)
+        if isinstance(scores, Tensor) and self.dim != -1:
+            if not -scores.dim() <= self.dim < scores.dim():
+                raise ValueError(f"dim is {self.dim}, but the scores are {tuple(scores.shape)}")
+            return scores.movedim(self.dim % scores.dim(), scores.dim() - 1)
+        return scores  # type: ignore[return-value]
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
         raise NotImplementedError
@@ -47,8 +78,8 @@ class UnionLayer(nn.Module):
 class ConditionalUnion(UnionLayer):
     """The union of a fixed order: assume that exactly ``order`` streams are corrupt (Ming and Smith 2003, eq. 6)."""
 
-    def __init__(self, order: int, *, backend: str | None = None) -> None:
-        super().__init__(backend=backend)
+    def __init__(self, order: int, *, dim: int = -1, backend: str | None = None) -> None:
+        super().__init__(dim=dim, backend=backend)
         self.order = _checked(order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -61,8 +92,8 @@ class ConditionalUnion(UnionLayer):
 class Product(ConditionalUnion):
     """The conventional model, which trusts every stream: the union of order 0."""
 
-    def __init__(self, *, backend: str | None = None) -> None:
-        super().__init__(0, backend=backend)
+    def __init__(self, *, dim: int = -1, backend: str | None = None) -> None:
+        super().__init__(0, dim=dim, backend=backend)
 
 
 class MultiBand(UnionLayer):
@@ -70,8 +101,8 @@ class MultiBand(UnionLayer):
 
     weights: Tensor
 
-    def __init__(self, weights: Tensor | Sequence[float], *, backend: str | None = None) -> None:
-        super().__init__(backend=backend)
+    def __init__(self, weights: Tensor | Sequence[float], *, dim: int = -1, backend: str | None = None) -> None:
+        super().__init__(dim=dim, backend=backend)
         self.register_buffer("weights", weights if isinstance(weights, Tensor) else torch.tensor(weights).float())
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -90,8 +121,10 @@ class PosteriorUnion(UnionLayer):
 
     log_prior: Tensor | None
 
-    def __init__(self, max_order: int, log_prior: Tensor | None = None, *, backend: str | None = None) -> None:
-        super().__init__(backend=backend)
+    def __init__(
+        self, max_order: int, log_prior: Tensor | None = None, *, dim: int = -1, backend: str | None = None
+    ) -> None:
+        super().__init__(dim=dim, backend=backend)
         self.max_order = _checked(max_order)
         self.register_buffer("log_prior", log_prior)
 
@@ -111,12 +144,12 @@ class FullCombination(UnionLayer):
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
         streams = evidence.num_streams
-        union = _union(evidence, streams - 1, mask, _class_average(evidence.per_stream()))
+        union = _union(evidence, streams - 1, mask, class_average(evidence.per_stream()))
         if mask is not None:
             spare = torch.arange(streams, device=mask.device) >= mask.sum(-1)[..., None, None]
             union = union.masked_fill(spare, -math.inf)
-        empty_subset = torch.zeros_like(union.mT[..., :1, :])  # Its ratio is 1.
-        return sum_orders(torch.cat([union.mT, empty_subset], -2))
+        empty_subset = torch.zeros_like(union.transpose(-1, -2)[..., :1, :])  # Its ratio is 1.
+        return sum_orders(torch.cat([union.transpose(-1, -2), empty_subset], -2))
 
 
 class MarginalUnion(UnionLayer):
@@ -126,12 +159,12 @@ class MarginalUnion(UnionLayer):
     omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike.
     """
 
-    def __init__(self, max_order: int | None = None, *, backend: str | None = None) -> None:
-        super().__init__(backend=backend)
+    def __init__(self, max_order: int | None = None, *, dim: int = -1, backend: str | None = None) -> None:
+        super().__init__(dim=dim, backend=backend)
         self.max_order = None if max_order is None else _checked(max_order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
-        return self._sum(evidence, mask, _class_average(evidence.per_stream()) if background is None else background)
+        return self._sum(evidence, mask, class_average(evidence.per_stream()) if background is None else background)
 
     def _sum(
         self,
@@ -157,8 +190,10 @@ class LearnedUnion(MarginalUnion):
         log_stream_weights: The log of each stream's exponent, ``(streams,)``.
     """
 
-    def __init__(self, streams: int, max_order: int | None = None, *, backend: str | None = None) -> None:
-        super().__init__(streams - 1 if max_order is None else max_order, backend=backend)
+    def __init__(
+        self, streams: int, max_order: int | None = None, *, dim: int = -1, backend: str | None = None
+    ) -> None:
+        super().__init__(streams - 1 if max_order is None else max_order, dim=dim, backend=backend)
         self.order_logits = nn.Parameter(torch.zeros((self.max_order or 0) + 1))
         self.log_stream_weights = nn.Parameter(torch.zeros(streams))
 
@@ -166,7 +201,7 @@ class LearnedUnion(MarginalUnion):
         weights = self.log_stream_weights.exp()
         if len(weights) != evidence.num_streams:
             raise ValueError(f"the layer was made for {len(weights)} streams, but was given {evidence.num_streams}")
-        background = _class_average(evidence.per_stream()) if background is None else background
+        background = class_average(evidence.per_stream()) if background is None else background
         return self._sum(evidence, mask, background * weights, weights, self.order_logits)
 
 
@@ -183,17 +218,23 @@ class AdaptiveUnion(MarginalUnion):
             the sequence fits it too well.
     """
 
-    def __init__(self, max_order: int | None = None, *, trust: float = 0.7, backend: str | None = None) -> None:
-        super().__init__(max_order, backend=backend)
+    trust = 0.7
+
+    def __init__(
+        self, max_order: int | None = None, *, trust: float = 0.7, dim: int = -1, backend: str | None = None
+    ) -> None:
+        super().__init__(max_order, dim=dim, backend=backend)
         self.trust = trust
 
     def _combine(
         self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
     ) -> UnionScores:
         scores = evidence.per_stream(coarse=(given := background is not None))
-        background = _class_average(scores) if background is None else background
+        background = class_average(scores) if background is None else background
         if lengths is not None or scores.dim() >= 4:
             log_odds = stream_reliability(scores - background[..., None, :], lengths, mask)
+            if log_odds.requires_grad:  # Or the gradient of a frame with a NaN would reach all the others.
+                log_odds = torch.where(scores.sum((-2, -1)).isnan()[..., None], log_odds.detach(), log_odds)
             background = background - log_odds - self.trust * given
         return self._sum(evidence, mask, background)
 
@@ -217,7 +258,7 @@ def _union(
     return torch.where(absent > last, 0, union.gather(-1, orders.expand(*union.shape[:-1], -1)))
 
 
-def _class_average(scores: Tensor) -> Tensor:
+def class_average(scores: Tensor) -> Tensor:
     return finite_or_zero(logsumexp(scores, -2)) - math.log(scores.shape[-2])
 
 

@@ -2,6 +2,7 @@
 
 from union_torch.systems.acoustic_models import AcousticModel
 from union_torch.systems.compensators import Compensator
+from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.loading import load
 from union_torch.systems.observation import ModelInfo, Observation
@@ -18,6 +19,7 @@ __all__ = [
     "BatchTrace",
     "Candidate",
     "Compensator",
+    "Enhancer",
     "Identification",
     "ModelInfo",
     "Observation",

@@ -1,22 +1,36 @@
 """Opening a saved system."""
 
+from difflib import get_close_matches
+from pathlib import Path
+
 import torch
 
 from union_torch._files import PathLike
+from union_torch._names import look_up
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.registry import NotRegisteredError
+from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.migrations import migrate
 from union_torch.systems.model_file import read_model
 from union_torch.systems.recognizer import Recognizer
 
-SYSTEMS: dict[str, type[Recognizer | SpeakerIdentifier]] = {"words": Recognizer, "speakers": SpeakerIdentifier}
+AnyModel = Recognizer | SpeakerIdentifier | Enhancer
+SYSTEMS: dict[str, type[AnyModel]] = {"words": Recognizer, "speakers": SpeakerIdentifier, "enhancement": Enhancer}
+BUILT_IN = {path.stem: path for path in (Path(__file__).parents[1] / "models").glob("*.safetensors")}
 
 
 @standard_torch(grad=False)
-def load(path: PathLike, device: torch.device | str = "cpu") -> Recognizer | SpeakerIdentifier:
-    """Read a model file. This runs no pickle, and imports nothing that the file names."""
+def load(path: PathLike, device: torch.device | str = "cpu") -> AnyModel:
+    """Read a model file, or a built-in model such as ``"speech-enhancer"``. A file of that name wins.
+
+    This runs no pickle, and imports nothing that the file names.
+    """
+    if not Path(path).is_file():
+        if not Path(path).exists() and get_close_matches(str(path), BUILT_IN, cutoff=0.8):
+            look_up("built-in model", str(path), BUILT_IN)
+        path = BUILT_IN.get(str(path), path)
     version, metadata, tensors = read_model(path)
     try:
         migrate(version, metadata, tensors)

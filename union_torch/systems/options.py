@@ -40,11 +40,6 @@ class Options:
             raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
 
 
-def stage_names(stages: Sequence[str] | str) -> list[str]:
-    names = (name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages))
-    return [name for name in names if name not in ("", "none")]
-
-
 def parse_scorer(spec: str, order: int | None, info: ModelInfo, provided: set[str]) -> Scorer:
     """Make the scorer for ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``, if its needs are provided."""
     first, plus, rest = spec.partition("+")

@@ -14,19 +14,19 @@ from union_torch import registry
 from union_torch._names import unknown
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
-from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.spectra import is_stationary, is_steady
 from union_torch.nn import NoiseEstimate
 from union_torch.systems.batching import batch_frames, group_by_length, pad_windows
 from union_torch.systems.compensators import NONE, Compensator
 from union_torch.systems.decision import Decided, Decision, Result, WindowResult
-from union_torch.systems.inputs import Audio, audio_name, to_channels
+from union_torch.systems.inputs import Audio, audio_name
 from union_torch.systems.model import Model
 from union_torch.systems.noise_estimates import from_recording
 from union_torch.systems.observation import ModelInfo, Observation
-from union_torch.systems.options import Options, parse_scorer, stage_names
+from union_torch.systems.options import Options, parse_scorer
 from union_torch.systems.scorers import Scorer
 from union_torch.systems.segments import Segments, Window
+from union_torch.systems.signal_chain import SignalChain, apply_stage
 
 _NOISE_RECORDING_SECONDS = 30
 _MAX_TRACE_MINUTES = 60
@@ -81,7 +81,6 @@ class Pipeline(Generic[Result]):
     Attributes:
         model: The model.
         options: As they were given.
-        stages: The name and the module of each signal stage.
         scorer: The scorer.
         compensation: The name of the ``compensator``.
     """
@@ -93,10 +92,7 @@ class Pipeline(Generic[Result]):
         self.model, self.options, self._make_decision = model, options, make_decision
         defaults, provided = model.config.scoring, model.provides
         self.info = ModelInfo(model.config, model.front_end, model.state_durations())
-        names = stage_names(model.config.signal.stages if options.stages is None else options.stages)
-        self.stages = [
-            (name, registry.signal_stages[name].build(model.sample_rate).to(model.device).eval()) for name in names
-        ]
+        self.signal = SignalChain(model, options.stages)
         spec = defaults.default if options.scoring is None else options.scoring
         self.scorer = parse_scorer(spec, options.order, self.info, provided)
         usual = defaults.compensation if options.scoring is None else NONE
@@ -111,10 +107,8 @@ class Pipeline(Generic[Result]):
             return registry.noise_estimates[source].factory
         if isinstance(source, str) and source.isalpha() and not os.path.exists(source):  # noqa: PTH110
             raise unknown("noise estimate", source, [*registry.noise_estimates, "or a recording of the noise"])
-        waveform = self.treat(
-            self._read(source, sample_rate, None)[:, : _NOISE_RECORDING_SECONDS * self.model.sample_rate]
-        )
-        return partial(from_recording, torch.tensor(waveform))
+        channels = self.signal.read(source, sample_rate)[:, : _NOISE_RECORDING_SECONDS * self.model.sample_rate]
+        return partial(from_recording, torch.tensor(self.signal(channels)))
 
     @cached_property
     @standard_torch(grad=False)
@@ -132,7 +126,7 @@ class Pipeline(Generic[Result]):
             raise ValueError(
                 f"{audio_name(audio)} lasts {minutes:.1f} minutes, and a trace takes up to {_MAX_TRACE_MINUTES}"
             )
-        waveforms, batches = list(self._through_stages(channels)), list[BatchTrace]()
+        waveforms, batches = list(self.signal.steps(channels)), list[BatchTrace]()
         waveform = mix_channels(waveforms[-1][1])
         ((result,),) = self._decide([waveform], [self.decision], None, batches.append)
         return Trace(result, waveforms, Segments.find(waveform, self.model.sample_rate), batches)
@@ -144,45 +138,17 @@ class Pipeline(Generic[Result]):
             raise ValueError(
                 f"waveforms must be (batch, samples) or (batch, channels, samples), not {tuple(waveforms.shape)}"
             )
-        if self.stages or waveforms.dim() == 3:
-            lengths = resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device)
+        if self.signal.stages or waveforms.dim() == 3:
             waveforms = waveforms if waveforms.dim() == 3 else waveforms[:, None]
-            for name, stage in self.stages:
-                waveforms = _apply(name, stage, waveforms, lengths)
+            for name, stage in self.signal.stages:
+                waveforms = apply_stage(name, stage, waveforms, lengths)
             waveforms = waveforms.mean(1)
         observation = self.compensator(self.observe(waveforms, lengths))
         return self.scorer.frames(observation).scores, observation.lengths
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
-        """Any kind of input as ``(channels, samples)`` at the model's rate. With no stages to use them, the channels
-        are mixed at once.
-        """
-        return self._read(audio, sample_rate, self.options.channel)
-
-    def _read(self, audio: Audio, sample_rate: int | None, channel: int | None) -> np.ndarray:
-        rate, needed = self.model.sample_rate, self.model.front_end.frame_length
-        channels = to_channels(audio, sample_rate, rate, channel)
-        if channels.shape[1] < needed:
-            raise ValueError(
-                f"{audio_name(audio)} lasts {1000 * channels.shape[1] / rate:.3g} ms, "
-                f"which is shorter than one frame of {1000 * needed / rate:.3g} ms"
-            )
-        return channels if self.stages else mix_channels(channels)[None]
-
-    def treat(self, channels: np.ndarray) -> np.ndarray:
-        """Run the signal stages on what :meth:`read` gave, and mix the channels that are left."""
-        for _, channels in self._through_stages(channels):  # noqa: B007, B020
-            pass
-        return mix_channels(channels)
-
-    def _through_stages(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        yield "input", channels
-        for name, stage in self.stages:
-            with standard_torch(grad=False):
-                batch = torch.tensor(channels, device=self.model.device)[None]
-                lengths = torch.tensor(batch.shape[-1:], device=batch.device)
-                channels = _apply(name, stage, batch, lengths)[0].float().numpy(force=True)
-            yield name, channels
+        """Any kind of input as ``(channels, samples)`` at the model's rate."""
+        return self.signal.read(audio, sample_rate, self.options.channel)
 
     def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
         model, front_end = self.model, self.model.front_end
@@ -211,7 +177,7 @@ class Pipeline(Generic[Result]):
         added_noise: Sequence[np.ndarray] | None = None,
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores, as tuning needs them."""
-        return self._decide([self.treat(channels) for channels in recordings], decisions, added_noise)
+        return self._decide([self.signal(channels) for channels in recordings], decisions, added_noise)
 
     @standard_torch(grad=False)
     def _decide(
@@ -284,16 +250,6 @@ class Pipeline(Generic[Result]):
         orders = decided.orders
         counts = orders.new_zeros(len(orders), self.info.streams + 1)
         return counts.scatter_add(1, orders.clamp_min(0), (orders >= 0).long()).tolist()
-
-
-def _apply(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor) -> Tensor:
-    result = stage(waveforms, lengths)
-    if result.dim() != 3 or result.shape[::2] != waveforms.shape[::2]:
-        raise ValueError(
-            f"the signal stage {name} must keep the batch and the samples of (batch, channels, samples), "
-            f"but turned {tuple(waveforms.shape)} into {tuple(result.shape)}"
-        )
-    return result
 
 
 def _silent(observation: Observation, samples: Tensor) -> list[bool]:

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,13 @@ from union_torch._files import PathLike, describe
 from union_torch._progress import track
 from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.audio import mix_channels
+from union_torch.data.folders import find_audio
+from union_torch.data.kaldi import is_kaldi
 from union_torch.data.sources import is_pipe, kept_copy
 from union_torch.data.text import Normalizer
 from union_torch.systems.model import Model
-from union_torch.systems.pipeline import Pipeline
 from union_torch.systems.segments import Segments
+from union_torch.systems.signal_chain import SignalChain
 
 Manifest = PathLike | Sequence[Utterance]
 
@@ -34,6 +37,10 @@ class Recording(NamedTuple):
 def read_rows(manifest: Manifest, column: str | None, problems: list[str], keep_case: bool = False) -> list[Utterance]:
     """The good rows, each of which has the column. What is wrong with the others is added to ``problems``."""
     if isinstance(manifest, str | os.PathLike):
+        if not column and Path(manifest).is_dir() and not is_kaldi(Path(manifest)):
+            if not (files := find_audio(manifest)):
+                raise ValueError(f"the folder {manifest} holds no audio files")
+            return list(map(Utterance, files))
         return read_manifest(manifest, require=[column] if column else [], report=problems.append, keep_case=keep_case)
     if not manifest or (column and any(getattr(row, column) is None for row in manifest)):
         raise ValueError(f"one or more utterances are needed, each with its {column or 'audio'}")
@@ -50,7 +57,7 @@ def in_own_labels(model: Model, rows: Sequence[Utterance], normalize: bool) -> l
 
 
 def check_recordings(
-    pipeline: Pipeline, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
+    chain: SignalChain, rows: Sequence[Utterance], problems: Sequence[str] = (), progress: bool = False
 ) -> list[Recording]:
     """Read every row, sharing them among the processes. Raise one error that lists these problems and all others."""
 
@@ -58,7 +65,7 @@ def check_recordings(
 
     def measure(row: Utterance) -> tuple[int, str] | str:
         try:
-            sound = _sound(pipeline, row)
+            sound = _sound(chain, row)
         except (ValueError, OSError) as error:
             return f"{row.origin}: {describe(error)}" if row.origin else describe(error)
         return sound.shape[1], _digest(sound)
@@ -67,23 +74,23 @@ def check_recordings(
     if problems := [*problems, *(item for item in found if isinstance(item, str))]:
         raise DataError(*problems)
     return [
-        Recording(row, getattr(row, pipeline.model.truth_column) or "", *item)
+        Recording(row, getattr(row, chain.model.truth_column, None) or "", *item)
         for row, item in zip(rows, found, strict=True)
         if not isinstance(item, str)
     ]
 
 
-def read_sound(pipeline: Pipeline, recording: Recording) -> np.ndarray:
+def read_sound(chain: SignalChain, recording: Recording) -> np.ndarray:
     """``(channels, samples)`` without their digital silence, before any signal stage."""
-    sound = _sound(pipeline, recording.utterance)
+    sound = _sound(chain, recording.utterance)
     if _digest(sound) != recording.digest:
         raise ValueError(f"{recording.utterance} changed while it was in use")
     return sound
 
 
-def _sound(pipeline: Pipeline, row: Utterance) -> np.ndarray:
-    channels = pipeline.read(row)
-    return Segments.find(mix_channels(channels), pipeline.model.sample_rate).cut(channels)
+def _sound(chain: SignalChain, row: Utterance) -> np.ndarray:
+    channels = chain.read(row)
+    return Segments.find(mix_channels(channels), chain.model.sample_rate).cut(channels)
 
 
 def _digest(sound: np.ndarray) -> str:

@@ -17,6 +17,7 @@ from union_torch.data import DataError
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.recordings import Manifest, check_recordings, in_own_labels, read_rows
+from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.corpus import Augmentation, Corpus, long_enough
 from union_torch.training.data import Batches, make_corpus, speeds
 from union_torch.training.em import EMTraining
@@ -95,7 +96,7 @@ def adapt(
         recording._replace(truth=pipeline.run([recording.utterance])[0].text)
         if recording.utterance.text is None
         else recording
-        for recording in check_recordings(pipeline, rows, problems)
+        for recording in check_recordings(pipeline.signal, rows, problems)
     ]
     with TemporaryDirectory(prefix="union-torch-") as cache:
         corpus = make_corpus(system, long_enough(system, recordings, cover_labels=False), Path(cache), [Augmentation()])
@@ -121,7 +122,7 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     problems += [f"the model already has the speaker {name!r}" for name in names if name in system.labels]
     if not names:
         raise DataError(*problems)
-    recordings = check_recordings(system.pipeline(), rows, problems)
+    recordings = check_recordings(SignalChain(system), rows, problems)
 
     added = _with_speakers(system, names)
     copy_classes(system.gmm, slice(-1, None), added.gmm, slice(None))

@@ -21,9 +21,10 @@ from union_torch._files import replacing
 from union_torch._torch_state import standard_torch
 from union_torch.data import Noise
 from union_torch.graph import Graph
-from union_torch.systems.base import System
 from union_torch.systems.batching import group_by_length
+from union_torch.systems.model import Model
 from union_torch.systems.recordings import Recording, read_sound
+from union_torch.systems.signal_chain import SignalChain
 
 # Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
 _FEATURES_VERSION = "0.1.0"
@@ -66,7 +67,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
 
     def __init__(
         self,
-        system: System,
+        system: Model,
         recordings: Sequence[Recording],
         batch_frames: int,
         cache: Path,
@@ -76,7 +77,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         seed: int = 0,
     ) -> None:
         self._system, self._front_end = system, copy.deepcopy(system.front_end).cpu()
-        self._pipeline = system.pipeline()
+        self._chain = SignalChain(system)
         self._cache, self._waveforms, self._seed = cache, waveforms, seed
         self._items = [
             (recording, augmentation)
@@ -94,7 +95,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
             model.silence_states,
             system.labels,
         ]
-        settings += [name for name, _ in self._pipeline.stages]
+        settings += [name for name, _ in self._chain.stages]
         self._settings = _digest(json.dumps([*settings, waveforms, seed]).encode(), save(self._front_end.state_dict()))
 
     def __len__(self) -> int:
@@ -120,7 +121,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         return Batch(tensors.pop("inputs"), tensors.pop("lengths"), Graph(**tensors))
 
     def _make(self, items: Sequence[tuple[Recording, Augmentation]]) -> dict[str, Tensor]:
-        sounds = [torch.tensor(self._pipeline.treat(self._augmented(*item))) for item in items]
+        sounds = [torch.tensor(self._chain(self._augmented(*item))) for item in items]
         inputs, lengths = pad_sequence(sounds, batch_first=True), torch.tensor([len(sound) for sound in sounds])
         if not self._waveforms:
             inputs, lengths = self._front_end(inputs, lengths)
@@ -128,7 +129,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         return {"inputs": inputs, "lengths": lengths, **graphs.tensors()}
 
     def _augmented(self, recording: Recording, augmentation: Augmentation) -> np.ndarray:
-        sound = read_sound(self._pipeline, recording)
+        sound = read_sound(self._chain, recording)
         if augmentation.speed != 1:
             sound = soxr.resample(sound.T, augmentation.speed, 1).T
         if augmentation.noise is None:
@@ -139,11 +140,11 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         )
 
 
-def samples_needed(system: System, recording: Recording) -> int:
+def samples_needed(system: Model, recording: Recording) -> int:
     return system.front_end.frame_length + (system.min_frames(recording.truth) - 1) * system.front_end.hop_length
 
 
-def long_enough(system: System, recordings: Sequence[Recording], *, cover_labels: bool = True) -> list[Recording]:
+def long_enough(system: Model, recordings: Sequence[Recording], *, cover_labels: bool = True) -> list[Recording]:
     """Leave out, with a warning, the recordings that are silent or too short for their words."""
     for recording in recordings:
         if recording.samples // system.front_end.hop_length * system.min_frames(recording.truth) > _MAX_TRELLIS:

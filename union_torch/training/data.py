@@ -17,8 +17,9 @@ from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
 from union_torch.functional.features import masked_mean
 from union_torch.functional.spectra import pauses
-from union_torch.systems.base import System
+from union_torch.systems.model import Model
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows, read_sound
+from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.corpus import Augmentation, Corpus, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30
@@ -93,7 +94,7 @@ class SpeechData(Batches):
     @standard_torch(grad=False)
     def __init__(
         self,
-        system: System,
+        system: Model,
         train: Manifest,
         dev: Manifest | None = None,
         *,
@@ -107,7 +108,7 @@ class SpeechData(Batches):
             [] if part is None else read_rows(part, system.truth_column, problems, not normalize)
             for part in (train, dev)
         )
-        found = check_recordings(system.pipeline(), in_own_labels(system, [*rows, *dev_rows], normalize), problems)
+        found = check_recordings(SignalChain(system), in_own_labels(system, [*rows, *dev_rows], normalize), problems)
         recordings = long_enough(system, found[: len(rows)], cover_labels=False)
         if not system.front_end.reference_levels.any():
             calibrate_levels(system, recordings)
@@ -121,13 +122,13 @@ class SpeechData(Batches):
         super().__init__(train_corpus, dev_corpus, for_gradients, seed)
 
 
-def speeds(system: System) -> list[Augmentation]:
+def speeds(system: Model) -> list[Augmentation]:
     change = system.config.training.speed_change
     return [Augmentation(speed) for speed in dict.fromkeys((1.0, 1 - change, 1 + change))]
 
 
 def make_corpus(
-    system: System,
+    system: Model,
     recordings: Sequence[Recording],
     cache: Path,
     augmentations: Sequence[Augmentation],
@@ -141,7 +142,7 @@ def make_corpus(
 
 
 @torch.no_grad()
-def calibrate_levels(system: System, recordings: Sequence[Recording]) -> None:
+def calibrate_levels(system: Model, recordings: Sequence[Recording]) -> None:
     front_end = system.front_end
     peaks = torch.cat([front_end.peak_levels(*front_end.log_mel(sound)) for sound in _sample(system, recordings)])
     front_end.reference_levels.copy_(peaks.median(0).values)
@@ -154,7 +155,7 @@ def calibrate_levels(system: System, recordings: Sequence[Recording]) -> None:
 
 
 @torch.no_grad()
-def feature_moments(system: System, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
+def feature_moments(system: Model, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
     features = (system.front_end(sound)[0].double().cpu() for sound in _sample(system, recordings))
     parts = [(torch.tensor([len(part)]), part.mean(0), part.var(0, correction=0)) for part in features]
     counts, means, variances = (torch.stack(column) for column in zip(*parts, strict=True))
@@ -162,11 +163,11 @@ def feature_moments(system: System, recordings: Sequence[Recording]) -> tuple[Te
     return mean, (counts * (variances + (means - mean).square())).sum(0) / counts.sum()
 
 
-def _sample(system: System, recordings: Sequence[Recording]) -> Iterator[Tensor]:
+def _sample(system: Model, recordings: Sequence[Recording]) -> Iterator[Tensor]:
     """A bounded, even sample, which is the same in every process."""
-    pipeline = system.pipeline()
+    chain = SignalChain(system)
     for recording in recordings[:: math.ceil(len(recordings) / _CALIBRATION_RECORDINGS)]:
-        sound = pipeline.treat(read_sound(pipeline, recording)[:, : _CALIBRATION_SECONDS * system.sample_rate])
+        sound = chain(read_sound(chain, recording)[:, : _CALIBRATION_SECONDS * system.sample_rate])
         yield torch.tensor(sound, device=system.device)
 
 

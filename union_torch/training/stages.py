@@ -13,6 +13,7 @@ from union_torch.nn import DiagonalGMM
 from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.acoustic_models import make_gmm
+from union_torch.systems.loading import AnyModel
 from union_torch.training.adaptation import accumulate, copy_classes, map_means
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Batches
@@ -28,7 +29,7 @@ _DURATION_BATCHES = 200  # Plenty for a histogram.
 class Stages:
     """Trains the parts of one system. ``moments`` are the mean and variance of its features."""
 
-    system: Recognizer | SpeakerIdentifier
+    system: AnyModel
     fitter: Fitter
     moments: Sequence[Tensor]
 
@@ -67,6 +68,7 @@ class Stages:
 
     def gradients(self, data: Batches, aligner: DiagonalGMM | None) -> None:
         settings = self.system.config.gradient
+        assert isinstance(self.system, Recognizer | SpeakerIdentifier)
         training = GradientTraining(self.system, aligner=aligner)
         self.fitter.fit("gradients", training, data, settings.epochs, settings.patience, precision=settings.precision)
 

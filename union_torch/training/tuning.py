@@ -16,6 +16,7 @@ from union_torch.systems.base import System
 from union_torch.systems.compensators import NONE
 from union_torch.systems.recordings import Recording, read_sound
 from union_torch.systems.scorers import tuning_key
+from union_torch.systems.signal_chain import SignalChain
 from union_torch.systems.word_search import WordSearch
 
 _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
@@ -51,10 +52,10 @@ def _trials(system: System, dev: Sequence[Recording], seed: int) -> tuple[list[n
     """This process's share of the waveforms, and their truths."""
     noises = {spec: Noise.parse(spec, system.sample_rate) for spec, _ in _CONDITIONS if spec}
     chosen = np.random.default_rng(seed).permutation(len(dev) * len(_CONDITIONS))[:_TRIALS].tolist()
-    pipeline, waveforms, truths = system.pipeline(), [], []
+    chain, waveforms, truths = SignalChain(system), [], []
     for turn, index in _distributed.shard(list(enumerate(chosen))):
         recording, (spec, snr) = dev[index // len(_CONDITIONS)], _CONDITIONS[index % len(_CONDITIONS)]
-        speech, rng = read_sound(pipeline, recording), np.random.default_rng([seed, turn])
+        speech, rng = read_sound(chain, recording), np.random.default_rng([seed, turn])
         waveforms.append(speech + noises[spec].draw_channels(speech, snr, turn, rng) if spec else speech)
         truths.append(recording.truth)
     return waveforms, truths

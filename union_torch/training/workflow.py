@@ -18,9 +18,10 @@ from union_torch.config import Config
 from union_torch.data import DataError, Noise
 from union_torch.data.text import Normalizer
 from union_torch.nn import DiagonalGMM
-from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.loading import SYSTEMS
+from union_torch.systems import Enhancer, Recognizer, SpeakerIdentifier
+from union_torch.systems.loading import SYSTEMS, AnyModel
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
+from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.corpus import Augmentation, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
@@ -48,14 +49,14 @@ def train(
     checkpoints: PathLike | None = None,
     metrics: PathLike | None = None,
     progress: bool = False,
-) -> Recognizer | SpeakerIdentifier:
-    """Train a recogniser or a speaker identifier.
+) -> AnyModel:
+    """Train a recogniser, a speaker identifier or an enhancer.
 
     SIGTERM, SIGUSR1, SIGUSR2 and SIGHUP end it with a ``SystemExit`` of 128 plus their number, unless you handle them.
 
     Args:
         config: The settings, or the name of a preset, or a YAML file.
-        train: A manifest of clean recordings, or its rows.
+        train: A manifest of clean recordings, or its rows. For an enhancer it needs no labels, and may be a folder.
         dev: The data for penalties, thresholds and early stopping. Part of ``train`` if omitted.
         noises: Specs of noises to train in too, as :meth:`union_torch.data.Noise.parse` takes them.
         snrs_db: The levels of those noises. Each noisy copy gets one.
@@ -75,6 +76,8 @@ def train(
         raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
     if environments and not noises:
         raise ValueError("environments are made from noises; name one or more")
+    if config.task == "enhancement" and (noises or config.gradient.epochs or dev is not None):
+        raise ValueError("an enhancer learns from clean sound by EM alone; leave out noises, dev and gradient.epochs")
     job = _distributed.launch(device, devices, nodes)
     sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
     separate = [source for noise in sources for source in noise.each()] if environments else []
@@ -98,6 +101,8 @@ def train(
         corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
         if isinstance(system, Recognizer):
             aligner = stages.words(corpus)
+        elif isinstance(system, Enhancer):
+            stages.em("prior", system.gmm, corpus)
         elif "gaussians" in system.provides:
             stages.speakers("speakers", system.gmm, corpus)
         for index, (source, gmm) in enumerate(zip(separate, system.environment_models, strict=True), 1):
@@ -119,7 +124,7 @@ def train(
     system.to(job.device).eval()
     if isinstance(system, SpeakerIdentifier):
         system.thresholds = choose_thresholds(system, held_out, seed, progress)
-    elif config.model.grammar == "loop":
+    elif isinstance(system, Recognizer) and config.model.grammar == "loop":
         system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress)
     return system.cpu()
 
@@ -129,13 +134,13 @@ def _identity(config: Config, seed: int) -> str:
     they are changed, so that the runs of earlier releases still resume.
     """
     settings, defaults = config.to_dict(), Config().to_dict()
-    later = [name for name in ("signal", "text", "constants") if settings[name] == defaults[name]]
+    later = [name for name in ("signal", "text", "constants", "filter") if settings[name] == defaults[name]]
     return json.dumps([{name: section for name, section in settings.items() if name not in later}, seed])
 
 
 def _read(
     config: Config, train: Manifest, dev: Manifest | None, environments: list[str], seed: int, progress: bool
-) -> tuple[Recognizer | SpeakerIdentifier, list[Recording], list[Recording]]:
+) -> tuple[AnyModel, list[Recording], list[Recording]]:
     """Make the system for the data's labels, and check all the data."""
     kind, problems = SYSTEMS[config.task], list[str]()
     typed = not config.text.normalize
@@ -146,20 +151,18 @@ def _read(
         normalizer = Normalizer((row.text or "" for row in rows), config.text.normalize)
         normalizer.report(row.text or "" for row in (*rows, *dev_rows))
         rows, dev_rows = ([replace(row, text=normalizer(row.text or "")) for row in part] for part in (rows, dev_rows))
-    labels = sorted({label for row in rows for label in kind.labels_in(getattr(row, kind.truth_column))})
-    if not labels:
+    labels = sorted({label for row in rows for label in kind.labels_in(getattr(row, kind.truth_column, ""))})
+    if not rows or not (labels or kind is Enhancer):
         raise DataError(*problems or ["the training data has no words"])
     system = kind(config, labels, environments=environments)
-    found = check_recordings(system.pipeline(), [*rows, *dev_rows], problems, progress)
+    found = check_recordings(SignalChain(system), [*rows, *dev_rows], problems, progress)
     recordings = long_enough(system, found[: len(rows)])
-    if dev is None:
+    if dev is None and kind is not Enhancer:
         return system, *_set_aside(system, recordings, seed)
     return system, recordings, [item for item in found[len(rows) :] if item.samples >= samples_needed(system, item)]
 
 
-def _set_aside(
-    system: Recognizer | SpeakerIdentifier, recordings: list[Recording], seed: int
-) -> tuple[list[Recording], list[Recording]]:
+def _set_aside(system: AnyModel, recordings: list[Recording], seed: int) -> tuple[list[Recording], list[Recording]]:
     """Split off dev data at random, leaving training more than half of the recordings of every word or speaker."""
     counts = Counter(label for recording in recordings for label in set(system.labels_in(recording.truth)))
     spare = Counter({label: (count - 1) // 2 for label, count in counts.items()})

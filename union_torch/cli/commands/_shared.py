@@ -13,9 +13,15 @@ from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
-from union_torch.systems import Options, Recognizer, SpeakerIdentifier, load
+from union_torch.systems import Options, load
+from union_torch.systems.model import Model
 
-S = TypeVar("S", Recognizer, SpeakerIdentifier)
+S = TypeVar("S", bound=Model)
+_COMMANDS = {
+    "words": "union-torch recognize, or to fit it to a voice, use union-torch adapt",
+    "speakers": "union-torch identify, or to add a speaker, use union-torch enroll",
+    "enhancement": "union-torch enhance",
+}
 _MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", ".ndjson")
 
 
@@ -30,10 +36,10 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def load_as(kind: type[S], arguments: Namespace, other_command: str) -> S:
-    system = load(arguments.model, choose_device(getattr(arguments, "device", "cpu")))
+def load_as(kind: type[S], arguments: Namespace, device: str | None = None) -> S:
+    system = load(arguments.model, choose_device(device or getattr(arguments, "device", "cpu")))
     if not isinstance(system, kind):
-        raise ValueError(f"{arguments.model} is a model of {system.config.task}; use union-torch {other_command}")
+        raise ValueError(f"{arguments.model} is a model of {system.config.task}; use {_COMMANDS[system.config.task]}")
     return system
 
 

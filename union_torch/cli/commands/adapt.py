@@ -8,7 +8,7 @@ from union_torch.training import adapt
 
 
 def run(arguments: Namespace) -> None:
-    system, rows = load_as(Recognizer, arguments, "enroll"), expand_all(arguments.inputs)
+    system, rows = load_as(Recognizer, arguments), expand_all(arguments.inputs)
     check_writable(arguments.out)
     adapt(system, rows, method=arguments.method, normalize_text=arguments.normalize_text).save(arguments.out)
     print(f"{printable(arguments.out)}\tadapted to {len(rows)} recordings")

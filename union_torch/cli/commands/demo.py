@@ -13,6 +13,7 @@ from union_torch.data import Noise, Utterance
 from union_torch.data.audio import write_audio
 from union_torch.data.synthetic import SAMPLE_RATE, synthesize_corpus
 from union_torch.evaluation import evaluate, summarize
+from union_torch.systems import Enhancer, load
 from union_torch.systems.base import System
 from union_torch.training import train
 
@@ -42,6 +43,7 @@ def run(arguments: Namespace) -> None:
                 corpus[f"{task}-train"],
                 progress=sys.stderr.isatty(),
             )
+            assert isinstance(system, System)
             system.save(out / f"{preset}.safetensors")
             accuracies += _measure(system, corpus[f"{task}-test"], scoring)
         tables[title] = zip(["clean", *(f"ring tone at {snr} dB" for snr in _SNRS_DB)], *accuracies, strict=True)
@@ -53,6 +55,10 @@ def run(arguments: Namespace) -> None:
     ring = Noise.parse("ringtone", SAMPLE_RATE).draw(speech, 0, 0, np.random.default_rng(0))
     write_audio(out / "clean.wav", speech, SAMPLE_RATE)
     write_audio(out / "ringtone.wav", speech + ring, SAMPLE_RATE)
+    enhancer = load("speech-enhancer")
+    assert isinstance(enhancer, Enhancer)
+    write_audio(out / "enhanced.wav", enhancer.enhance(speech + ring, SAMPLE_RATE), SAMPLE_RATE)
+    print(f"Listen to {out / 'ringtone.wav'}, and then to {out / 'enhanced.wav'}: the same after the enhancer.")
     print(f'The models and recordings are in {out}. The samples say "{sample.text}". Try next:\n')
     paths = (os.fspath(out / name) for name in ("digits.safetensors", "clean.wav", "ringtone.wav"))
     print(f"  {shlex.join([*_command(), 'recognize', *paths])}")

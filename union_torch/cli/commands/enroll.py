@@ -10,7 +10,7 @@ from union_torch.training import enroll
 
 
 def run(arguments: Namespace) -> None:
-    system, name = load_as(SpeakerIdentifier, arguments, "adapt"), normalize(arguments.speaker or "")
+    system, name = load_as(SpeakerIdentifier, arguments), normalize(arguments.speaker or "")
     check_writable(arguments.out)
     rows = [replace(row, speaker=row.speaker or name) for row in expand_all(arguments.inputs)]
     if nameless := [row for row in rows if not row.speaker]:

@@ -3,12 +3,12 @@ from pathlib import Path
 
 from union_torch._distributed import launch, rank
 from union_torch._files import check_writable, from_os
-from union_torch.cli.commands._shared import choose_device
+from union_torch.cli.commands._shared import choose_device, load_as
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
 from union_torch.evaluation import evaluate, summarize, write_report
 from union_torch.evaluation.metrics import check_column
-from union_torch.systems import load
+from union_torch.systems.base import System
 
 _LABELS = {"noise": "Noise", "snr_db": "SNR dB", "scoring": "Scoring", "compensation": "Compensation"}
 _FIGURES = {
@@ -18,7 +18,7 @@ _FIGURES = {
 
 
 def run(arguments: Namespace) -> None:
-    system, device = load(arguments.model), choose_device(arguments.device)
+    system, device = load_as(System, arguments, "cpu"), choose_device(arguments.device)
     check_writable(Path(arguments.out) / "results.csv")
     for column in arguments.group_by or ():
         check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])

@@ -14,7 +14,7 @@ _RUNNERS_UP = 4
 
 
 def run(arguments: Namespace) -> int:
-    system = load_as(SpeakerIdentifier, arguments, "recognize")
+    system = load_as(SpeakerIdentifier, arguments)
     pipeline, claim = system.pipeline(**method_options(arguments)), arguments.claim and normalize(arguments.claim)
     if claim is not None and claim not in system.labels:
         raise unknown("speaker", claim, system.labels)

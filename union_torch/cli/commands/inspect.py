@@ -2,7 +2,8 @@ from argparse import Namespace
 
 from union_torch.cli.commands._shared import choose_device, method_options
 from union_torch.cli.output import printable
-from union_torch.evaluation.inspection import check_picture, inspect
+from union_torch.evaluation import inspect
+from union_torch.evaluation.pictures import check_picture
 from union_torch.systems import load
 
 

@@ -11,7 +11,7 @@ from union_torch.systems import Recognition, Recognizer
 def run(arguments: Namespace) -> int:
     if arguments.n_best > 1 and arguments.format != "json":
         raise ValueError("--n-best needs --json")
-    system = load_as(Recognizer, arguments, "identify")
+    system = load_as(Recognizer, arguments)
     formats = {
         "text": lambda row, ids, result: [text_line(row, result.text)],
         "json": lambda row, ids, result: [json_line(row, **_fields(result, row.start or 0, arguments.n_best > 1))],

@@ -48,7 +48,9 @@ def run(arguments: Namespace) -> None:
         system.save(arguments.out)
         if own:
             _remove_checkpoints(folder)
-        print(f"{printable(arguments.out)}\t{len(system.labels)} {config.task}")
+        print(
+            f"{printable(arguments.out)}\t{f'{len(system.labels)} {config.task}' if system.labels else 'an enhancer'}"
+        )
 
 
 def _remove_checkpoints(folder: Path) -> None:

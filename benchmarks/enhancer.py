@@ -1,0 +1,147 @@
+"""The built-in enhancer in front of pretrained recognisers, beside RNNoise and noisereduce.
+
+    UNION_TORCH_DATA=FOLDER python benchmarks/enhancer.py [--only SUITE...] [--work DIR]
+
+FOLDER holds librispeech/, noise/, sounds/ and speech-commands/. The networks' outputs are kept in the work folder.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import noisereduce
+import numpy as np
+import soxr
+import torch
+from common import race
+from corpora import Bench, main
+from pretrained import RATE, letters, logits, sentences, spell, whisper, word_errors
+from pyrnnoise import rnnoise
+from pystoi import stoi
+
+import union_torch
+from union_torch.data import Noise, read_audio
+
+SENTENCES = 33  # Three for each of the 11 ring tones.
+_RNNOISE_DELAY = 960  # Samples at 48 kHz.
+
+
+def _rnnoise(audio: np.ndarray) -> np.ndarray:
+    state, peak = rnnoise.create(), max(1, np.abs(audio).max() * 1.5)
+    samples = np.pad(soxr.resample(audio / peak, RATE, 48_000), (0, _RNNOISE_DELAY + 6))
+    frames = [rnnoise.process_mono_frame(state, samples[at : at + 480])[0] for at in range(0, len(samples), 480)]
+    rnnoise.destroy(state)
+    return soxr.resample(np.concatenate(frames)[_RNNOISE_DELAY:] / 2**15, 48_000, RATE)[: len(audio)] * peak
+
+
+METHODS = {
+    "untreated": lambda audio: audio,
+    "noisereduce": partial(noisereduce.reduce_noise, sr=RATE),
+    "RNNoise": _rnnoise,
+    "speech-enhancer": partial(union_torch.load("speech-enhancer").enhance, sample_rate=RATE),
+}
+
+
+def _conditions(bench: Bench) -> tuple[dict[str, list[np.ndarray]], list[str]]:
+    """The first six recordings of each kind of event were open to tuning, so the test takes later ones."""
+    audio, truths = sentences(bench.data / "librispeech/test-clean", SENTENCES)
+    events = [
+        sorted(kind.iterdir())[index]
+        for index in (7, 10, 13)
+        for kind in sorted((bench.data / "sounds/events").iterdir())
+    ]
+    events += [bench.data / f"sounds/ambience/{name}.opus" for name in ("birds", "fireplace", "summer-night")]
+    sounds = Noise("sounds", [Noise.parse(str(path), RATE).sources[0] for path in events])
+    rings, wide = (Noise.parse(bench.noise(name), RATE) for name in ("recorded", "wide"))
+    noises = {
+        "rings 0 dB": (rings, 0),
+        "rings -10 dB": (rings, -10),
+        "sounds 0 dB": (sounds, 0),
+        "wide 5 dB": (wide, 5),
+    }
+    return {"clean": audio} | {
+        name: [speech + noise.draw(speech, snr, turn, np.random.default_rng(turn)) for turn, speech in enumerate(audio)]
+        for name, (noise, snr) in noises.items()
+    }, truths
+
+
+def _si_sdr(clean: np.ndarray, heard: np.ndarray) -> float:
+    target = clean * (heard @ clean) / (clean @ clean)
+    return min(60, 10 * np.log10((target @ target) / max(1e-12, np.square(heard - target).sum())))
+
+
+def enhancer(bench: Bench) -> Iterator[dict]:
+    conditions, truths = _conditions(bench)
+    for method in ("speech-enhancer", "untreated", "RNNoise", "noisereduce"):
+        for name, recordings in conditions.items():
+            heard = [METHODS[method](audio).astype(np.float32) for audio in recordings]
+            pairs = list(zip(conditions["clean"], heard, strict=True))
+            yield {
+                "method": method,
+                "condition": name,
+                "words": len(" ".join(truths).split()),
+                "word_error_rate": word_errors(truths, [spell(logits(bench.work, audio)) for audio in heard]),
+                "si_sdr": round(float(np.median([_si_sdr(*pair) for pair in pairs])), 1),
+                "stoi": round(float(np.mean([stoi(*pair, RATE) for pair in pairs])), 3),
+            }
+
+
+def enhancer_whisper(bench: Bench) -> Iterator[dict]:
+    """On the first eleven sentences, with the errors of each capped at its words, since whisper can run on."""
+    conditions, truths = _conditions(bench)
+    for method in ("untreated", "speech-enhancer"):
+        for name, recordings in conditions.items():
+            guesses = [whisper(bench.work, METHODS[method](audio)) for audio in recordings[:11]]
+            sizes = [len(truth.split()) for truth in truths[:11]]
+            rates = [min(100, word_errors([truth], [guess])) for truth, guess in zip(truths, guesses, strict=False)]
+            yield {
+                "method": method,
+                "condition": name,
+                "words": sum(sizes),
+                "word_error_rate": round(np.average(rates, weights=sizes), 1),
+            }
+
+
+def enhancer_clips(bench: Bench) -> Iterator[dict]:
+    """Clean one-second words from many microphones, with wav2vec2 choosing among the 11 by their CTC scores."""
+    folders = sorted(path for path in (bench.data / "speech-commands").iterdir() if path.is_dir())
+    clips = [
+        (index, read_audio(path, RATE)[0])
+        for index, folder in enumerate(folders)
+        for path in sorted(folder.iterdir())[::40][:20]
+    ]
+    words = [torch.tensor(letters(folder.name)) for folder in folders]
+
+    def choose(audio: np.ndarray) -> int:
+        scores = logits(bench.work, audio).log_softmax(-1)
+        scores[:, 0] = scores[:, [0, letters("a a")[1]]].logsumexp(-1)  # A space counts as a blank.
+        return int(
+            np.argmin(
+                [
+                    torch.nn.functional.ctc_loss(scores, word, (len(scores),), (len(word),), reduction="sum")
+                    for word in words
+                ]
+            )
+        )
+
+    for method in ("untreated", "speech-enhancer"):
+        heard = [METHODS[method](audio) for _, audio in clips]
+        right = np.mean([choose(audio) == index for (index, _), audio in zip(clips, heard, strict=True)])
+        fidelity = np.median([_si_sdr(clean, audio) for (_, clean), audio in zip(clips, heard, strict=True)])
+        yield {
+            "method": method,
+            "clips": len(clips),
+            "accuracy": round(100 * right, 1),
+            "si_sdr": round(float(fidelity), 1),
+        }
+
+
+def enhancer_speed(bench: Bench) -> Iterator[dict]:
+    audio = np.concatenate(_conditions(bench)[0]["rings 0 dB"])[: 60 * RATE]
+    jobs = {name: partial(method, audio) for name, method in METHODS.items() if name != "untreated"}
+    jobs["speech-enhancer"]()
+    for name, seconds in race(jobs, torch.device("cpu"), rounds=5).items():
+        yield {"method": name, "times_real_time": round(len(audio) / RATE / seconds)}
+
+
+if __name__ == "__main__":
+    main(__doc__, enhancer, enhancer_clips, enhancer_whisper, enhancer_speed)

@@ -1,0 +1,181 @@
+"""The union as a filter: which cells of a log mel spectrum are covered by noise, and what lies under them.
+
+Under the max model (Virtanen, Singh and Raj 2013, 12.5.1) a cell is either clean, or hides a quieter clean value. A
+product of those two cases over the channels is the union over every subset of them. ``docs/methods.md`` has the rest.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding
+
+from union_torch.config import FilterConfig
+from union_torch.functional._checks import compute_dtype
+from union_torch.kernels import backends
+from union_torch.kernels import max_union as kernel
+from union_torch.kernels.reference import max_union as reference
+
+_LOWEST, _STEP, _BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
+_PRIOR_FRAMES, _LEAST_DENSITY, _LEAST_SHARE = 10, 2e-3, 0.02
+_SHORTLIST, _NEIGHBOUR = 8, 3
+_ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
+
+
+class CleanPrior(NamedTuple):
+    """A mixture of logistic densities over clean log mel spectra.
+
+    Attributes:
+        means: ``(components, channels)``.
+        slopes: The inverse of each scale.
+        log_weights: ``(components,)``.
+    """
+
+    means: Tensor
+    slopes: Tensor
+    log_weights: Tensor
+
+
+def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, *, backend: str | None = None) -> Tensor:
+    """Score a mixture's components when each value is either clean or hides a quieter clean one.
+
+    A value scores ``(1 - covered) * density + covered * distribution``, for a logistic density that is cut off 8
+    scales from its mean. This is for choosing components, and carries no gradient.
+
+    Args:
+        values: ``(..., channels)``.
+        covered: The probability that each is hidden, shaped like them.
+        means: ``(components, channels)``.
+        slopes: The inverse of each scale, shaped like the means.
+        backend: As in :func:`log_union`.
+
+    Returns:
+        The sum of the logs over the channels, ``(..., components)``.
+    """
+    dtype = compute_dtype(values=values, covered=covered, means=means, slopes=slopes)
+    if (
+        means.dim() != 2
+        or means.shape != slopes.shape
+        or covered.shape != values.shape
+        or values.shape[-1:] != means.shape[1:]
+    ):
+        shapes = [tuple(part.shape) for part in (values, covered, means, slopes)]
+        raise ValueError(f"two tensors (..., channels) and two (components, channels) are needed, not {shapes}")
+    backend = backends.choose(backend, values)
+    with torch.no_grad():
+        arguments = [part.detach().to(dtype).reshape(-1, means.shape[1]) for part in (values, covered, means, slopes)]
+        if backend == "reference":
+            scores = reference.max_union(*arguments)
+        else:
+            scores = backends.call(kernel.max_union, *arguments, backend)
+    return scores.view(*values.shape[:-1], len(means))
+
+
+def expected_drops(
+    log_mel: Tensor, heard: Tensor, prior: CleanPrior, tuning: FilterConfig, backend: str | None = None
+) -> Tensor:
+    """How many nats each cell lies above the clean sound in it.
+
+    Args:
+        log_mel: At the prior's level, ``(batch, frames, channels)``.
+        heard: False for the channels that a recording lacks, ``(batch, 1, channels)``.
+        prior: Of clean sound.
+        tuning: The weights of the evidence.
+        backend: For the scoring of all the components. The few best of each frame are then worked through in torch.
+    """
+    noise, values = _NoiseOdds(log_mel, heard, tuning), torch.where(heard, log_mel, _ABSENT)
+    chance = torch.where(heard, torch.zeros_like(values) + tuning.first_chance, 1)
+    for last in (False, True):
+        step = 1 if last else 2  # A first shortlist can serve two frames.
+        scores = max_union(values[:, ::step], chance[:, ::step], prior.means, prior.slopes, backend=backend)
+        best = (tuning.temperature * scores + prior.log_weights).topk(min(_SHORTLIST, scores.shape[-1]), sorted=False)[
+            1
+        ]
+        best = best.repeat_interleave(step, 1)[:, : values.shape[1]]
+        slopes = embedding(best, prior.slopes)
+        distances = ((values[:, :, None] - embedding(best, prior.means)) * slopes).clamp(-reference.REACH, 60)
+        below = distances.sigmoid()
+        hazards, log_below = torch.addcmul(slopes, slopes, below, value=-1), below.log()
+        known = prior.log_weights[best] + tuning.temperature * log_below.sum(-1)
+        for _ in range(1 if last else 2):
+            posteriors, shares = _posteriors(chance, hazards, known, tuning.temperature)
+            chance = noise.update(chance * (posteriors[..., None, :] @ shares)[..., 0, :])
+    posteriors, shares = _posteriors(chance, hazards, known, tuning.temperature)
+    under = (distances - log_below) / (below * slopes)  # The mean distance down to a logistic value below.
+    return chance * (posteriors[..., None, :] @ (shares * under))[..., 0, :] * heard
+
+
+def _posteriors(chance: Tensor, hazards: Tensor, known: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    """Those of the components, and for each the factor from a cell's prior chance of being covered to its posterior."""
+    mixed = torch.addcmul(chance[:, :, None], (1 - chance)[:, :, None], hazards)
+    return (known + temperature * mixed.log().sum(-1)).softmax(-1), mixed.reciprocal()
+
+
+def _shifted(values: Tensor, step: int) -> Tensor:
+    """The frame ``step`` after each one, reflected at the ends so that no frame is its own neighbour."""
+    last = values.shape[1] - 1
+    places = (torch.arange(last + 1, device=values.device) + step).abs()
+    return values.index_select(1, (last - (last - places).abs()).clamp_min(0))
+
+
+class _NoiseOdds:
+    """Learns from a recording the prior chance that noise covers each of its cells."""
+
+    def __init__(self, log_mel: Tensor, heard: Tensor, tuning: FilterConfig) -> None:
+        self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
+        position = ((log_mel - _LOWEST) / _STEP).clamp(0, _BINS - 1.001)
+        self._below = position.long()
+        self._above, self._fraction = self._below + 1, position - self._below
+        grid = torch.arange(_BINS, dtype=log_mel.dtype, device=log_mel.device) * _STEP / tuning.bandwidth
+        self._smoothing = (-(grid[:, None] - grid).square() / 2).exp() / (math.sqrt(2 * math.pi) * tuning.bandwidth)
+        self._exceeding = torch.special.ndtr(grid - grid[:, None])
+        self._alike = [(-(log_mel - _shifted(log_mel, step)).square() / 2).exp() for step in (-_NEIGHBOUR, _NEIGHBOUR)]
+
+    def update(self, covered: Tensor) -> Tensor:
+        """From the last round's posterior that each cell is covered."""
+        tuning, covered = self._tuning, covered * self._heard
+        histogram = self._histogram(covered)
+        # The odds that the noise is at this level, against its being anywhere below.
+        hazard = (self._smoothing @ histogram + _LEAST_DENSITY) / (1 + _LEAST_SHARE - self._exceeding @ histogram)
+        by_level = (
+            tuning.level_weight * hazard.log()
+            + tuning.channel_weight * (histogram.sum(1, keepdim=True) + _LEAST_SHARE).log()
+        )
+        lasting = sum(
+            _shifted(covered, step) * alike for step, alike in zip((-_NEIGHBOUR, _NEIGHBOUR), self._alike, strict=True)
+        )
+        bias = tuning.bias - tuning.caution / (covered.shape[1] + _PRIOR_FRAMES) * 100
+        return self._chance(self._read(by_level) + tuning.lasting_weight * lasting + bias)
+
+    def _chance(self, log_odds: Tensor) -> Tensor:
+        return torch.where(self._heard, log_odds.clamp_min(-20).sigmoid(), 1)
+
+    def _histogram(self, weights: Tensor) -> Tensor:
+        empty, upper = weights.new_zeros(len(weights), _BINS, weights.shape[2]), weights * self._fraction
+        counts = empty.scatter_add(1, self._below, weights - upper).scatter_add(1, self._above, upper)
+        return counts / (weights.shape[1] + _PRIOR_FRAMES)
+
+    def _read(self, table: Tensor) -> Tensor:
+        return table.gather(1, self._below).lerp(table.gather(1, self._above), self._fraction)
+
+
+def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tuning: FilterConfig) -> Tensor:
+    """Spread each channel's drop over the bins of ``power (batch, frames, bins)``, in nats.
+
+    Where a channel stands out, its loudest bins take the most, which cuts out a tone and leaves what is beside it.
+    In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.
+    """
+    drops = drops * ((drops - tuning.threshold) / tuning.softness).sigmoid()
+    narrow = (drops - drops.median(-1, keepdim=True).values).clamp_min(0)
+    centres = filters.argmax(0)
+    spread = filters + 1e-9 * (
+        -(torch.arange(len(filters), device=filters.device)[:, None] - centres).abs() / 8
+    ).softmax(-1)
+    spread = (spread / spread.sum(1, keepdim=True)).T  # A bin outside the filter bank follows the nearest channels.
+    peaks = (power + 1e-20).log() - (log_mel - filters.sum(0).log()) @ spread
+    total = drops @ spread
+    total = total + tuning.peak_weight * ((narrow / tuning.peak_scale).tanh() @ spread) * peaks.clamp_min(
+        -8
+    ) * filters.any(1)
+    return (tuning.strength * total).clamp_min(0).clamp_max(tuning.floor_db * math.log(10) / 10)

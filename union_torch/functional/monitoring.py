@@ -1,0 +1,108 @@
+"""Judging a network's output by how it behaves over time, which needs no training and no labels.
+
+``posteriors`` are ``(batch, frames, classes, streams)``, and zero where a stream is absent.
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, pad
+
+from union_torch.functional._checks import compute_dtype, resolve_lengths
+from union_torch.functional.features import frame_mask, masked_mean, shift
+
+_ENTROPY_FLOOR, _VARIANCE_FLOOR, _TINY = 0.01, 1e-3, 1e-9
+
+
+class RunningMeans:
+    """Means over a Hann window of frames, or over its trailing half if it is causal.
+
+    Args:
+        window: Frames in the window.
+        causal: Whether only the present and the past count.
+        past: The ``tails`` of the last chunk, which must have taken the same means in the same order.
+
+    Attributes:
+        tails: If it is causal, the last frames of each quantity so far.
+    """
+
+    def __init__(self, window: int, causal: bool, past: Iterable[Tensor] = ()) -> None:
+        self._window, self._causal, self._past, self.tails = window, causal, iter(past), list[Tensor]()
+
+    def total(self, values: Tensor) -> Tensor:
+        """The weighted sum around each frame of ``(batch, frames, ...)``."""
+        rows, window = values.flatten(2), self._window
+        if not self._causal:
+            padded = pad(rows, (0, 0, window // 2, (window - 1) // 2))
+        else:
+            past = next(self._past, None)
+            if past is not None and past.shape != (rows.shape[0], window - 1, rows.shape[2]):
+                raise ValueError("the state is of another batch size, or of other classes, streams or window")
+            padded = pad(rows, (0, 0, window - 1, 0)) if past is None else torch.cat([past, rows], 1)
+            self.tails.append(padded[:, padded.shape[1] - window + 1 :].detach().clone())
+        steps = torch.arange(1, window + 1, dtype=values.dtype, device=values.device)
+        weights = (steps * (math.pi / (2 * window if self._causal else window + 1))).sin().square()
+        # The frame that is added and cut off again lets a sequence of none through.
+        return conv2d(pad(padded, (0, 0, 0, 1))[:, None], weights.view(1, 1, -1, 1))[:, 0, :-1].reshape(values.shape)
+
+
+def clarity(posteriors: Tensor, means: Tensor, running: RunningMeans, counts: Tensor) -> Tensor:
+    """The log of the entropy of the mean over the mean of the entropy.
+
+    A sound stream is sure in each frame and varied over time. Noise makes it unsure, and a dead one never varies.
+    """
+    sureness = running.total(_entropy(posteriors)) / counts
+    return ((_entropy(means) + _ENTROPY_FLOOR) / (sureness + _ENTROPY_FLOOR)).log()
+
+
+def agreement(posteriors: Tensor, means: Tensor, running: RunningMeans, present: Tensor, votes: Tensor) -> Tensor:
+    """Each stream's mean squared correlation over time with the others, each weighted by its vote.
+
+    A stream that only ever says one thing, as a dead one does, correlates with none and is left out of the mean.
+    """
+    pairs = running.total(present[..., None] * present[..., None, :]).clamp_min(_TINY)
+    covariances = running.total(posteriors.transpose(-1, -2) @ posteriors) / pairs - means.transpose(-1, -2) @ means
+    same = torch.eye(present.shape[-1], dtype=present.dtype, device=present.device)
+    variances = (covariances * same).sum(-1).clamp_min(0)
+    scales = (variances + _VARIANCE_FLOOR).rsqrt()
+    correlations = (covariances * scales[..., None] * scales[..., None, :]).clamp(0, 1).square() * (1 - same)
+    others = (variances * scales.square() * present).sum(-1, keepdim=True) - 1
+    return (correlations * (votes * present)[..., None, :]).sum(-1) / others.clamp_min(1)
+
+
+def align_streams(scores: Tensor, max_lag: int, lengths: Tensor | None = None) -> Tensor:
+    """Shift each stream by the whole frames that bring it best in step with the others, as separate recorders need.
+
+    The stream that agrees best with the rest stays where it is. A shifted one repeats its first or last frame.
+
+    Args:
+        scores: Logits, ``(batch, frames, classes, streams)``.
+        max_lag: The most frames by which two streams may be apart.
+        lengths: Frames in each sequence, ``(batch,)``.
+    """
+    dtype = compute_dtype(scores=scores)
+    if scores.dim() != 4 or max_lag < 0:
+        raise ValueError(
+            "scores must be (batch, frames, classes, streams) and max_lag 0 or more, "
+            f"not {tuple(scores.shape)} and {max_lag}"
+        )
+    lengths = resolve_lengths(lengths, scores.shape[:1], scores.shape[1], scores.device)
+    mask, posteriors = (
+        frame_mask(lengths, scores.shape[1]),
+        scores.detach().to(dtype).softmax(-2).nan_to_num(0).flatten(2),
+    )
+    changes = torch.where(mask[..., None], posteriors - masked_mean(posteriors, mask), 0).view(scores.shape)
+    changes = changes / (changes.square().sum((1, 2), keepdim=True) + 1).sqrt()
+    lags = sorted(range(-max_lag, max_lag + 1), key=abs)  # So that a tie moves nothing.
+    moved = (shift(changes.flatten(2), lengths, lag).view(scores.shape) for lag in lags)
+    matches, places = torch.stack([torch.einsum("btki,btkj->bij", changes, other) for other in moved]).max(0)
+    anchors = matches.sum(-1).argmax(-1)[:, None, None]
+    chosen = torch.tensor(lags, device=scores.device)[places.take_along_dim(anchors, 1)]
+    frames = (torch.arange(scores.shape[1], device=scores.device)[:, None] + chosen).minimum(lengths[:, None, None] - 1)
+    return scores.take_along_dim(frames.clamp_min(0)[:, :, None], 1)
+
+
+def _entropy(probabilities: Tensor) -> Tensor:
+    return -(probabilities * probabilities.clamp_min(_TINY).log()).sum(-2)

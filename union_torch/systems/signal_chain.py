@@ -1,0 +1,69 @@
+"""From any input to the one waveform that a front end hears."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from union_torch import registry
+from union_torch._torch_state import standard_torch
+from union_torch.data.audio import mix_channels
+from union_torch.functional._checks import resolve_lengths
+from union_torch.systems.inputs import Audio, audio_name, to_channels
+from union_torch.systems.model import Model
+
+
+class SignalChain:
+    """Reads audio for a model, runs its signal stages, and mixes the channels that are left.
+
+    Args:
+        model: Gives the rate, the device and the usual stages.
+        stages: Others, as a list or joined by commas.
+    """
+
+    def __init__(self, model: Model, stages: Sequence[str] | str | None = None) -> None:
+        self.model = model
+        self.stages = [
+            (name, registry.signal_stages[name].build(model.sample_rate).to(model.device).eval())
+            for name in stage_names(model.config.signal.stages if stages is None else stages)
+        ]
+
+    def read(self, audio: Audio, sample_rate: int | None = None, channel: int | None = None) -> np.ndarray:
+        """``(channels, samples)`` at the model's rate. With no stages to use them, the channels are mixed at once."""
+        rate, needed = self.model.sample_rate, self.model.front_end.frame_length
+        channels = to_channels(audio, sample_rate, rate, channel)
+        if channels.shape[1] < needed:
+            raise ValueError(
+                f"{audio_name(audio)} lasts {1000 * channels.shape[1] / rate:.3g} ms, "
+                f"which is shorter than one frame of {1000 * needed / rate:.3g} ms"
+            )
+        return channels if self.stages else mix_channels(channels)[None]
+
+    def steps(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """The input, then what each stage makes of the last."""
+        yield "input", channels
+        for name, stage in self.stages:
+            with standard_torch(grad=False):
+                batch = torch.tensor(channels, device=self.model.device)[None]
+                channels = apply_stage(name, stage, batch)[0].float().numpy(force=True)
+            yield name, channels
+
+    def __call__(self, channels: np.ndarray) -> np.ndarray:
+        return mix_channels(deque(self.steps(channels), maxlen=1)[0][1])
+
+
+def stage_names(stages: Sequence[str] | str) -> list[str]:
+    names = (name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages))
+    return [name for name in names if name not in ("", "none")]
+
+
+def apply_stage(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+    result = stage(waveforms, resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device))
+    if result.dim() != 3 or result.shape[::2] != waveforms.shape[::2]:
+        raise ValueError(
+            f"the signal stage {name} must keep the batch and the samples of (batch, channels, samples), "
+            f"but turned {tuple(waveforms.shape)} into {tuple(result.shape)}"
+        )
+    return result
