@@ -130,7 +130,7 @@ class FilterConfig:
     """How an enhancer weighs its evidence. ``docs/methods.md`` has the equations."""
 
     floor_db: float = _setting(50.0, "the most that an enhancer turns anything down", 0, 200)
-    strength: float = _setting(1.26, "the factor on all that it takes out", 0, 10)
+    strength: float = _setting(1.45, "the factor on all that it takes out", 0, 10)
     threshold: float = _setting(-0.1, "the drop, in nats, of which half is taken", -20, 20)
     softness: float = _setting(7.07, "the width of that step", 0.01, 100)
     peak_weight: float = _setting(1.2, "how far the loudest bins of a covered channel are levelled", 0, 10)

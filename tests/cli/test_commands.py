@@ -14,6 +14,7 @@ import soundfile
 import union_torch
 from tests.helpers import run_python, speak
 from union_torch.data import read_manifest
+from union_torch.data.recipes import DIGITS
 from union_torch.training import EMTraining
 
 
@@ -277,3 +278,19 @@ for line in sys.argv[1:]:
     assert any(line.endswith(f"vöices/éf1/ü{rows[8].audio.name}\téf1") for line in lines)
     assert "vöices/éf1" in json.loads((tmp_path / "résult").read_text().splitlines()[0])["audio"]
     assert "vöices/éf1" in (tmp_path / "repört" / "trials.csv").read_text()
+
+
+def test_words_and_a_grammar_with_tags(cli, digits_model, rows, tmp_path):
+    first, *rest = rows[0].text.split()
+    assert cli(
+        "recognize", digits_model, rows[0].audio, "--words", f"{first},{rows[0].text.upper()}.,1 2"
+    ).out.endswith(f"\t{rows[0].text}\n")
+    digits = " | ".join(f"{digit} {{={digit}}}" for digit in range(10))
+    (tmp_path / "a.jsgf").write_text(
+        f"#JSGF V1.0;\r\ngrammar a;\r\npublic <all> = {first} {{first}} ({digits})*;", "utf-16"
+    )
+    result = json.loads(cli("recognize", digits_model, rows[0].audio, "--grammar", tmp_path / "a.jsgf", "--json").out)
+    assert result["tags"] == ["first", *(f"={DIGITS.index(word)}" for word in rest)]
+    outcome = cli("recognize", digits_model, rows[0].audio, rows[1].audio, "--words", "one,sevn")
+    assert (outcome.status, outcome.out, outcome.err.count("\n")) == (1, "", 1)
+    assert "the phrase 'sevn': unknown word 'sevn'; did you mean 'seven'" in outcome.err

@@ -79,7 +79,14 @@ def _refuse_to_overwrite_inputs(parsed: Namespace) -> None:
     given = vars(parsed)
     if not given.get("out") or not (out := Path(parsed.out)).is_file():
         return
-    names = ["audio", "config", "train", "dev", *([] if parsed.command in ("enroll", "adapt") else ["model"])]
+    names = [
+        "audio",
+        "config",
+        "grammar",
+        "train",
+        "dev",
+        *([] if parsed.command in ("enroll", "adapt") else ["model"]),
+    ]
     for source in filter(None, [*map(given.get, names), *given.get("inputs", ())]):
         if Path(source).exists() and out.samefile(source):
             raise ValueError(f"--out would overwrite the input {source}; name another file")

@@ -113,6 +113,7 @@ def _train(parser: ArgumentParser) -> None:
 def _recognize(parser: ArgumentParser) -> None:
     """Print the words in recordings."""
     _add_inference(parser, ["text", "json", "ctm", "kaldi"])
+    _add_grammar(parser)
     parser.add_argument("--n-best", type=_count, default=1, metavar="N", help="list N distinct strings; needs --json")
 
 
@@ -154,6 +155,7 @@ def _evaluate(parser: ArgumentParser) -> None:
         "--group-by", type=from_os, action="append", metavar="COLUMN", help="a manifest column; may be repeated"
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="where to write the tables and the report")
+    _add_grammar(parser)
     _add_text(parser)
     _add_seed(parser)
     _add_job(parser)
@@ -238,6 +240,14 @@ def _listed(names: Iterable[str]) -> str:
 def _add_noise(parser: ArgumentParser, snrs: str, purpose: str) -> None:
     parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose}: {_NOISES}; may be repeated")
     parser.add_argument("--snr", type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted")
+
+
+def _add_grammar(parser: ArgumentParser) -> None:
+    limit = parser.add_mutually_exclusive_group()
+    limit.add_argument("--grammar", metavar="FILE", help="what may be said, in the JSpeech Grammar Format (JSGF)")
+    limit.add_argument(
+        "--words", type=from_os, metavar="A,B", help='exactly one of these is said, as in "yes,no,call home"'
+    )
 
 
 def _add_text(parser: ArgumentParser) -> None:

@@ -1,16 +1,18 @@
 """Graphs of whole-word, left-to-right models."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, product
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from union_torch.graph import Graph
 
-_SILENCE = -1
+SILENCE = -1
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,17 @@ class Lexicon:
         return {word: index for index, word in enumerate(self.words)}
 
     def columns_of(self, unit: int) -> range:
-        if unit == _SILENCE:
+        if unit == SILENCE:
             return range(len(self.words) * self.states, self.num_columns)
         return range(unit * self.states, (unit + 1) * self.states)
 
 
 def word_loop(lexicon: Lexicon) -> Graph:
     """Any number of words in any order, with optional silence before, between and after them."""
-    units = [*range(len(lexicon.words)), _SILENCE]
+    units = [*range(len(lexicon.words)), SILENCE]
     places = range(len(units))
-    links = [(a, b) for a, b in product(places, places) if not units[a] == units[b] == _SILENCE]
-    return _expand(lexicon, units, links, places, places)
+    links = [(a, b) for a, b in product(places, places) if not units[a] == units[b] == SILENCE]
+    return expand(lexicon, units, links, places, places)
 
 
 def isolated_words(lexicon: Lexicon) -> Graph:
@@ -62,16 +64,16 @@ def isolated_words(lexicon: Lexicon) -> Graph:
     words = range(len(lexicon.words))
     before, after = len(words), len(words) + 1
     links = [link for word in words for link in ((before, word), (word, after))]
-    return _expand(lexicon, [*words, _SILENCE, _SILENCE], links, [*words, before], [*words, after])
+    return expand(lexicon, [*words, SILENCE, SILENCE], links, [*words, before], [*words, after])
 
 
 def transcript(lexicon: Lexicon, words: Sequence[str]) -> Graph:
     """The given words in their order, with optional silence before, between and after them."""
     if unknown := [word for word in words if word not in lexicon.indices]:
         raise ValueError(f"the word {unknown[0]!r} is not in the lexicon")
-    units = [_SILENCE, *(unit for word in words for unit in (lexicon.indices[word], _SILENCE))]
+    units = [SILENCE, *(unit for word in words for unit in (lexicon.indices[word], SILENCE))]
     places = range(len(units))
-    return _expand(lexicon, units, [*pairwise(places), *pairwise(places[1::2])], places[:2], places[-2:])
+    return expand(lexicon, units, [*pairwise(places), *pairwise(places[1::2])], places[:2], places[-2:])
 
 
 def one_state(column: int) -> Graph:
@@ -84,7 +86,7 @@ def weigh(graph: Graph, log_transitions: Tensor | None = None, insertion_penalty
     """Add weights to a graph, or a batch of graphs, from one of the builders.
 
     Args:
-        graph: The builders give every arc a weight of zero.
+        graph: Its own weights stay.
         log_transitions: For each column, the log-probability of staying and of moving on, ``(columns, 2)``.
         insertion_penalty: Subtracted for each word.
     """
@@ -101,30 +103,35 @@ def weigh(graph: Graph, log_transitions: Tensor | None = None, insertion_penalty
     )
 
 
-def _expand(
+def expand(
     lexicon: Lexicon, units: list[int], links: Iterable[tuple[int, int]], initial: Iterable[int], final: Iterable[int]
 ) -> Graph:
-    """Replace each place in a network of words by the chain of its states."""
+    """Replace each place in a network of words by the chain of its states. A mapping also gives log weights."""
     columns = [lexicon.columns_of(unit) for unit in units]
     chains = [range(start, stop) for start, stop in pairwise(accumulate(map(len, columns), initial=0))]
     states = chains[-1].stop
     arcs = [(state, state) for state in range(states)]
     arcs += [step for chain in chains for step in pairwise(chain)]
-    arcs += [(chains[a][-1], chains[b][0]) for a, b in links if chains[a] and chains[b]]
+    joins = {
+        (chains[a][-1], chains[b][0]): weight for (a, b), weight in _weighted(links).items() if chains[a] and chains[b]
+    }
 
-    def marked(places: Iterable[int], end: int) -> Tensor:
-        mask = torch.zeros(states, dtype=torch.bool)
-        mask[[chains[place][end] for place in places if chains[place]]] = True
-        return mask
+    def at_ends(places: Mapping[int, float], end: int) -> Tensor:
+        weights = {chains[place][end]: weight for place, weight in places.items() if chains[place]}
+        return torch.tensor([weights.get(state, -math.inf) for state in range(states)])
 
-    sources, targets = torch.tensor(arcs, dtype=torch.long).view(-1, 2).T.contiguous()
+    sources, targets = torch.tensor([*arcs, *joins], dtype=torch.long).view(-1, 2).T.contiguous()
     return Graph(
         sources,
         targets,
-        torch.zeros(len(arcs)),
-        marked(initial, 0).float().log(),
-        marked(final, -1).float().log(),
+        torch.tensor([0.0] * len(arcs) + [*joins.values()]),
+        at_ends(_weighted(initial), 0),
+        at_ends(_weighted(final), -1),
         columns=torch.tensor([column for chain in columns for column in chain]),
         words=torch.tensor([unit for unit, chain in zip(units, chains, strict=True) for _ in chain]),
-        word_starts=marked([place for place, unit in enumerate(units) if unit != _SILENCE], 0),
+        word_starts=at_ends({place: 0.0 for place, unit in enumerate(units) if unit != SILENCE}, 0).isfinite(),
     )
+
+
+def _weighted(items: Iterable[Any]) -> Mapping[Any, float]:
+    return items if isinstance(items, Mapping) else dict.fromkeys(items, 0.0)

@@ -41,6 +41,11 @@ class WindowResult(NamedTuple):
 class Decision(ABC, Generic[Result]):
     """A search over a graph of words, or a ranking of speakers."""
 
+    @property
+    def states(self) -> int:
+        """How many scores it keeps for a frame, if more than there are classes."""
+        return 0
+
     @abstractmethod
     def windows(self, samples: int) -> list[Window]:
         """How to cut this much sound. Raises a ``ValueError`` if it is too long."""

@@ -77,8 +77,8 @@ class SpeakerIdentifier(System[Identification]):
         return pipeline.decision.verify(pipeline.run([audio], sample_rate)[0], speaker)
 
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> SpeakerRanking:
-        if options.n_best != 1:
-            raise ValueError("n_best is for recognisers; an identifier ranks every speaker")
+        if options.n_best != 1 or options.grammar is not None or options.words is not None:
+            raise ValueError("n_best, grammar and words are for recognisers; an identifier ranks every speaker")
         return SpeakerRanking(scorer, compensated, self.labels, self.thresholds, options.reject)
 
     def _metadata(self) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from union_torch import registry
+from union_torch._files import PathLike
+from union_torch.decoding import Grammar
 from union_torch.systems.inputs import Audio
 from union_torch.systems.observation import ModelInfo
 from union_torch.systems.scorers import Scorer
@@ -22,6 +24,8 @@ class Options:
         noise_estimate: ``"track"``, ``"first"`` for the first frames, or a recording of the noise alone.
         channel: The channel to hear, from 1. All of them if omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
+        grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
+        words: Or else phrases, of which exactly one is said.
         n_best: How many distinct strings a recogniser finds.
         reject: Whether an identifier answers "none of them" for a recording that suits nobody.
     """
@@ -34,8 +38,12 @@ class Options:
     stages: Sequence[str] | str | None = None
     n_best: int = 1
     reject: bool = False
+    grammar: PathLike | Grammar | None = None
+    words: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
+        if self.grammar is not None and self.words is not None:
+            raise ValueError("give a grammar or words, not both")
         if not 1 <= self.n_best <= _MAX_N_BEST:
             raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
 

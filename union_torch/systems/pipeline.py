@@ -230,7 +230,7 @@ class Pipeline(Generic[Result]):
             if len(sound) >= front_end.frame_length
             for window in decision.windows(len(sound))
         ]
-        frames = batch_frames(model.device, model.num_classes)
+        frames = batch_frames(model.device, max(model.num_classes, decision.states // 4))
         for group in group_by_length([window.stop - window.start for _, window in jobs], frames * front_end.hop_length):
             chosen = [jobs[index] for index in group]
             lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=model.device)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from union_torch import decoding
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
+from union_torch.data.text import Normalizer
 from union_torch.graph import Graph
 from union_torch.systems.base import System
 from union_torch.systems.inputs import Audio
@@ -83,8 +84,14 @@ class Recognizer(System[Recognition]):
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordSearch:
         if options.reject:
             raise ValueError("reject is for speaker identifiers")
-        graph = self.answer_graph()
-        return WordSearch(scorer, compensated, graph, self.labels, self.insertion_penalties, options.n_best)
+        grammar = options.grammar if options.words is None else decoding.Grammar.from_phrases(options.words)
+        if grammar is None:
+            graph, compiled = self.answer_graph(), None
+        else:
+            grammar = grammar if isinstance(grammar, decoding.Grammar) else decoding.Grammar.load(grammar)
+            compiled = _compile(grammar, self.lexicon, self.config.text.normalize)
+            graph = self.weigh(compiled.graph.to(self.device))
+        return WordSearch(scorer, compensated, graph, self.labels, self.insertion_penalties, options.n_best, compiled)
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"insertion_penalties": self.insertion_penalties}
@@ -112,3 +119,8 @@ class Recognizer(System[Recognition]):
     def _grammar(self) -> Graph:
         with standard_torch(grad=False):  # It is kept, and training may use it later.
             return _GRAMMARS[self.config.model.grammar](self.lexicon)
+
+
+@lru_cache(16)
+def _compile(grammar: decoding.Grammar, lexicon: decoding.Lexicon, normalize: bool) -> decoding.CompiledGrammar:
+    return decoding.CompiledGrammar(grammar, lexicon, Normalizer(lexicon.words, normalize).as_labels)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -35,12 +35,14 @@ class Recognition:
         score: The best path's log score, on the scale of the scorer that was used. Zero for silence.
         alternatives: With ``n_best``, the next best distinct strings, in order.
         order_counts: How many frames of the best path were scored at order 0, 1, and so on.
+        tags: Those of the grammar that the words passed, in order.
     """
 
     words: tuple[Word, ...]
     score: float
     alternatives: tuple["Recognition", ...] = ()
     order_counts: tuple[int, ...] = field(default=(), repr=False)
+    tags: tuple[str, ...] = ()
 
     @property
     def text(self) -> str:
@@ -65,27 +67,33 @@ class WordSearch(Decision[Recognition]):
     Attributes:
         scorer: Has the last word on the strings that are found.
         compensated: Whether its scores are of a compensated model.
-        grammar: The graph, with its transitions weighted.
+        graph: With its transitions weighted.
         labels: The words that the graph's numbers stand for.
         penalties: The cost of a word, for each scorer.
         n_best: How many distinct strings are wanted.
+        grammar: The one that the graph is of, unless that is the model's own.
     """
 
     scorer: Scorer
     compensated: bool
-    grammar: Graph
+    graph: Graph
     labels: Sequence[str]
     penalties: Mapping[str, float]
     n_best: int = 1
+    grammar: decoding.CompiledGrammar | None = None
+
+    @property
+    def states(self) -> int:
+        return self.graph.num_states
 
     def windows(self, samples: int) -> list[Window]:
         info = self.scorer.info
         rate = info.front_end.sample_rate
-        if self.n_best == 1 and not info.isolated:
+        if self.n_best == 1 and not info.isolated and self.grammar is None:
             return windows(samples, rate, info.config.constants, overlap=True)
         if samples > _MAX_UNCUT_SECONDS * rate:
             raise ValueError(
-                f"an isolated word or an n-best list takes at most {_MAX_UNCUT_SECONDS} s of sound, "
+                f"a grammar, an isolated word or an n-best list takes at most {_MAX_UNCUT_SECONDS} s of sound, "
                 f"not {samples / rate:.0f} s; cut the recording with start and end in a manifest"
             )
         return [Window(0, samples, 0, samples)]
@@ -104,7 +112,7 @@ class WordSearch(Decision[Recognition]):
 
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
         penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
-        graph, count = decoding.weigh(self.grammar, None, penalty), max(self.n_best, self.scorer.min_strings)
+        graph, count = decoding.weigh(self.graph, None, penalty), max(self.n_best, self.scorer.min_strings)
         if count > 1:
             return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count), frames, graph)
         best = viterbi(frames.scores, graph, lengths)
@@ -114,10 +122,10 @@ class WordSearch(Decision[Recognition]):
         if not results:
             return Recognition((), 0.0)
         ranks = [rank for rank, score in enumerate(results[0].finding.scores) if rank and score > -math.inf]
-        others = tuple(Recognition(*self._stitch(results, rank, segments)) for rank in ranks)
-        return Recognition(*self._stitch(results, 0, segments), others, total_order_counts(results))
+        best, *others = (self._stitch(results, rank, segments) for rank in (0, *ranks))
+        return replace(best, alternatives=tuple(others), order_counts=total_order_counts(results))
 
-    def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> tuple[tuple[Word, ...], float]:
+    def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
         """Each window adds the words that lie after the last one kept, up to the end of its core."""
         front_end = self.scorer.info.front_end
         words, reached, score = [], 0.0, 0.0
@@ -130,4 +138,5 @@ class WordSearch(Decision[Recognition]):
                     times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
                     words.append(Word(self.labels[word], *(round(time / front_end.sample_rate, 4) for time in times)))
                     reached = end
-        return tuple(words), score
+        tags = self.grammar.tags([word.word for word in words]) if self.grammar and score > -math.inf else ()
+        return Recognition(tuple(words), score, tags=tags)

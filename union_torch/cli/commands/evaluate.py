@@ -37,6 +37,8 @@ def run(arguments: Namespace) -> None:
         normalize_text=arguments.normalize_text,
         channel=arguments.channel,
         stages=arguments.stages,
+        grammar=arguments.grammar,
+        words=arguments.words,
     )
     if rank():
         return

@@ -29,7 +29,8 @@ def _fields(result: Recognition, offset: float, with_alternatives: bool) -> dict
         for word in result.words
     ]
     others = {"alternatives": [_fields(other, offset, False) for other in result.alternatives]}
-    return {"text": result.text, "score": result.score, "words": words} | (others if with_alternatives else {})
+    tags = {"tags": list(result.tags)} if result.tags else {}
+    return {"text": result.text, "score": result.score, "words": words} | tags | (others if with_alternatives else {})
 
 
 def _ctm(recording: str, offset: float, result: Recognition, channel: int) -> list[str]:

@@ -1,0 +1,139 @@
+import itertools
+import math
+import random
+import re
+
+import pytest
+import torch
+
+from tests.helpers import mutations
+from union_torch.decoding import CompiledGrammar, Grammar, Lexicon, word_spans
+from union_torch.functional import viterbi
+from union_torch.systems import recognizer as recognizing
+
+LEXICON = Lexicon(("a", "b", "c"), 2, 1)
+STRINGS = [string for size in range(5) for string in itertools.product("abc", repeat=size)]
+
+
+def jsgf(rules):
+    return f"#JSGF V1.0 UTF-8 en;\ngrammar com.example.test;\n{rules}"
+
+
+def scores(graph, strings=STRINGS):
+    """The graph's best weight for each string, when the frames allow only its states, with a pause before each word."""
+    emissions = torch.full((len(strings), 13, LEXICON.num_columns), -math.inf)
+    for row, string in zip(emissions, strings, strict=True):
+        columns = [column for word in string for column in (6, *LEXICON.columns_of(LEXICON.indices[word]))]
+        row[range(13), columns + [6] * (13 - len(columns))] = 0
+    return viterbi(emissions, graph)
+
+
+def random_grammar(rng):
+    """JSGF, and a regular expression for the same strings."""
+
+    def expansion(depth, rules):
+        kind = rng.choice("wwr" if depth == 0 else "wrssaao*+tn")
+        if kind == "r" and rules:
+            return f"<r{(index := rng.randrange(len(rules)))}>", rules[index][1]
+        if kind in "wr":
+            words = rng.choices("abc", k=rng.choice([1, 1, 2]))
+            return f'"{" ".join(words)}"' if len(words) > 1 else words[0], "".join(words)
+        if kind == "n":
+            return rng.choice([("<NULL>", ""), ("(<VOID> | a)", "a")])
+        (one, first), (two, second) = expansion(depth - 1, rules), expansion(depth - 1, rules)
+        return {
+            "s": (f"({one} /* and */ {two})", f"(?:{first})(?:{second})"),
+            "a": (f"(/2/ {one} | /.5/ {two})", f"(?:{first}|{second})"),
+            "o": (f"[{one}]", f"(?:{first})?"),
+            "*": (f"({one})*", f"(?:{first})*"),
+            "+": (f"({one})+", f"(?:{first})+"),
+            "t": (f"({one}) {{tag}}", first),
+        }[kind]
+
+    rules = []
+    for index in range(3):
+        text, pattern = expansion(2, rules)
+        if rng.random() < 0.25:
+            text, pattern = f"{text} [<r{index}>]", f"(?:{pattern})+"
+        rules.append((text, f"(?:{pattern})"))
+    lines = [f"{'public ' * (index == 2)}<r{index}> = {text}; // A rule." for index, (text, _) in enumerate(rules)]
+    return jsgf("\n".join(lines)), rules[2][1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_graph_accepts_exactly_the_strings_of_its_grammar(seed):
+    rng = random.Random(seed)
+    for _ in range(40):
+        text, pattern = random_grammar(rng)
+        graph = CompiledGrammar(Grammar.load(text), LEXICON).graph
+        best = scores(graph)
+        for string, score, spans in zip(STRINGS, best.scores.tolist(), word_spans(graph, best.paths), strict=True):
+            assert (score > -math.inf) == bool(re.fullmatch(pattern, "".join(string))), (text, string)
+            assert score == -math.inf or tuple("abc"[span.word] for span in spans) == string
+
+
+def test_pocketsphinx_reads_the_same_strings(tmp_path):
+    pocketsphinx = pytest.importorskip("pocketsphinx")
+    text = jsgf("public <top> = /2/ <test.x> {one} [c] | /1/ (b | c)+ a; /* Two\nlines. */\n<x> = a b* | c <x>;\n")
+    (tmp_path / "a.gram").write_text(text.replace("com.example.", ""))
+    theirs = pocketsphinx.Jsgf(str(tmp_path / "a.gram"))
+    network = theirs.build_fsg(theirs.get_rule("test.top"), pocketsphinx.LogMath(), 1.0)
+    ours = scores(CompiledGrammar(Grammar.load(text), LEXICON).graph).scores.isfinite().tolist()
+    assert ours == [bool(string) and network.accept(" ".join(string)) for string in STRINGS]
+
+
+def test_weights_and_tags_follow_the_best_way():
+    rules = r"public <s> = (/4/ a {x} | /1/ a {y} | /1/ b | /0/ c) (<NULL> {end} | (b {in\}ner})+ {outer});"
+    compiled = CompiledGrammar(Grammar.load(jsgf(rules)), LEXICON)
+    assert scores(compiled.graph, ["a", "b", "c"]).scores.tolist() == pytest.approx([0, math.log(0.25), -math.inf])
+    assert compiled.tags(["a"]) == ("x", "end")
+    assert compiled.tags(["b", "b", "b"]) == ("in}ner", "in}ner", "outer")
+
+
+DOUBLING = "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(60))
+MANY = " | ".join(["a"] * 800)
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        ("public <s> = a\n<t> = b;", "line 4: '=' was not expected here; is a ';' missing"),
+        ("public <s> = (a | );", r"line 3: '\)' was not expected"),
+        ("public <s> = a", "line 3: the end was not expected"),
+        ("public <s> = <t>;", "line 3: the rule <t> is not defined"),
+        ("public <s> = a;\n<s> = b;", "line 4: the rule <s> is already defined"),
+        ("<s> = a;", "has no public rule"),
+        ("import <other.*>;", "line 3: imports are not read"),
+        ("public <s> = <t> a;\n<t> = b | <s>;", "line 4: the rule <s> refers to itself before its end"),
+        ("public <s> = a [<s>] b;", "line 3: the rule <s> refers to itself"),
+        ("public <s> = a\n| d;", "line 4: unknown word 'd'"),
+        ("public <s> = <VOID>;", "allows nothing to be said"),
+        (f"public <s> = <r0>; {DOUBLING} <r60> = a;", "too large: written out"),
+        (f"public <s> = ({MANY})+;", "over 500,000 links"),
+        (f"public <s> = {'a ' * 20_000};", "over 50,000 states"),
+        (f"public <s> = {'[' * 5000}a{']' * 5000};", "too deeply"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_faults_are_named(rules, message):
+    with pytest.raises(ValueError, match=message):
+        CompiledGrammar(Grammar.load(jsgf(rules)), LEXICON)
+
+
+def test_any_text_gives_a_graph_or_an_error_that_names_the_file(tmp_path):
+    for content in mutations([random_grammar(random.Random(seed))[0] for seed in range(9)], 600):
+        (tmp_path / "mine.jsgf").write_bytes(content)
+        try:
+            assert CompiledGrammar(Grammar.load(tmp_path / "mine.jsgf"), LEXICON).graph.num_states
+        except ValueError as error:
+            assert "mine.jsgf" in str(error), content  # noqa: PT017
+
+
+def test_a_recogniser_answers_within_the_grammar_and_compiles_it_once(recognizer, rows):
+    phrases = [row.text for row in rows]
+    recognizing._compile.cache_clear()
+    assert [recognizer.recognize(row, words=phrases).text for row in rows[:5]] == phrases[:5]
+    assert recognizing._compile.cache_info().misses == 1
+    others = [phrase for phrase in phrases if phrase != phrases[0]]
+    best = recognizer.recognize(rows[0], words=others, n_best=3)
+    assert {best.text, *(other.text for other in best.alternatives)} <= set(others)
