@@ -9,17 +9,19 @@ import pickle
 import subprocess
 import sys
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import race
+from common import seconds
 from corpora import Bench, main
 
-from union_torch.data import Noise, read_manifest
+from union_torch.data import Noise, read_audio, read_manifest
+from union_torch.data.audio import write_audio
 
 RELEASE, ROOT = "7677a37", Path(__file__).parents[1]
 WORKER = """
@@ -28,11 +30,21 @@ with open(sys.argv[2], "rb") as file:
     system, waveforms = union_torch.load(sys.argv[1]), pickle.load(file)
 run, name = (system.recognize_batch, "text") if system.config.task == "words" else (system.identify_batch, "speaker")
 for line in sys.stdin:
-    size = int(line)
-    results = [result for at in range(0, len(waveforms), size) for result in run(waveforms[at : at + size], 8000)]
+    size, step = map(int, line.split())
+    chosen = waveforms[::step]
+    results = [result for at in range(0, len(chosen), size) for result in run(chosen[at : at + size], 8000)]
     pickle.dump([(getattr(result, name), result.score) for result in results], sys.stdout.buffer)
     sys.stdout.flush()
 """
+READER = """
+import pickle, sys
+from union_torch.data import read_audio
+for line in sys.stdin:
+    times, path = line.rstrip().split(" ", 1)
+    pickle.dump([read_audio(path)[1] for _ in range(int(times))], sys.stdout.buffer)
+    sys.stdout.flush()
+"""
+_start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
 def _unpack(folder: Path) -> Path:
@@ -42,8 +54,8 @@ def _unpack(folder: Path) -> Path:
     return folder
 
 
-def _ask(worker: subprocess.Popen, batch: int) -> list[tuple[str, float]]:
-    worker.stdin.write(b"%d\n" % batch)
+def _ask(worker: subprocess.Popen, *words: object) -> list:
+    worker.stdin.write(f"{' '.join(map(str, words))}\n".encode())
     worker.stdin.flush()
     return pickle.load(worker.stdout)
 
@@ -61,28 +73,43 @@ def release(bench: Bench) -> Iterator[dict]:
         waveforms = [*clean, *(speech + noise.draw(speech, 0, turn, rng) for turn, speech in enumerate(clean))]
         audio.write_bytes(pickle.dumps(waveforms))
         with ExitStack() as stack:
-            start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             workers = [
-                stack.enter_context(start([sys.executable, "-c", WORKER, model, audio], cwd=tree))
+                stack.enter_context(_start([sys.executable, "-c", WORKER, model, audio], cwd=tree))
                 for tree in (old, ROOT)
             ]
-            for way, batch in (("in batches", len(waveforms)), ("one at a time", 1)):
-                jobs = {
-                    name: partial(_ask, worker, batch) for name, worker in zip(("old", "new"), workers, strict=True)
-                }
-                pairs = list(zip(jobs["old"](), jobs["new"](), strict=True))
-                times = [race(jobs, torch.device("cpu"), rounds=1) for _ in range(7)]
-                seconds = {name: np.median([turn[name] for turn in times]) for name in jobs}
-                yield {
-                    "model": preset,
-                    "way": way,
-                    "recordings": len(pairs),
-                    "same_answers": sum(before[0] == after[0] for before, after in pairs),
-                    "largest_score_change": f"{max(abs(before[1] - after[1]) for before, after in pairs):.1e}",
-                    "times_real_time": round(sum(map(len, waveforms)) / 8000 / seconds["new"]),
-                    "times_the_release": round(float(np.median([turn["old"] / turn["new"] for turn in times])), 2),
-                }
+            pairs = list(zip(*(_ask(worker, len(waveforms), 1) for worker in workers), strict=True))
+            same = {
+                "recordings": len(pairs),
+                "same_answers": sum(before[0] == after[0] for before, after in pairs),
+                "largest_score_change": f"{max(abs(before[1] - after[1]) for before, after in pairs):.1e}",
+            }
+            for way, batch, step in (("in batches", len(waveforms), 8), ("one at a time", 1, 24)):
+                spent, ratio = _race(*(partial(_ask, worker, batch, step) for worker in workers))
+                pace = round(sum(map(len, waveforms[::step])) / 8000 / spent)
+                yield {"model": preset, "way": way, **same, "times_real_time": pace, "times_the_release": ratio}
+
+
+def _race(old: Callable[[], object], new: Callable[[], object]) -> tuple[float, float]:
+    """Our median seconds, and the median of the release's over ours."""
+    times = np.array([[seconds(job, torch.device("cpu")) for job in (old, new)] for _ in range(14)])[1:]
+    return float(np.median(times[:, 1])), round(float(np.median(times[:, 0] / times[:, 1])), 2)
+
+
+def reading(bench: Bench) -> Iterator[dict]:
+    """``read_audio`` on plain files, at their own rate."""
+    old, speech = _unpack(bench.work.resolve() / RELEASE), read_audio(bench.data / "array/headset.flac")[0]
+    with ExitStack() as stack:
+        workers = [stack.enter_context(_start([sys.executable, "-c", READER], cwd=tree)) for tree in (old, ROOT)]
+        for suffix, (length, times) in product(("wav", "flac"), ((1, 300), (10, 60), (600, 1))):
+            write_audio(path := old / f"reading.{suffix}", np.resize(speech, length * 16_000), 16_000)
+            spent, ratio = _race(*(partial(_ask, worker, times, path) for worker in workers))
+            yield {
+                "format": suffix,
+                "seconds": length,
+                "milliseconds": round(1000 * spent / times, 2),
+                "times_the_release": ratio,
+            }
 
 
 if __name__ == "__main__":
-    main(__doc__, release)
+    main(__doc__, release, reading)

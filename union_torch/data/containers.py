@@ -130,6 +130,8 @@ def _checked_chunks(file: IO[bytes], piece: Piece, chunks: _Chunks) -> Piece:
     field, present = body - width - piece.start, piece.stop - body
     if piece.kind == "rf64":
         field, width, declared = 28, 8, int.from_bytes(read_at(file, piece.start + 28, 8), "little")
+    if declared == present:
+        return piece
     ends = {body + declared, body + declared + -declared % chunks.alignment}  # Some writers leave out the padding.
     if 0 <= declared <= present and any(_is_metadata(file, end, piece.stop, chunks) for end in ends):
         return piece

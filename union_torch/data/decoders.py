@@ -45,16 +45,17 @@ def decode(
     """
     name = source_name(source)
     with open_source(source) as file:
-        if not start and end is None:
-            yield from _whole(file, name, find_pieces(file), wanted_rate)
+        whole, on_disk = not start and end is None, isinstance(file.name, str)
+        pieces = (
+            _remember(file, "pieces", lambda: (find_pieces(file), 0)) if on_disk and not whole else find_pieces(file)
+        )
+        if len(pieces) == 1 and not pieces[0].patches and (sound := _plain(file, pieces[0])) is not None:
+            with sound:
+                yield from _read(sound, name, *_span(name, sound.frames, sound.samplerate, start, end))
             return
-        on_disk = isinstance(file.name, str | Path)
-        pieces = _remember(file, "pieces", lambda: (find_pieces(file), 0)) if on_disk else find_pieces(file)
-        with _plain(file, pieces[0]) as sound:
-            if sound is not None and len(pieces) == 1 and not pieces[0].patches:
-                first, stop = _span(name, sound.frames, sound.samplerate, start, end)
-                yield from _read(sound, name, first, stop)
-                return
+        if whole:
+            yield from _whole(file, name, pieces, wanted_rate)
+            return
         # A compressed stream gives its true samples only from its start, so it is decoded once and kept on disk.
         store = partial(_stored, _whole(file, name, pieces, wanted_rate))
         rate, samples = _remember(file, f"samples for {wanted_rate}", store) if on_disk else store()[0]
@@ -121,7 +122,8 @@ def _piece(file: IO[bytes], name: str, piece: Piece, wanted_rate: int | None, *,
             piece = piece._replace(patches=())
         if piece.patches or not alone:
             file = stack.enter_context(_copy(file, piece))
-        if not to_ffmpeg and (sound := stack.enter_context(_plain(file, piece))) is not None:
+        if not to_ffmpeg and (sound := _plain(file, piece)) is not None:
+            stack.enter_context(sound)
             if beyond and piece.kind == "wav":
                 raise ValueError(f"{name} is a WAV file of over 4 GiB; {INSTALL}")
             yield from _read(sound, name, 0, sound.frames)
@@ -140,31 +142,43 @@ def _copy(file: IO[bytes], piece: Piece) -> Iterator[IO[bytes]]:
         yield copy
 
 
-@contextmanager
-def _plain(file: IO[bytes], piece: Piece) -> Iterator[soundfile.SoundFile | None]:
+def _plain(file: IO[bytes], piece: Piece) -> "_Sound | None":
     """The file in libsndfile, if its samples are stored without loss."""
-    with ExitStack() as stack:
-        sound = None
-        if piece.kind in ("wav", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
-            with suppress(soundfile.LibsndfileError):
-                sound = stack.enter_context(_open(file))
-        yield sound if sound is not None and sound.subtype.startswith(_LOSSLESS) else None
+    if piece.kind in ("wav", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
+        with suppress(soundfile.LibsndfileError):
+            if (sound := _open(file)).subtype.startswith(_LOSSLESS):
+                return sound
+            sound.close()
+    return None
 
 
-def _open(file: IO[bytes]) -> soundfile.SoundFile:
+class _Sound(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Otherwise soundfile seeks after each read, which is slow in FLAC and not exact in MP3 or Ogg."""
+        return False
+
+    def samples(self, count: int) -> np.ndarray:
+        if self.subtype == "PCM_16":  # NumPy converts several times faster than libsndfile.
+            samples = self.read(count, "int16", always_2d=True).astype(np.float32)
+            samples *= np.float32(2**-15)
+            return samples
+        return self.read(count, "float32", always_2d=True)
+
+
+def _open(file: IO[bytes]) -> _Sound:
     file.seek(0)
-    return soundfile.SoundFile(os.dup(file.fileno()))  # It closes what it cannot open, whatever closefd says.
+    return _Sound(os.dup(file.fileno()))  # It closes what it cannot open, whatever closefd says.
 
 
-def _read(sound: soundfile.SoundFile, name: str, first: int, stop: int, block: int | None = None) -> Blocks:
+def _read(sound: _Sound, name: str, first: int, stop: int) -> Blocks:
     check_audio(name, stop - first, sound.channels, sound.samplerate)
-    step = block or BLOCK_SAMPLES // sound.channels
+    step = BLOCK_SAMPLES // sound.channels
     try:
         if first:
             sound.seek(first)
         for position in range(first, max(stop, first + 1), step):
             wanted = min(step, stop - position)
-            yield sound.samplerate, (samples := sound.read(wanted, "float32", always_2d=True))
+            yield sound.samplerate, (samples := sound.samples(wanted))
             if len(samples) < wanted:
                 found, declared = (position + len(samples)) / sound.samplerate, sound.frames / sound.samplerate
                 warnings.warn(f"{name} declares {declared:.2f} s but holds {found:.2f} s; reading those", stacklevel=2)
@@ -215,13 +229,11 @@ def _without_ffmpeg(file: IO[bytes], name: str, header: bytes) -> Blocks:
         raise ValueError(f"{name} cannot be read as audio by libsndfile; if it is audio, {INSTALL}") from None
     with sound:
         if sound.format == "MP3" and not is_whole_mp3(file):
-            yield from _mp3_stream(file, name)
+            yield from _mp3_stream(sound, file, name)
         elif sound.format == "OGG" and _is_chained(file):
             raise ValueError(f"{name} is several Ogg streams, and libsndfile reads only the first; {INSTALL}")
-        else:  # In one read, since soundfile seeks between reads, and a seek in a compressed stream is not exact.
-            file.seek(0)
-            with _open(file) as fresh:
-                yield from _read(fresh, name, 0, fresh.frames, max(1, fresh.frames))
+        else:
+            yield from _read(sound, name, 0, sound.frames)
 
 
 def _is_chained(file: IO[bytes]) -> bool:
@@ -229,13 +241,13 @@ def _is_chained(file: IO[bytes]) -> bool:
     return any(b"OggS\x00\x02" + bytes(8) in read_at(file, block, (1 << 20) + 13) for block in blocks)
 
 
-def _mp3_stream(file: IO[bytes], name: str) -> Blocks:
+def _mp3_stream(sound: _Sound, file: IO[bytes], name: str) -> Blocks:
     """libsndfile stops at a length that it takes from the first header. That is right only if it reaches the end."""
-    with _open(file) as sound:
-        samples = sound.read(sound.frames, "float32", always_2d=True)
-        if os.fstat(file.fileno()).st_size - file.tell() > 128:
-            raise ValueError(f"{name} holds more than its header says, and libsndfile would stop early; {INSTALL}")
-        yield sound.samplerate, samples
+    check_audio(name, sound.frames, sound.channels, sound.samplerate)
+    samples = sound.samples(sound.frames)
+    if os.fstat(file.fileno()).st_size - file.tell() > 128:
+        raise ValueError(f"{name} holds more than its header says, and libsndfile would stop early; {INSTALL}")
+    yield sound.samplerate, samples
 
 
 def _sph2pipe(file: IO[bytes], name: str) -> Blocks:

@@ -5,8 +5,7 @@ import os
 import shutil
 import stat
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile, mkdtemp
@@ -34,47 +33,38 @@ def is_pipe(path: PathLike) -> bool:
     return _is_standard_input(path) or Path(path).is_fifo()
 
 
-@contextmanager
-def open_source(source: Source) -> Iterator[IO[bytes]]:
-    """An unbuffered file at its start. What is not a file on disk is first copied to a temporary one."""
-    name = source_name(source)
-    with ExitStack() as stack:
-        if not isinstance(source, str | os.PathLike):
-            stream: Any = io.BytesIO(source) if isinstance(source, bytes | bytearray) else source
+def open_source(source: Source) -> IO[bytes]:
+    """An unbuffered file. What is not a file on disk is first copied to a temporary one."""
+    if not isinstance(source, str | os.PathLike):
+        stream: Any = io.BytesIO(source) if isinstance(source, bytes | bytearray) else source
+        with ExitStack() as stack:
             if getattr(stream, "seekable", bool)():  # Take all of it, and leave it where it was.
                 stack.callback(stream.seek, stream.tell())
                 stream.seek(0)
-            file = stack.enter_context(_copied(stream, name))
-        elif _is_standard_input(source):
-            if sys.stdin is None or sys.stdin.isatty():
-                raise ValueError(f"{name} is a terminal; pipe the audio into it, or name a file")
-            file = stack.enter_context(_copied(sys.stdin.buffer, name))
-        else:
-            file = stack.enter_context(_open(Path(source), name))
-        if not os.fstat(file.fileno()).st_size:
-            raise ValueError(f"{name} is empty")
-        yield file
+            return _copied(stream, source_name(source))
+    if _is_standard_input(source):
+        if sys.stdin is None or sys.stdin.isatty():
+            raise ValueError(f"{source} is a terminal; pipe the audio into it, or name a file")
+        return _copied(sys.stdin.buffer, source_name(source))
+    try:
+        status = os.stat(source)  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError(f"{source_name(source)} does not exist") from None
+    if stat.S_ISFIFO(status.st_mode):
+        with io.FileIO(source) as pipe:
+            return _copied(pipe, source_name(source))
+    if not stat.S_ISREG(status.st_mode):
+        raise FileNotFoundError(f"{source_name(source)} is not a file or a pipe")
+    if not status.st_size:
+        raise ValueError(f"{source_name(source)} is empty")
+    return io.FileIO(os.fspath(source))
 
 
 def _is_standard_input(path: PathLike) -> bool:
     return os.fspath(path) == "/dev/stdin" or (os.fspath(path) == "-" and not Path("-").exists())
 
 
-@contextmanager
-def _open(path: Path, name: str) -> Iterator[IO[bytes]]:
-    try:
-        mode = path.stat().st_mode
-    except (FileNotFoundError, NotADirectoryError):
-        raise FileNotFoundError(f"{name} does not exist") from None
-    if not stat.S_ISREG(mode) and not stat.S_ISFIFO(mode):
-        raise FileNotFoundError(f"{name} is not a file or a pipe")
-    with ExitStack() as stack:
-        file = stack.enter_context(path.open("rb", buffering=0))
-        yield file if stat.S_ISREG(mode) else stack.enter_context(_copied(file, name))
-
-
-@contextmanager
-def _copied(stream: Any, name: str) -> Iterator[IO[bytes]]:
+def _copied(stream: Any, name: str) -> IO[bytes]:
     if isinstance(stream, io.TextIOBase):
         raise ValueError(f"{name} is open as text; open it in binary mode, with 'rb'")
     with TemporaryFile() as copy:
@@ -82,10 +72,11 @@ def _copied(stream: Any, name: str) -> Iterator[IO[bytes]]:
             copy.write(data)
             if copy.tell() > MAX_PIPE_BYTES:
                 raise ValueError(f"{name} is past the limit for a pipe, {MAX_PIPE_BYTES >> 30} GiB; save it as files")
+        if not copy.tell():
+            raise ValueError(f"{name} is empty")
         copy.flush()
-        with open(copy.fileno(), "rb", buffering=0, closefd=False) as file:
-            file.seek(0)
-            yield file
+        copy.seek(0)
+        return io.FileIO(os.dup(copy.fileno()))
 
 
 def read_at(file: IO[bytes], position: int, size: int) -> bytes:

@@ -91,6 +91,8 @@ def evaluate(
             ``text.normalize`` if omitted.
         options: Further fields of :class:`~union_torch.systems.Options`, such as ``stages``, for every method.
     """
+    if not isinstance(system, System):
+        raise ValueError("evaluate takes a recogniser or an identifier; to test an enhancer, give it as a stage of one")
     pipelines = {}
     for spec, name in product(_listed(scoring), _listed(compensation)):
         own_order = order if lacks_order(spec or system.config.scoring.default) else None

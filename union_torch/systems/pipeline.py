@@ -119,6 +119,7 @@ class Pipeline(Generic[Result]):
         """The result for each recording. ``sample_rate`` is that of any bare samples among them."""
         return self.decide([self.read(item, sample_rate) for item in audio])
 
+    @standard_torch(grad=False)
     def trace(self, audio: Audio, sample_rate: int | None = None) -> Trace[Result]:
         """Run one recording of up to an hour, and keep what each step made of it."""
         channels = self.read(audio, sample_rate)
@@ -177,9 +178,10 @@ class Pipeline(Generic[Result]):
         added_noise: Sequence[np.ndarray] | None = None,
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores, as tuning needs them."""
-        return self._decide([self.signal(channels) for channels in recordings], decisions, added_noise)
+        waveforms = [self.signal(channels) for channels in recordings]
+        with standard_torch(grad=False), torch.inference_mode():  # Nothing leaves it but Python values.
+            return self._decide(waveforms, decisions, added_noise)
 
-    @standard_torch(grad=False)
     def _decide(
         self,
         waveforms: Sequence[np.ndarray],
