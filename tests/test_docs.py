@@ -11,6 +11,7 @@ import shlex
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
@@ -19,6 +20,7 @@ from union_torch import Config
 from union_torch.cli import main
 from union_torch.cli.parser import make_parser
 from union_torch.config import settings
+from union_torch.data import read_audio
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,6 +41,8 @@ def demo(tmp_path_factory):
 
 def test_the_demo_and_the_command_that_it_suggests(demo):
     assert "synthetic" in demo
+    clean, before, after = (read_audio(f"demo/{name}.wav")[0] for name in ("clean", "ringtone", "enhanced"))
+    assert np.corrcoef(clean, after)[0, 1] > np.corrcoef(clean, before)[0, 1] + 0.1
     noisy_rows = [line.split()[-4:] for line in demo.splitlines() if "ring tone at 10 dB" in line]
     assert len(noisy_rows) == 2
     for full_band, product, *unions in noisy_rows:

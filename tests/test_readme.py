@@ -54,3 +54,19 @@ def test_speed():
     assert figures("about # times real") == pytest.approx(
         [measured("throughput", "times_real_time", scoring="default")], abs=5
     )
+
+
+def test_microphones():
+    scenes = ["3 in loud noise", "3 dead", "moving", "1 liar, 3 good"]
+    rules = ["mean of logits", "stream of least entropy", "MonitoredUnion"]
+    assert table("Four microphones") == [
+        [measured("microphones", scene, rule=rule) for scene in scenes] for rule in rules
+    ]
+
+
+def test_enhancer():
+    conditions = ["clean", "rings 0 dB", "rings -10 dB", "sounds 0 dB", "wide 5 dB"]
+    assert table("One microphone") == [
+        [measured("enhancer", "word_error_rate", method=method, condition=condition) for condition in conditions]
+        for method in ("untreated", "RNNoise", "speech-enhancer")
+    ]

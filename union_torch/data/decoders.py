@@ -166,6 +166,7 @@ class _Sound(soundfile.SoundFile):
 
 
 def _open(file: IO[bytes]) -> _Sound:
+    """It shares the file's position, so nothing else may read the file until it is closed."""
     file.seek(0)
     return _Sound(os.dup(file.fileno()))  # It closes what it cannot open, whatever closefd says.
 
@@ -223,15 +224,16 @@ def _without_ffmpeg(file: IO[bytes], name: str, header: bytes) -> Blocks:
     if header.startswith(b"NIST_1A") and b"embedded-shorten" in header:
         yield from _sph2pipe(file, name)
         return
+    if header.startswith(b"OggS") and _is_chained(file):
+        raise ValueError(f"{name} is several Ogg streams, and libsndfile reads only the first; {INSTALL}")
+    whole_mp3 = is_whole_mp3(file)
     try:
         sound = _open(file)
     except soundfile.LibsndfileError:
         raise ValueError(f"{name} cannot be read as audio by libsndfile; if it is audio, {INSTALL}") from None
     with sound:
-        if sound.format == "MP3" and not is_whole_mp3(file):
+        if sound.format == "MP3" and not whole_mp3:
             yield from _mp3_stream(sound, file, name)
-        elif sound.format == "OGG" and _is_chained(file):
-            raise ValueError(f"{name} is several Ogg streams, and libsndfile reads only the first; {INSTALL}")
         else:
             yield from _read(sound, name, 0, sound.frames)
 

@@ -139,7 +139,7 @@ class Enhancer(Model):
             known = spectrum[..., : len(filters)]
             power = pad(known.real.square() + known.imag.square(), (0, len(filters) - known.shape[-1]))
             log_mel = (power @ filters + 1e-20).log()
-            gain, heard = self._level(log_mel, front_end.channel_hz < 0.45 * rate + (rate >= self.sample_rate) * rate)
+            gain, heard = self._level(log_mel, front_end.channel_hz < 0.48 * rate + (rate >= self.sample_rate) * rate)
             drops = expected_drops(
                 front_end.normalize(log_mel, gain), heard, self._prior(waveforms.dtype), tuning, self.gmm.backend
             )
@@ -156,6 +156,9 @@ class Enhancer(Model):
         behind = masked_quantile(offsets.mT, carried.expand(len(peaks), -1), 0.5) - offsets
         lifeless = peaks - log_mel.detach().mean(1, keepdim=True) < _FLAT
         heard = carried & (behind < torch.where(lifeless, _FAINT, _EMPTY))
+        top = torch.arange(heard.shape[-1], device=heard.device) > 0.75 * heard.shape[-1]
+        # If much of the top is missing, what the rest of it holds is not the voice.
+        heard = heard & ~(top & (4 * (top & ~heard).sum(-1, keepdim=True) > top.sum()) & carried.all())
         heard = heard | ~heard.any(-1, keepdim=True)
         return _Level(masked_quantile(offsets.mT, heard[:, 0], 0.25), heard)
 

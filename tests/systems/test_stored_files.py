@@ -1,4 +1,4 @@
-"""The files in ``format_1`` stand for what users have stored. Never make them again: migrate them."""
+"""The files in ``format_1`` and ``format_2`` stand for what users have stored. Never make them again: migrate them."""
 
 import json
 import shutil
@@ -81,3 +81,12 @@ def test_a_stored_highest_order_still_leaves_adaptive_alone_and_survives_a_new_s
     expected = {"default": recorded("expected_in_noise.json")["digits"]["noisy"]["default"]}
     for name in ("old", "new"):
         assert_gives(union_torch.load(tmp_path / name), FOLDER / "noisy.flac", expected)
+
+
+def test_format_2_gives_its_recorded_output_with_constants_of_its_own():
+    folder = FOLDER.with_name("format_2")
+    expected = json.loads((folder / "expected.json").read_text())
+    for name in ("digits", "speakers"):
+        assert_gives(union_torch.load(folder / f"{name}.safetensors"), FOLDER / "noisy.flac", expected[name])
+    enhanced = union_torch.load(folder / "enhancer.safetensors").enhance(FOLDER / "noisy.flac")
+    assert [part.std() for part in np.array_split(enhanced, 10)] == pytest.approx(expected["enhancer"], abs=2e-4)
