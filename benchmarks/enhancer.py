@@ -97,7 +97,7 @@ def enhancer_whisper(bench: Bench) -> Iterator[dict]:
                 "method": method,
                 "condition": name,
                 "words": sum(sizes),
-                "word_error_rate": round(np.average(rates, weights=sizes), 1),
+                "word_error_rate": round(float(np.average(rates, weights=sizes)), 1),
             }
 
 
@@ -130,7 +130,7 @@ def enhancer_clips(bench: Bench) -> Iterator[dict]:
         yield {
             "method": method,
             "clips": len(clips),
-            "accuracy": round(100 * right, 1),
+            "accuracy": round(100 * float(right), 1),
             "si_sdr": round(float(fidelity), 1),
         }
 

@@ -46,7 +46,7 @@ def decoded_by_ffmpeg(path):
     if len(data) <= 32:
         return None
     _, offset, _, _, rate, channels = np.frombuffer(data[:24], ">u4")
-    return np.frombuffer(data[offset:], ">f4").reshape(-1, channels).T, rate
+    return np.frombuffer(data[offset:], ">f4").astype(np.float32).reshape(-1, channels).T, rate
 
 
 def read(source, **options):
