@@ -19,9 +19,10 @@ MAKERS = {
     "adaptive": nn.AdaptiveUnion,
     "monitored": nn.MonitoredUnion,
 }
-pytestmark = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+every_layer = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 
 
+@every_layer
 def test_a_list_of_streams_and_any_axis(make):
     scores = 3 * torch.randn(2, 7, 5, 3)
     expected = make()(scores)
@@ -41,6 +42,7 @@ def test_a_list_of_streams_and_any_axis(make):
 
 
 @pytest.mark.parametrize("shape", [(0, 7, 5, 3), (2, 0, 5, 3), (0, 5, 3)])
+@every_layer
 def test_empty_batches(make, shape):
     scores = torch.zeros(shape, requires_grad=True)
     for mask in (None, torch.ones(3, dtype=torch.bool)):
@@ -50,6 +52,7 @@ def test_empty_batches(make, shape):
 
 
 @pytest.mark.parametrize("classes", [slice(None), 2], ids=["a whole stream", "one score"])
+@every_layer
 def test_a_nan_spoils_no_other_frame(make, classes):
     clean = 3 * torch.randn(2, 200, 5, 1) + torch.randn(2, 200, 5, 3)
     scores, others = clean.clone(), torch.arange(200) != 4
@@ -70,8 +73,11 @@ class WithMaskAndLengths(torch.nn.Module):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("dynamo", [True, False])
-def test_onnx_with_dynamic_batch_and_frames(make, dynamo, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "dynamo"), [*((name, False) for name in MAKERS), ("posterior", True), ("monitored", True)]
+)
+def test_onnx_with_dynamic_batch_and_frames(name, dynamo, tmp_path):
+    """The newer exporter is slow, so it takes two layers, which between them use most of the code."""
     onnxruntime = pytest.importorskip("onnxruntime")
 
     def inputs(batch, frames):
@@ -83,7 +89,7 @@ def test_onnx_with_dynamic_batch_and_frames(make, dynamo, tmp_path):
 
     names, axes = ["scores", "mask", "lengths"], [{0: "batch", 1: "frames"}] * 2 + [{0: "batch"}]
     dynamic = {"dynamic_shapes": axes} if dynamo else {"dynamic_axes": dict(zip(names, axes, strict=True))}
-    model = WithMaskAndLengths(make()).eval()
+    model = WithMaskAndLengths(MAKERS[name]()).eval()
     torch.onnx.export(model, inputs(2, 7), tmp_path / "union.onnx", input_names=names, dynamo=dynamo, **dynamic)
     session = onnxruntime.InferenceSession(tmp_path / "union.onnx")
     for shape in ((1, 1), (3, 130)):

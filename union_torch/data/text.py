@@ -39,7 +39,7 @@ _ORDINALS = {
     "nine": "ninth",
     "twelve": "twelfth",
 }
-_TAG = re.compile(r"(<[^\s<>]+>|\[[^\s\[\]]+\])")  # Such as <unk> and [noise].
+_TAG = re.compile(r"(?<!\S)(<[^\s<>]+>|\[[^\s\[\]]+\])(?![^\s.,;:!?])")  # Such as <unk> and [noise].
 _NUMERAL = re.compile(r"(?<![^\W_])(\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.(\d+)|(st|nd|rd|th))?(?![^\W_])")
 _SPOKEN = "#%&*@_"  # Punctuation to Unicode, but part of a word, or a word, to a speaker.
 _EXAMPLES = 3
