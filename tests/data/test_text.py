@@ -28,7 +28,7 @@ from union_torch.training import adapt, train, workflow
             "one thousand two hundred fifty three hundred three point zero five second twentieth",
         ),
         ("７ ٣", "seven three"),  # noqa: RUF001
-        ("<unk> [noise] c++ c# lights_on mp3", "<unk> [noise] c++ c# lights_on mp3"),
+        ("<unk> [noise] c++ c# lights_on wi-fi mp3", "<unk> [noise] c++ c# lights_on wi-fi mp3"),
         ("नमस्ते।", "नमस्ते"),
     ],
 )

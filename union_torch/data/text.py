@@ -39,6 +39,7 @@ _ORDINALS = {
     "nine": "ninth",
     "twelve": "twelfth",
 }
+_NUMBERS = {*_ONES, *_TENS, *_SCALES.values(), *_ORDINALS.values(), "oh"}
 _TAG = re.compile(r"(?<!\S)(<[^\s<>]+>|\[[^\s\[\]]+\])(?![^\s.,;:!?])")  # Such as <unk> and [noise].
 _NUMERAL = re.compile(r"(?<![^\W_])(\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.(\d+)|(st|nd|rd|th))?(?![^\W_])")
 _SPOKEN = "#%&*@_"  # Punctuation to Unicode, but part of a word, or a word, to a speaker.
@@ -123,11 +124,12 @@ class Normalizer:
 
 
 def _without_punctuation(text: str) -> str:
-    """An apostrophe stays inside a word, and the stops of an abbreviation such as a.m. leave one word."""
-    text = re.sub(r"(?<=\w)['\u2019\u02bc](?=\w)", "\0", text.replace("\0", " "))
+    """An apostrophe or a hyphen stays inside a word, but for a hyphen between numbers. And a.m. leaves one word."""
+    text = re.sub(r"(?<=\w)['\u2019\u02bc](?=\w)", "\0", re.sub("[\0\1]", " ", text))
+    text = re.sub(r"(\w+)-(?=(\w+))", lambda found: found[1] + (" " if {*found.groups()} <= _NUMBERS else "\1"), text)
     text = re.sub(r"\b(?:[^\W\d]\.){2,}", lambda found: found[0].replace(".", "") + " ", text)
     kept = (" " if unicodedata.category(letter)[0] == "P" and letter not in _SPOKEN else letter for letter in text)
-    return "".join(kept).replace("\0", "'")
+    return "".join(kept).replace("\0", "'").replace("\1", "-")
 
 
 def _digits(digits: str) -> list[str]:
