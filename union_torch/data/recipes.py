@@ -11,13 +11,13 @@ import numpy as np
 from union_torch._files import PathLike, from_os, read_text
 from union_torch._names import look_up
 from union_torch.data.audio import read_audio, write_audio
+from union_torch.data.corpora import Splits, by_speaker, common_voice, librispeech, speech_commands
 from union_torch.data.folders import find_audio, skip
 from union_torch.data.manifest import Utterance, write_manifest
 from union_torch.data.text import normalize
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 STRING_LENGTHS = (2, 3, 4, 5, 7)
-Splits = dict[str, list[Utterance]]
 
 
 def prepare(recipe: str, source: PathLike, out: PathLike, *, seed: int = 0) -> dict[Path, list[Utterance]]:
@@ -76,16 +76,19 @@ def _cut(items: list[int], lengths: list[int]) -> Iterator[list[int]]:
 
 
 def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
-    """Two tasks: the all-digit utterances, tested on unseen speakers, and under ``speakers/``, who is speaking."""
+    """Three tasks: the all-digit utterances, tested on unseen speakers; under ``speakers/``, who is speaking; and under
+    ``words/``, the published split, with every twelfth training speaker as dev.
+    """
     paths = find_audio(source)
     files = {path.stem: path for path in paths}
-    utterances = []
+    utterances, tested = [], set()
     for transcription in sorted(source.glob("etc/an4_*.transcription")):
         for words, name in re.findall(r"^(.*)\((\S+-\S+)\)\s*$", read_text(transcription), re.MULTILINE):
             if name not in files:
                 raise FileNotFoundError(f"{transcription} lists {name}, but {source} has no such recording")
             text = " ".join(word for word in words.lower().split() if word not in ("<s>", "</s>"))
             utterances.append(Utterance(files[name], text, name.split("-")[1]))
+            tested |= {files[name]} if transcription.stem == "an4_test" else set()
     if not utterances:
         raise ValueError(f"{source} is not the AN4 corpus: it has no etc/an4_train.transcription")
     skip(
@@ -94,12 +97,16 @@ def _an4(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     )
     utterances.sort(key=lambda utterance: utterance.audio.stem)
 
-    digits = _by_speaker(row for row in utterances if set((row.text or "").split()) <= {*DIGITS, "oh"})
+    digits = by_speaker(row for row in utterances if set((row.text or "").split()) <= {*DIGITS, "oh"})
     splits: Splits = {name: [] for name in ("train", "dev", "test")}
     for index, rows in enumerate(digits):
         splits["test" if index % 3 == 0 else "dev" if index % 12 == 1 else "train"] += rows
-    speakers = _split_each(rows for rows in _by_speaker(utterances) if len(rows) >= 12)
-    return splits | {f"speakers/{name}": rows for name, rows in speakers.items()}
+    speakers = _split_each(rows for rows in by_speaker(utterances) if len(rows) >= 12)
+    splits |= {f"speakers/{name}": rows for name, rows in speakers.items()}
+    splits |= {"words/train": [], "words/dev": [], "words/test": [row for row in utterances if row.audio in tested]}
+    for index, rows in enumerate(by_speaker(row for row in utterances if row.audio not in tested)):
+        splits["words/dev" if index % 12 == 1 else "words/train"] += rows
+    return splits
 
 
 def _tidigits(source: Path, out: Path, rng: np.random.Generator) -> Splits:
@@ -119,7 +126,7 @@ def _tidigits(source: Path, out: Path, rng: np.random.Generator) -> Splits:
         raise ValueError(f"{source} is not TIDIGITS: it needs train/ and test/, with files like man/ae/1z9a.wav")
     skip(others, "the papers use only adults, and test only on strings of two digits or more")
     splits: Splits = {"train": [], "dev": [], "test": found["test"]}
-    for index, rows in enumerate(_by_speaker(found["train"])):
+    for index, rows in enumerate(by_speaker(found["train"])):
         splits["dev" if index % 10 == 1 else "train"] += rows
     return splits
 
@@ -132,15 +139,8 @@ def _folders(source: Path, out: Path, rng: np.random.Generator) -> Splits:
     if not paths:
         raise ValueError(f"{source} holds no audio files; lay them out as {source}/SPEAKER/FILE")
     return _split_each(
-        _by_speaker(Utterance(path, speaker=normalize(from_os(path.relative_to(source).parts[0]))) for path in paths)
+        by_speaker(Utterance(path, speaker=normalize(from_os(path.relative_to(source).parts[0]))) for path in paths)
     )
-
-
-def _by_speaker(utterances: Iterable[Utterance]) -> list[list[Utterance]]:
-    groups = defaultdict(list)
-    for utterance in utterances:
-        groups[utterance.speaker or ""].append(utterance)
-    return [groups[speaker] for speaker in sorted(groups)]
 
 
 def _split_each(speakers: Iterable[list[Utterance]]) -> Splits:
@@ -157,4 +157,7 @@ RECIPES: dict[str, Callable[[Path, Path, np.random.Generator], Splits]] = {
     "an4": _an4,
     "tidigits": _tidigits,
     "folders": _folders,
+    "librispeech": librispeech,
+    "speech-commands": speech_commands,
+    "common-voice": common_voice,
 }
