@@ -1,6 +1,6 @@
 """Compile every Triton kernel, without a GPU, and report its registers, spills and arithmetic intensity.
 
-    python benchmarks/triton_resources.py [--out CSV] [--shapes NAME...]
+    python benchmarks/triton_resources.py [--out CSV] [--shapes NAME...] [--targets NAME...]
 
 The kernels are taken from real calls of the operators, so they are compiled with the arguments that a GPU would get.
 """
@@ -20,8 +20,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from union_torch.decoding import Lexicon, word_loop
-from union_torch.kernels import gmm, hmm, max_union, union
+from union_torch.decoding import BeamSearch, Lexicon, word_loop
+from union_torch.kernels import backends, gmm, hmm, max_union, union
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -73,6 +73,9 @@ def launches(shapes: dict) -> list[tuple[str, str, triton.JITFunction, tuple, di
     with record("digits"):
         hmm.hmm_forward(*arguments)[0].sum().backward()
         hmm.viterbi(*arguments)
+    with record("grammars"), mock.patch.object(backends, "obstacle", return_value=None):
+        search = BeamSearch(graph, 50.0, backend="triton")
+        search.finish(search.step(search.start(64), arguments[0]))
     with record("enhancer"):
         max_union.max_union(*(torch.empty(rows, 64) for rows in (FRAMES, FRAMES, 256, 256)), "triton")
     return found
@@ -126,11 +129,12 @@ def intensity(shape: str, name: str, arguments: tuple, options: dict, ptx: str) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
-    parser.add_argument("--shapes", nargs="+", choices=ALL_SHAPES, default=list(ALL_SHAPES))
+    parser.add_argument("--shapes", nargs="*", choices=ALL_SHAPES, default=list(ALL_SHAPES))
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     chosen, rows = parser.parse_args(), []
     for shape, name, kernel, arguments, options in launches({name: ALL_SHAPES[name] for name in chosen.shapes}):
-        for label, target in TARGETS.items():
-            compiled = compile_for(target, kernel, arguments, options)
+        for label in chosen.targets:
+            compiled = compile_for(TARGETS[label], kernel, arguments, options)
             ratio = (
                 intensity(shape, name, arguments, options, compiled.asm["ptx"]) if "ptx" in compiled.asm else math.nan
             )

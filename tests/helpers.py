@@ -32,13 +32,20 @@ class Backend:
         if reason := backends.obstacle(name, torch.device(self.device)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
         for other in {"reference", "cpu", name}:
-            for module in ("union", "gmm", "hmm", "max_union"):
+            for module in ("union", "gmm", "hmm", "max_union", "search"):
                 self._spy(other, import_module(f"union_torch.kernels.{other}.{module}"), monkeypatch)
 
     def _spy(self, name, module, monkeypatch):
-        for entry in {"forward", "backward", "viterbi", "log_union", "gmm_union", "hmm_forward", "max_union"} & vars(
-            module
-        ).keys():
+        for entry in {
+            "forward",
+            "backward",
+            "viterbi",
+            "log_union",
+            "gmm_union",
+            "hmm_forward",
+            "max_union",
+            "advance",
+        } & vars(module).keys():
             monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 
     def _record(self, name, function, *arguments):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -11,12 +11,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 _ARC_FIELDS = ("sources", "targets", "log_weights")
 # Padding makes arcs that cannot be taken and states that cannot be reached.
-_PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1}
+_PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1, "emitting": 1}
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """States joined by sparse weighted arcs. Every state emits one frame each time it is visited.
+    """States joined by sparse weighted arcs. A state emits one frame each time it is visited.
 
     Any field may have a leading batch dimension, which gives each sequence its own graph. Weights are natural logs,
     need not be normalised, and may require gradients.
@@ -30,6 +30,8 @@ class Graph:
         columns: The column of the emissions that each state reads, ``(states,)``. State i reads column i if omitted.
         words: The word that each state belongs to, or -1 for none, ``(states,)``.
         word_starts: Whether entering each state from another one begins a word, ``(states,)``.
+        emitting: False for a state that a path passes through between two frames, ``(states,)``. Such states let many
+            arcs meet. No arc joins two of them, and no path starts or ends in one. All states emit if omitted.
     """
 
     sources: Tensor
@@ -40,6 +42,7 @@ class Graph:
     columns: Tensor | None = None
     words: Tensor | None = None
     word_starts: Tensor | None = None
+    emitting: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name, tensor in self.tensors().items():
@@ -95,11 +98,41 @@ class Graph:
             }
         )
 
+    def check_non_emitting(self) -> None:
+        """Raise a ``ValueError`` if the non-emitting states break the rules that ``emitting`` gives."""
+        if self.emitting is None:
+            return
+        if self.emitting.dtype != torch.bool or any(tensor.dim() != 1 for tensor in self.tensors().values()):
+            raise ValueError("Graph.emitting must be booleans, in a single graph; stack graphs without_non_emitting()")
+        joined = ~self.emitting[self.sources] & ~self.emitting[self.targets]
+        if joined.any() or self.log_initial.maximum(self.log_final)[~self.emitting].isfinite().any():
+            raise ValueError("a non-emitting state may be neither initial, nor final, nor joined to another")
+
+    def without_non_emitting(self) -> Self:
+        """The same paths, with an arc for each way through a non-emitting state. The states keep their numbers."""
+        if self.emitting is None:
+            return self
+        self.check_non_emitting()
+        into, out_of = ((~self.emitting[ends]).nonzero()[:, 0] for ends in (self.targets, self.sources))
+        hubs, order = self.sources[out_of].sort(stable=True)
+        firsts, stops = (torch.searchsorted(hubs, self.targets[into], right=right) for right in (False, True))
+        pairs = torch.repeat_interleave(stops - firsts)
+        offsets = torch.arange(len(pairs), device=pairs.device) - (stops - firsts).cumsum(0)[pairs]
+        into, out_of = into[pairs], out_of[order[stops[pairs] + offsets]]
+        direct = self.emitting[self.sources] & self.emitting[self.targets]
+        return replace(
+            self,
+            sources=torch.cat([self.sources[direct], self.sources[into]]),
+            targets=torch.cat([self.targets[direct], self.targets[out_of]]),
+            log_weights=torch.cat([self.log_weights[direct], self.log_weights[into] + self.log_weights[out_of]]),
+            emitting=None,
+        )
+
     def to(self, device: torch.device | str) -> Self:
         """Return the graph on another device."""
         return type(self)(**{name: tensor.to(device) for name, tensor in self.tensors().items()})
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that it has, by name."""
-        names = (*_ARC_FIELDS, "log_initial", "log_final", "columns", "words", "word_starts")
+        names = (*_ARC_FIELDS, "log_initial", "log_final", "columns", "words", "word_starts", "emitting")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -7,8 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import mutations
-from union_torch.decoding import CompiledGrammar, Grammar, Lexicon, word_spans
-from union_torch.functional import viterbi
+from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_spans
 from union_torch.systems import recognizer as recognizing
 
 LEXICON = Lexicon(("a", "b", "c"), 2, 1)
@@ -25,7 +24,7 @@ def scores(graph, strings=STRINGS):
     for row, string in zip(emissions, strings, strict=True):
         columns = [column for word in string for column in (6, *LEXICON.columns_of(LEXICON.indices[word]))]
         row[range(13), columns + [6] * (13 - len(columns))] = 0
-    return viterbi(emissions, graph)
+    return BeamSearch(graph)(emissions)
 
 
 def random_grammar(rng):
@@ -36,6 +35,8 @@ def random_grammar(rng):
         if kind == "r" and rules:
             return f"<r{(index := rng.randrange(len(rules)))}>", rules[index][1]
         if kind in "wr":
+            if rng.random() < 0.2:  # A list that is long enough to meet in a non-emitting state.
+                return "(a | a | b | a | b {tag} | b)", "[ab]"
             words = rng.choices("abc", k=rng.choice([1, 1, 2]))
             return f'"{" ".join(words)}"' if len(words) > 1 else words[0], "".join(words)
         if kind == "n":
@@ -65,11 +66,13 @@ def test_a_graph_accepts_exactly_the_strings_of_its_grammar(seed):
     rng = random.Random(seed)
     for _ in range(40):
         text, pattern = random_grammar(rng)
-        graph = CompiledGrammar(Grammar.load(text), LEXICON).graph
-        best = scores(graph)
-        for string, score, spans in zip(STRINGS, best.scores.tolist(), word_spans(graph, best.paths), strict=True):
+        compiled = CompiledGrammar(Grammar.load(text), LEXICON)
+        best = scores(compiled.graph)
+        for string, score, spans in zip(
+            STRINGS, best.scores.tolist(), word_spans(compiled.graph, best.paths), strict=True
+        ):
             assert (score > -math.inf) == bool(re.fullmatch(pattern, "".join(string))), (text, string)
-            assert score == -math.inf or tuple("abc"[span.word] for span in spans) == string
+            assert score == -math.inf or tuple(compiled.words[span.word] for span in spans) == string
 
 
 def test_pocketsphinx_reads_the_same_strings(tmp_path):
@@ -91,7 +94,7 @@ def test_weights_and_tags_follow_the_best_way():
 
 
 DOUBLING = "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(60))
-MANY = " | ".join(["a"] * 800)
+OPTIONS = "[a] " * 1000
 
 
 @pytest.mark.parametrize(
@@ -109,8 +112,8 @@ MANY = " | ".join(["a"] * 800)
         ("public <s> = a\n| d;", "line 4: unknown word 'd'"),
         ("public <s> = <VOID>;", "allows nothing to be said"),
         (f"public <s> = <r0>; {DOUBLING} <r60> = a;", "too large: written out"),
-        (f"public <s> = ({MANY})+;", "over 500,000 links"),
-        (f"public <s> = {'a ' * 20_000};", "over 50,000 states"),
+        (f"public <s> = {OPTIONS};", "over 500,000 links"),
+        (f"public <s> = {'a ' * 40_000};", "over 100,000 states"),
         (f"public <s> = {'[' * 5000}a{']' * 5000};", "too deeply"),
     ],
     ids=lambda text: text[:30],

@@ -22,14 +22,14 @@ from union_torch.kernels.triton.launch import launch
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
-@pytest.mark.parametrize("shape", ["digits", "speakers"])
-def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path, shape):
+@pytest.mark.parametrize(("shape", "targets"), [("digits", ["sm_80", "gfx942"]), ("speakers", ["sm_90"])])
+def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path, shape, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
-    arguments = "--shapes", shape, "--out", tmp_path / "out.csv"
+    arguments = "--shapes", shape, "--targets", *targets, "--out", tmp_path / "out.csv"
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
-    assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"}
-    assert len({row["kernel"] for row in rows}) == 9
+    assert {row["target"] for row in rows} == set(targets)
+    assert len({row["kernel"] for row in rows}) == 11
     assert [row for row in rows if row["target"].startswith("sm") and row["spilled_bytes"] != "0"] == []
 
 

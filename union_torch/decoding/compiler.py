@@ -1,84 +1,133 @@
 """From a grammar and a lexicon to a graph of states."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
-from union_torch._names import unknown
 from union_torch.decoding.grammar import END, START, Grammar
-from union_torch.decoding.graphs import SILENCE, Lexicon, expand
+from union_torch.decoding.graphs import SILENCE, AnyLexicon, Place, expand
 from union_torch.decoding.jsgf import Phrase
 
-MAX_STATES, MAX_LINKS = 50_000, 500_000
+MAX_STATES, MAX_LINKS = 100_000, 500_000
+_Ends = dict[int, float]  # Places, each with the log weight of coming or going by it.
 
 
 class CompiledGrammar:
-    """A grammar in the words of one lexicon, with optional silence before, between and after them.
+    """A grammar in the states of one lexicon, with optional silence before, between and after its words.
+
+    Where many words can follow many others, they meet in a non-emitting state. A loop of V words has 3 V links.
 
     Args:
         grammar: What may be said.
-        lexicon: The words and their states.
+        lexicon: Gives the states of words.
         as_labels: Spells a phrase as the lexicon does. It is taken as typed if omitted.
+        weight: The factor on the grammar's log weights.
 
     Attributes:
         graph: Its arcs have the grammar's weights. Give it transitions with :func:`weigh`.
+        words: What the graph's numbers for words stand for.
     """
 
-    def __init__(self, grammar: Grammar, lexicon: Lexicon, as_labels: Callable[[str], str] = str) -> None:
+    def __init__(
+        self, grammar: Grammar, lexicon: AnyLexicon, as_labels: Callable[[str], str] = str, weight: float = 1.0
+    ) -> None:
         self._grammar, self._lexicon, self._as_labels = grammar, lexicon, cache(as_labels)
+        self._chains: Callable[[str], Any] = cache(lexicon.chains)
         self._has_tags = any(arc.tag is not None for arcs in grammar.arcs.values() for arc in arcs)
-        self._units, self._states, self._links = list[int](), 0, dict[tuple[int, int], float]()
+        self._places, self._links = list[Place](), dict[tuple[int, int], float]()
+        self._numbers, self._states, self._work = dict[str, int](), 0, 0
         entries, exits = self._place_phrases()
-        initial, final, steps = dict[int, float](), dict[int, float](), 0
-        for node, before in exits.items():  # Each place at which a phrase can have ended, or the start.
-            pause, onward = self._add(SILENCE), dict[int, float]()
-            before = [*before, pause]
-            for other, weight, _ in grammar.reachable(node):
-                onward |= dict.fromkeys(entries.get(other, ()), weight)
-                final |= dict.fromkeys(before if other == END else (), weight)
-                steps += 1
-            self._check(steps + len(self._links) + len(before) * len(onward))
-            self._links |= {(last, pause): 0.0 for last in before[:-1]}
-            self._links |= {(last, first): weight for last in before for first, weight in onward.items()}
-            if node == START:
-                initial = {pause: 0.0} | onward
-        if not final or (not lexicon.silence_states and not entries):
+        arrivals, initial, final = defaultdict[int, _Ends](dict), _Ends(), _Ends()
+        for node, ends in exits.items():  # Each node at which a phrase can have ended, or the start.
+            onward = self._after(ends) if ends else {self._add(SILENCE, lexicon.silence): 0.0}
+            for other, cost, _ in grammar.reachable(node):
+                self._spend(1 + len(onward) * (other in entries))
+                if other in entries:
+                    arrivals[other] |= _plus(onward, cost)
+                    initial |= _plus(entries[other], cost) if node == START else {}
+                if other == END:
+                    final |= _plus(onward | self._without_gap(ends), cost)
+            initial |= onward if node == START else {}
+        if not final or (not lexicon.silence and not entries):
             raise ValueError(f"{grammar.name} allows nothing to be said")
-        self.graph = expand(lexicon, self._units, self._links, initial, final)
+        for node, before in arrivals.items():
+            self._join(before, entries[node])
+        graph = expand(self._places, self._links, initial, final, lexicon.blank)
+        logs = {name: tensor for name, tensor in graph.tensors().items() if name.startswith("log_")}
+        self.graph = replace(graph, **{name: (weight * own).where(own.isfinite(), own) for name, own in logs.items()})
+        self.words = list(self._numbers)
 
     def tags(self, words: Sequence[str]) -> tuple[str, ...]:
         """The tags that a string of the grammar passes, in order."""
         return self._grammar.tags(words, self._spell) if self._has_tags else ()
 
-    def _place_phrases(self) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
-        """Give each word a place. Returns the first places of the phrases by the node that they leave, and the last
-        by the node that they enter.
+    def _place_phrases(self) -> tuple[dict[int, _Ends], dict[int, _Ends]]:
+        """Give each way to say each word a place. Returns the first places of the phrases by the node that they leave,
+        and the last by the node that they enter.
         """
-        entries, exits = dict[int, list[int]](), {START: list[int]()}
-        for node, arcs in self._grammar.arcs.items():
-            for arc in (arc for arc in arcs if arc.phrase is not None):
-                places = [self._add(self._lexicon.indices[word]) for word in self._spell(arc.phrase)]  # type: ignore[arg-type]
-                for before, after in pairwise(places):
-                    pause = self._add(SILENCE)
-                    self._links |= dict.fromkeys([(before, after), (before, pause), (pause, after)], 0.0)
-                entries.setdefault(node, []).append(places[0])
-                exits.setdefault(arc.target, []).append(places[-1])
+        entries, exits = defaultdict[int, _Ends](dict), defaultdict[int, _Ends](dict, {START: {}})
+        for source, phrase, target, before, after in self._grammar.phrases():
+            words = [self._place_word(word, phrase) for word in self._spell(phrase)]
+            for earlier, later in pairwise(words):
+                self._join(self._after(dict.fromkeys(earlier, 0.0)), dict.fromkeys(later, 0.0))
+            entries[source] |= dict.fromkeys(words[0], before)
+            exits[target] |= dict.fromkeys(words[-1], after)
         return entries, exits
 
+    def _place_word(self, word: str, phrase: Phrase) -> list[int]:
+        try:
+            chains = self._chains(word)
+        except ValueError as error:
+            raise ValueError(f"{phrase.origin}: {error}") from None
+        return [self._add(self._numbers.setdefault(word, len(self._numbers)), chain) for chain in chains]
+
     def _spell(self, phrase: Phrase) -> list[str]:
-        words = self._as_labels(phrase.text).split()
-        for word in words or [phrase.text]:
-            if word not in self._lexicon.indices:
-                raise ValueError(f"{phrase.origin}: {unknown('word', word, self._lexicon.words)}")
-        return words
+        return self._as_labels(phrase.text).split() or [phrase.text]
 
-    def _add(self, unit: int) -> int:
-        self._units.append(unit)
-        self._states += len(self._lexicon.columns_of(unit))
-        self._check(0)
-        return len(self._units) - 1
+    def _after(self, ends: _Ends) -> _Ends:
+        """Add a pause after some words, and give the places from which a path goes on."""
+        return self._pause(ends, self._lexicon.gap or self._lexicon.silence) | ({} if self._lexicon.gap else ends)
 
-    def _check(self, links: int) -> None:
-        if self._states > MAX_STATES or links > MAX_LINKS:
-            limit = f"{MAX_STATES:,} states" if self._states > MAX_STATES else f"{MAX_LINKS:,} links between words"
-            raise ValueError(f"{self._grammar.name} is too large: its graph would have over {limit}")
+    def _without_gap(self, ends: _Ends) -> _Ends:
+        """What must come between words need not come after the last."""
+        gap, silence = self._lexicon.gap, self._lexicon.silence
+        return ends | (self._pause(ends, silence) if ends and gap and gap != silence else {})
+
+    def _pause(self, ends: _Ends, columns: Sequence[int]) -> _Ends:
+        pause = self._add(SILENCE, columns)
+        self._link((last, pause, cost) for last, cost in ends.items())
+        return {pause: 0.0}
+
+    def _join(self, before: _Ends, after: _Ends) -> None:
+        if len(before) * len(after) <= 2 * (len(before) + len(after)):
+            self._link((last, first, one + other) for last, one in before.items() for first, other in after.items())
+        else:
+            hub = self._add(SILENCE, None)
+            self._link((last, hub, cost) for last, cost in before.items())
+            self._link((hub, first, cost) for first, cost in after.items())
+
+    def _link(self, links: Iterable[tuple[int, int, float]]) -> None:
+        for source, target, cost in links:
+            self._links[source, target] = cost
+            self._spend(1)
+
+    def _add(self, word: int, columns: Sequence[int] | None) -> int:
+        self._places.append((word, columns))
+        self._states += len(columns or ())
+        if self._states > MAX_STATES:
+            raise ValueError(f"{self._grammar.name} is too large: its graph would have over {MAX_STATES:,} states")
+        return len(self._places) - 1
+
+    def _spend(self, links: int) -> None:
+        self._work += links
+        if self._work > MAX_LINKS:
+            raise ValueError(
+                f"{self._grammar.name} is too large: its graph would have over {MAX_LINKS:,} links between words"
+            )
+
+
+def _plus(ends: _Ends, cost: float) -> _Ends:
+    return {place: own + cost for place, own in ends.items()}

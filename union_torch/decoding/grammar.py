@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import count, pairwise
@@ -14,6 +14,7 @@ from union_torch.decoding import jsgf
 
 MAX_BYTES, MAX_ARCS = 1_000_000, 100_000
 START, END = 0, 1
+_MOST_STEPS = 16
 
 
 class Arc(NamedTuple):
@@ -51,6 +52,11 @@ class Grammar:
     def from_phrases(phrases: Iterable[str] | str) -> "Grammar":
         """Exactly one of some phrases, given as a list or joined by commas."""
         return _from_phrases(tuple(phrases.split(",") if isinstance(phrases, str) else phrases))
+
+    @staticmethod
+    def loop(phrases: Iterable[str]) -> "Grammar":
+        """Any number of some phrases, in any order, or none."""
+        return _from_phrases(tuple(phrases), repeated=True)
 
     def _add(self, source: int, arc: Arc) -> None:
         self.arcs[source].append(arc)
@@ -91,6 +97,24 @@ class Grammar:
                 "move that to its end, or repeat with + or *"
             )
 
+    def phrases(self) -> Iterator[tuple[int, jsgf.Phrase, int, float, float]]:
+        """Each phrase, between two nodes, with the log weights before and after it.
+
+        Its ends are moved along arcs that offer no choice. So the alternatives of a list share their nodes, though each
+        may have a weight or a tag of its own.
+        """
+        arcs = [(source, arc) for source, own in self.arcs.items() for arc in own]
+        entering = Counter(arc.target for _, arc in arcs)
+        steps = [(source, arc) for source, arc in arcs if arc.phrase is None]
+        onward = {s: (arc.target, arc.log_weight) for s, arc in steps if len(self.arcs[s]) == 1 and s != END}
+        ends = {arc.target: _follow(onward, arc.target) for _, arc in arcs if arc.phrase is not None}
+        stops = {node for node, _ in ends.values()}
+        back = {a.target: (s, a.log_weight) for s, a in steps if entering[a.target] == 1 and a.target not in stops}
+        for source, arc in arcs:
+            if arc.phrase is not None:
+                (first, before), (last, after) = _follow(back, source), ends[arc.target]
+                yield first, arc.phrase, last, before, after
+
     def reachable(self, node: int) -> Iterator[tuple[int, float, tuple[str, ...]]]:
         """Each node that no word lies before, with the best weight of getting there, and the tags on that way."""
         waiting, done, turn = [(0.0, 0, node, tuple[str, ...]())], set(), count(1)
@@ -123,6 +147,15 @@ class Grammar:
         return best[1]
 
 
+def _follow(steps: dict[int, tuple[int, float]], node: int) -> tuple[int, float]:
+    """Where some steps lead, and their log weight. A few are enough, and a limit also ends a circle."""
+    total = 0.0
+    for _ in range(_MOST_STEPS):
+        node, weight = steps.get(node, (node, 0.0))
+        total += weight
+    return node, total
+
+
 @lru_cache(16)
 def _from_text(text: str, name: str) -> Grammar:
     if len(text) > MAX_BYTES:
@@ -134,8 +167,10 @@ def _from_text(text: str, name: str) -> Grammar:
 
 
 @lru_cache(16)
-def _from_phrases(phrases: tuple[str, ...]) -> Grammar:
+def _from_phrases(phrases: tuple[str, ...], repeated: bool = False) -> Grammar:
     if not phrases or not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
         raise ValueError(f"words must be one or more phrases, none of them empty, not {list(phrases)[:20]}")
     branches = ((1.0, (jsgf.Phrase(phrase, f"the phrase {phrase.strip()!r}"),)) for phrase in dict.fromkeys(phrases))
-    return Grammar(jsgf.Rules(jsgf.Choice(tuple(branches)), {}), "the list of words")
+    choice = jsgf.Choice(tuple(branches))
+    root = jsgf.Choice(((1.0, (jsgf.Repeat(choice),)), (1.0, ()))) if repeated else choice
+    return Grammar(jsgf.Rules(root, {}), "the list of words")

@@ -1,18 +1,23 @@
-"""Graphs of whole-word, left-to-right models."""
+"""Graphs of words, each a left-to-right chain of states."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, product
-from typing import Any
+from itertools import pairwise, product
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from union_torch._names import unknown
+from union_torch.decoding.ctc import CTCLexicon
+from union_torch.decoding.phones import PhoneLexicon
 from union_torch.graph import Graph
 
 SILENCE = -1
+# A word's number or SILENCE, and the columns of its states. With no columns, it is one non-emitting state.
+Place = tuple[int, Sequence[int] | None]
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Lexicon:
     words: Sequence[str]
     states: int = 10
     silence_states: int = 1
+    blank: ClassVar[None] = None
+    gap: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         if not self.words or len(set(self.words)) != len(self.words):
@@ -50,13 +57,26 @@ class Lexicon:
             return range(len(self.words) * self.states, self.num_columns)
         return range(unit * self.states, (unit + 1) * self.states)
 
+    @property
+    def silence(self) -> range:
+        return self.columns_of(SILENCE)
+
+    def chains(self, word: str) -> list[range]:
+        """The columns of each way to say a word."""
+        if word not in self.indices:
+            raise unknown("word", word, self.words)
+        return [self.columns_of(self.indices[word])]
+
+
+AnyLexicon = Lexicon | PhoneLexicon | CTCLexicon
+
 
 def word_loop(lexicon: Lexicon) -> Graph:
     """Any number of words in any order, with optional silence before, between and after them."""
     units = [*range(len(lexicon.words)), SILENCE]
     places = range(len(units))
     links = [(a, b) for a, b in product(places, places) if not units[a] == units[b] == SILENCE]
-    return expand(lexicon, units, links, places, places)
+    return expand([(unit, lexicon.columns_of(unit)) for unit in units], links, places, places)
 
 
 def isolated_words(lexicon: Lexicon) -> Graph:
@@ -64,16 +84,27 @@ def isolated_words(lexicon: Lexicon) -> Graph:
     words = range(len(lexicon.words))
     before, after = len(words), len(words) + 1
     links = [link for word in words for link in ((before, word), (word, after))]
-    return expand(lexicon, [*words, SILENCE, SILENCE], links, [*words, before], [*words, after])
+    places = [(unit, lexicon.columns_of(unit)) for unit in (*words, SILENCE, SILENCE)]
+    return expand(places, links, [*words, before], [*words, after])
 
 
-def transcript(lexicon: Lexicon, words: Sequence[str]) -> Graph:
-    """The given words in their order, with optional silence before, between and after them."""
-    if unknown := [word for word in words if word not in lexicon.indices]:
-        raise ValueError(f"the word {unknown[0]!r} is not in the lexicon")
-    units = [SILENCE, *(unit for word in words for unit in (lexicon.indices[word], SILENCE))]
-    places = range(len(units))
-    return expand(lexicon, units, [*pairwise(places), *pairwise(places[1::2])], places[:2], places[-2:])
+def transcript(lexicon: AnyLexicon, words: Sequence[str]) -> Graph:
+    """The given words in their order, each in any of its pronunciations, with optional silence around them.
+
+    Whole words have the lexicon's numbers, and others those of their positions.
+    """
+    if isinstance(lexicon, Lexicon) and (lacking := [word for word in words if word not in lexicon.indices]):
+        raise ValueError(f"the word {lacking[0]!r} is not in the lexicon")
+    places, links, initial, last = [(SILENCE, lexicon.silence)], list[tuple[int, int]](), [0], [0]
+    for position, word in enumerate(words):
+        number = lexicon.indices[word] if isinstance(lexicon, Lexicon) else position
+        own = range(len(places), len(places) + len(chains := lexicon.chains(word)))
+        gap = lexicon.gap if position < len(words) - 1 else None
+        places += [*((number, chain) for chain in chains), (SILENCE, gap or lexicon.silence)]
+        links += [*product(last, own), *product(own, [own.stop])]
+        initial, last = initial if position else [0, *own], [own.stop] if gap else [*own, own.stop]
+    # Steps to the next place come first, so that graphs and their sums stay as they were in release 0.1.0.
+    return expand(places, sorted(links, key=lambda link: link[1] - link[0] > 1), initial, last, lexicon.blank)
 
 
 def one_state(column: int) -> Graph:
@@ -96,7 +127,8 @@ def weigh(graph: Graph, log_transitions: Tensor | None = None, insertion_penalty
     arcs = graph.log_weights - insertion_penalty * (moves & graph.word_starts.gather(-1, graph.targets))
     final = graph.log_final
     if log_transitions is not None:
-        arcs = arcs + log_transitions[graph.columns.gather(-1, graph.sources), moves.long()]
+        leaving = log_transitions[graph.columns.gather(-1, graph.sources), moves.long()]
+        arcs = arcs + (leaving if graph.emitting is None else leaving * graph.emitting.gather(-1, graph.sources))
         final = final + log_transitions[graph.columns, 1]
     return replace(
         graph, log_weights=arcs, log_initial=graph.log_initial - insertion_penalty * graph.word_starts, log_final=final
@@ -104,32 +136,47 @@ def weigh(graph: Graph, log_transitions: Tensor | None = None, insertion_penalty
 
 
 def expand(
-    lexicon: Lexicon, units: list[int], links: Iterable[tuple[int, int]], initial: Iterable[int], final: Iterable[int]
+    places: Sequence[Place],
+    links: Iterable[tuple[int, int]],
+    initial: Iterable[int],
+    final: Iterable[int],
+    blank: int | None = None,
 ) -> Graph:
-    """Replace each place in a network of words by the chain of its states. A mapping also gives log weights."""
-    columns = [lexicon.columns_of(unit) for unit in units]
-    chains = [range(start, stop) for start, stop in pairwise(accumulate(map(len, columns), initial=0))]
-    states = chains[-1].stop
-    arcs = [(state, state) for state in range(states)]
-    arcs += [step for chain in chains for step in pairwise(chain)]
-    joins = {
-        (chains[a][-1], chains[b][0]): weight for (a, b), weight in _weighted(links).items() if chains[a] and chains[b]
-    }
+    """Replace each place in a network by the chain of its states. A mapping also gives log weights.
 
-    def at_ends(places: Mapping[int, float], end: int) -> Tensor:
-        weights = {chains[place][end]: weight for place, weight in places.items() if chains[place]}
-        return torch.tensor([weights.get(state, -math.inf) for state in range(states)])
+    A state that reads the column ``blank`` may be passed over, unless the same column lies on both sides of it.
+    """
+    columns, words, starts, emitting = list[int](), list[int](), list[bool](), list[bool]()
+    steps, entries, exits = list[tuple[int, int]](), list[range](), list[range]()
+    for word, own in places:
+        chain = range(len(columns), len(columns) + (1 if own is None else len(own)))
+        columns += [0] if own is None else own
+        words += [word] * len(chain)
+        starts += [word != SILENCE and state == chain.start for state in chain]
+        emitting += [own is not None] * len(chain)
+        steps += pairwise(chain)
+        blanks = {state for state in chain if own and columns[state] == blank}
+        steps += [(s - 1, s + 1) for s in chain[1:-1] if s in blanks and columns[s - 1] != columns[s + 1]]
+        entries.append(chain[: 1 + (chain.start in blanks)])
+        exits.append(chain[-1 - (chain.stop - 1 in blanks) :])
+    arcs = [*((state, state) for state, emits in enumerate(emitting) if emits), *steps]
+    joins = {arc: weight for (a, b), weight in _weighted(links).items() for arc in product(exits[a], entries[b])}
+
+    def at_ends(chosen: Iterable[int], ends: list[range]) -> Tensor:
+        weights = {state: weight for place, weight in _weighted(chosen).items() for state in ends[place]}
+        return torch.tensor([weights.get(state, -math.inf) for state in range(len(columns))])
 
     sources, targets = torch.tensor([*arcs, *joins], dtype=torch.long).view(-1, 2).T.contiguous()
     return Graph(
         sources,
         targets,
         torch.tensor([0.0] * len(arcs) + [*joins.values()]),
-        at_ends(_weighted(initial), 0),
-        at_ends(_weighted(final), -1),
-        columns=torch.tensor([column for chain in columns for column in chain]),
-        words=torch.tensor([unit for unit, chain in zip(units, chains, strict=True) for _ in chain]),
-        word_starts=at_ends({place: 0.0 for place, unit in enumerate(units) if unit != SILENCE}, 0).isfinite(),
+        at_ends(initial, entries),
+        at_ends(final, exits),
+        columns=torch.tensor(columns),
+        words=torch.tensor(words),
+        word_starts=torch.tensor(starts),
+        emitting=None if all(emitting) else torch.tensor(emitting),
     )
 
 

@@ -1,24 +1,31 @@
 """The best few distinct strings of words, each with its best path."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from union_torch.functional import BestPaths
-from union_torch.functional.hmm import kernel_arguments, state_emissions
+from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
+from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
 from union_torch.kernels.backends import implementation
 from union_torch.kernels.hmm import sort_arcs
 
 
 @torch.no_grad()
-def n_best(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, n: int = 50) -> BestPaths:
-    """Find the ``n`` strings with the best paths, exactly. The search runs on the CPU, whatever the device.
+def n_best(
+    emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, n: int = 50, beam: float | None = None
+) -> BestPaths:
+    """Find the ``n`` strings with the best paths. The search runs on the CPU, whatever the device.
 
     Args:
         emissions: Log scores, ``(batch, frames, columns)``.
         graph: With ``words`` and ``word_starts``.
         lengths: Frames in each sequence, ``(batch,)``.
         n: How many strings to find.
+        beam: As in :class:`BeamSearch`. Strings that fall further behind are not found. Exact if omitted.
 
     Returns:
         ``scores (batch, n)``, the best first, and ``paths (batch, n, frames)``. If there are fewer strings, the rest
@@ -26,12 +33,24 @@ def n_best(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, n:
     """
     if graph.words is None or graph.word_starts is None or emissions.dim() != 3 or n < 1:
         raise ValueError("n_best needs emissions (batch, frames, columns), a graph with words, and n of 1 or more")
-    arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
-    per_state, lengths, sources, targets, *weights = (tensor.cpu() for tensor in arguments)
-    arcs = sort_arcs(targets, sources, weights[0].double(), graph.num_states)
-    labels = torch.where(graph.word_starts.bool(), graph.words + 1, 0).long().cpu().expand(len(sources), -1)
-    scores = torch.full((len(lengths), n), -torch.inf, dtype=torch.float64, device="cpu")
-    paths = torch.full((len(lengths), n, per_state.shape[1]), -1, device="cpu")
-    inputs = (per_state.double(), lengths, *arcs[:3], weights[1].double(), weights[2].double(), labels)
-    implementation("cpu", "n_best").search(*(tensor.contiguous() for tensor in inputs), scores, paths)
-    return BestPaths(scores.to(emissions.device, per_state.dtype), paths.to(emissions.device))
+    check_graph(emissions, graph)
+    graph.check_non_emitting()
+    dtype, (batch, frames, classes), states = compute_dtype(emissions=emissions), emissions.shape, graph.num_states
+    lengths = resolve_lengths(lengths, emissions.shape[:1], frames, emissions.device).cpu()
+    graph = graph.to("cpu")
+    graph = replace(graph, columns=torch.arange(states, device="cpu")) if graph.columns is None else graph
+    size = batch if any(tensor.dim() == 2 for tensor in graph.tensors().values()) else 1
+    fields = {name: tensor.expand(size, -1) for name, tensor in graph.tensors().items()}
+    for name, limit in (("columns", classes), ("sources", states), ("targets", states)):
+        check_range(f"Graph.{name}", fields[name], limit - 1)
+    arcs = sort_arcs(fields["targets"].long(), fields["sources"].long(), fields["log_weights"].double(), states)
+    columns = fields["columns"].long() if graph.emitting is None else fields["columns"].long().where(graph.emitting, -1)
+    labels = torch.where(fields["word_starts"].bool(), fields["words"] + 1, 0).long()
+    ends = fields["log_initial"].double(), fields["log_final"].double()
+    scores = torch.full((batch, n), -torch.inf, dtype=torch.float64, device="cpu")
+    paths = torch.full((batch, n, frames), -1, device="cpu")
+    inputs = [part.contiguous() for part in (emissions.double().cpu(), lengths, columns, *arcs[:3], *ends, labels)]
+    for width in dict.fromkeys([beam or math.inf, math.inf]):
+        lost = scores[:, 0].isneginf().nonzero()[:, 0].tolist()
+        implementation("cpu", "n_best").search(*inputs, scores, paths, beam=float(width), items=lost)
+    return BestPaths(scores.to(emissions.device, dtype), paths.to(emissions.device))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from union_torch import functional as F
-from union_torch.decoding import Lexicon, word_loop
+from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_loop
 
 TOLERANCE = 1e-3
 _STREAMS = [3, 2, 3, 1]
@@ -39,6 +39,12 @@ def kernel_errors(backend: str, device: torch.device) -> Iterator[tuple[str, flo
     inputs = [9 * values, covered, 9 * means, slopes + 0.3]
     expected = F.max_union(*(part.double() for part in inputs), backend="reference")
     yield "max_union", _error(F.max_union(*(part.to(device) for part in inputs), backend=backend).cpu(), expected)
+    words = tuple("abcdefgh")
+    loop = CompiledGrammar(Grammar.loop(words), Lexicon(words, 2)).graph
+    emissions = 3 * torch.randn(3, 12, 2 * len(words) + 1, generator=generator)
+    best = BeamSearch(loop.to(device), 9.0, backend=backend)(emissions.to(device), lengths)
+    wanted = BeamSearch(loop, 9.0, backend="reference")(emissions, lengths)
+    yield "beam search", _error(torch.column_stack(best).cpu(), torch.column_stack(wanted))
     for name, (function, shapes) in cases.items():
         inputs = [torch.randn(shape, generator=generator) for shape in shapes]
         found = _outputs(function, [tensor.to(device) for tensor in inputs], backend)

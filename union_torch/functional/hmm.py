@@ -76,16 +76,20 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
 
 
-def state_emissions(emissions: Tensor, graph: Graph) -> Tensor:
-    """Check the emissions against the graph, and give each state its column."""
-    dtype = compute_dtype(emissions=emissions)
-    if emissions.dim() < 2:
-        raise ValueError(f"emissions must be (..., frames, columns), not {tuple(emissions.shape)}")
+def check_graph(emissions: Tensor, graph: Graph) -> None:
     for name, tensor in graph.tensors().items():
         if tensor.device != emissions.device:
             raise ValueError(f"Graph.{name} is on {tensor.device} and emissions on {emissions.device}; use graph.to()")
         if tensor.dim() == 2 and tensor.shape[0] != 1 and emissions.shape[:-2] != tensor.shape[:1]:
             raise ValueError(f"the graph is a batch of {tensor.shape[0]}, but emissions are {tuple(emissions.shape)}")
+
+
+def state_emissions(emissions: Tensor, graph: Graph) -> Tensor:
+    """Check the emissions against the graph, and give each state its column."""
+    dtype = compute_dtype(emissions=emissions)
+    if emissions.dim() < 2:
+        raise ValueError(f"emissions must be (..., frames, columns), not {tuple(emissions.shape)}")
+    check_graph(emissions, graph)
     if graph.columns is None:
         if emissions.shape[-1] != graph.num_states:
             raise ValueError(
@@ -103,6 +107,7 @@ def kernel_arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) ->
     lengths = resolve_lengths(lengths, batch, frames, emissions.device)
     check_range("Graph.sources", graph.sources, states - 1)
     check_range("Graph.targets", graph.targets, states - 1)
+    graph = graph.without_non_emitting()
     weights = (tensor.to(emissions.dtype) for tensor in (graph.log_weights, graph.log_initial, graph.log_final))
     fields = (graph.sources.long(), graph.targets.long(), *weights)
     size = math.prod(batch)

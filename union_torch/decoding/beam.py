@@ -1,0 +1,104 @@
+"""A search for the best path that can be fed its frames a few at a time."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from union_torch.functional import BestPaths
+from union_torch.functional._checks import check_range, resolve_lengths
+from union_torch.functional.hmm import check_graph
+from union_torch.graph import Graph
+from union_torch.kernels import backends
+from union_torch.kernels.search import Arcs
+
+
+class SearchState(NamedTuple):
+    """Where a search has got to.
+
+    Attributes:
+        scores: Of each state and then the start, behind the best, ``(batch, states + 1)``.
+        best: The best one's score, ``(batch,)``.
+        history: For each step so far, where each state was reached from, and the lengths.
+    """
+
+    scores: Tensor
+    best: Tensor
+    history: tuple[tuple[Tensor, Tensor], ...] = ()
+
+
+class BeamSearch:
+    """Viterbi's search over one graph, which may have non-emitting states. It holds no state of a recording.
+
+    Call it on whole sequences, or use :meth:`start`, :meth:`step` and :meth:`finish`. It carries no gradient.
+
+    Args:
+        graph: One for all the sequences.
+        beam: A state that falls this far behind the best is dropped, and costs nothing more. Exact if omitted.
+        backend: As in :func:`~union_torch.functional.viterbi`.
+    """
+
+    def __init__(self, graph: Graph, beam: float | None = None, *, backend: str | None = None) -> None:
+        if any(tensor.dim() != 1 for tensor in graph.tensors().values()):
+            raise ValueError("BeamSearch takes one graph, not a batch of them")
+        if beam is not None and not beam > 0:
+            raise ValueError(f"beam must be above 0, not {beam}")
+        for name in ("sources", "targets"):  # The kernels index memory with these, so they are checked on the host.
+            check_range(f"Graph.{name}", getattr(graph, name).cpu(), graph.num_states - 1)
+        if graph.columns is not None:
+            check_range("Graph.columns", graph.columns.cpu(), 2**31 - 1)
+        graph.check_non_emitting()
+        self.graph, self.beam, self._arcs = graph, math.inf if beam is None else float(beam), Arcs.of(graph)
+        self._last_column = int(self._arcs.columns.max())
+        self._kernels = backends.implementation(backends.choose(backend, graph.log_weights), "search")
+
+    def __call__(self, emissions: Tensor, lengths: Tensor | None = None) -> BestPaths:
+        """The best paths for ``emissions (batch, frames, columns)``.
+
+        A sequence whose every complete path fell out of the beam is searched again with none.
+        """
+        best = self.finish(self.step(self.start(len(emissions)), emissions, lengths))
+        if self.beam < math.inf and len(lost := best.scores.isneginf().nonzero()[:, 0]):
+            again = self._step(
+                self.start(len(lost)), emissions[lost], None if lengths is None else lengths[lost], math.inf
+            )
+            best.scores[lost], best.paths[lost] = self.finish(again)
+        return best
+
+    def start(self, batch: int = 1) -> SearchState:
+        """The state before the first frame of ``batch`` sequences."""
+        scores = self._arcs.log_weights.new_full((batch, self.graph.num_states + 1), -math.inf)
+        scores[:, -1] = 0
+        return SearchState(scores, scores.new_zeros(batch, dtype=torch.float64))
+
+    def step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None = None) -> SearchState:
+        """The state after some more ``emissions (batch, frames, columns)``. The one that was given stays as it is."""
+        return self._step(state, emissions, lengths, self.beam)
+
+    def _step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None, beam: float) -> SearchState:
+        if emissions.dim() != 3 or len(emissions) != len(state.scores) or emissions.shape[2] <= self._last_column:
+            raise ValueError(
+                f"emissions must be ({len(state.scores)}, frames, {self._last_column + 1} or more), "
+                f"not {tuple(emissions.shape)}"
+            )
+        check_graph(emissions, self.graph)
+        (batch, frames, _), scores, best = emissions.shape, state.scores.clone(), state.best.clone()
+        lengths = (
+            resolve_lengths(lengths, emissions.shape[:1], frames, emissions.device).clamp(0, frames).long().contiguous()
+        )
+        origins = lengths.new_empty(batch, frames, self.graph.num_states, dtype=torch.int32)
+        if origins.numel():
+            inputs = emissions.detach().float().contiguous()
+            self._kernels.advance(inputs, lengths, self._arcs, beam, scores, best, origins)
+        return SearchState(scores, best, (*state.history, (origins, lengths)))
+
+    def finish(self, state: SearchState, *, partial: bool = False) -> BestPaths:
+        """The best paths over all the frames so far. With ``partial``, they need not end in a final state."""
+        behind, last = (state.scores[:, :-1] + (0 if partial else self.graph.log_final.detach())).max(1)
+        last, paths = last.masked_fill(behind.isneginf(), -1), [last.new_empty(len(last), 0)]
+        for origins, lengths in reversed(state.history):
+            paths.append(last.new_full(origins.shape[:2], -1))
+            if origins.numel():
+                self._kernels.trace(origins, lengths, last, paths[-1])
+        return BestPaths((state.best + behind).float(), torch.cat(paths[::-1], 1))
