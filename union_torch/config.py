@@ -43,7 +43,7 @@ class ModelConfig:
     kind: str = _setting("gmm", "the acoustic model")
     gaussians: int = _setting(8, "the most Gaussians for a state or speaker", 1, 4096)
     mixtures: Literal["shared", "per-stream"] = _setting("shared", "whether each stream has a mixture of its own")
-    states: int = _setting(10, "states in a word", 2, 1000)
+    states: int = _setting(10, "states in a word, or in a phone", 2, 1000)
     silence_states: int = _setting(1, "states in the optional silence; 0 for none", 0, 1000)
     grammar: Literal["loop", "isolated"] = _setting("loop", "any string of words, or exactly one")
     enrollment: Literal["separate", "map"] = _setting("separate", "train each speaker alone, or adapt the background")
@@ -54,6 +54,25 @@ class ModelConfig:
 
     def __post_init__(self) -> None:
         registry.acoustic_models[self.kind]
+
+
+@dataclass(frozen=True)
+class UnitsConfig:
+    kind: Literal["words", "phones"] = _setting("words", "whether each word has its own states, or is spelt in phones")
+    dictionary: str = _setting("cmudict", "the pronunciations: cmudict, a file, or letters to take words as spelt")
+    classes: int = _setting(700, "the most classes that the states of phones in context are tied into", 2, 30_000)
+
+
+@dataclass(frozen=True)
+class PhoneNetworkConfig:
+    bands: int = _setting(8, "the bands that the first layers hear apart", 1, 64)
+    union: bool = _setting(True, "whether the bands meet in a union, and not in a product")
+
+
+@dataclass(frozen=True)
+class SearchConfig:
+    beam: float | None = _setting(None, "how far a state of a large grammar may fall behind; null for no limit", 1e-3)
+    grammar_weight: float = _setting(1.0, "the factor on the logs of a grammar's weights", 0, 1000)
 
 
 @dataclass(frozen=True)
@@ -164,6 +183,9 @@ class Config:
     text: TextConfig = TextConfig()
     constants: ConstantsConfig = ConstantsConfig()
     filter: FilterConfig = FilterConfig()
+    units: UnitsConfig = UnitsConfig()
+    phone_network: PhoneNetworkConfig = PhoneNetworkConfig()
+    search: SearchConfig = SearchConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:

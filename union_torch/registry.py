@@ -163,6 +163,7 @@ front_ends.add("log-mel", "LogMel", "The log mel channels")
 
 acoustic_models.add("gmm", "make_gmm", "A Gaussian mixture for each class")
 acoustic_models.add("network", "make_band_networks", "A small network for each stream")
+acoustic_models.add("phone-network", "make_phone_network", "One network for phones, whose bands meet in a union")
 
 scorers.add("adaptive", "AdaptiveScorer", "Sums over the orders, and learns from the recording which streams to trust")
 scorers.add("posterior", "PosteriorScorer", "Takes the best order for each class in each frame")

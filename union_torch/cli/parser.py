@@ -12,6 +12,7 @@ from union_torch._files import from_os
 from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
+_MODELS = "a model file, the built-in english, or a CTC network as hf:NAME"
 _NOISES = "a file or folder, band[:2-3], narrow[:HZ], moving, ringtone, white, burst:SHARE[@POSITION]:NOISE, or A+B"
 
 
@@ -80,7 +81,8 @@ def _demo(parser: ArgumentParser) -> None:
 
 def _prepare(parser: ArgumentParser) -> None:
     """Write train.csv, dev.csv and test.csv for a corpus."""
-    parser.add_argument("recipe", help="fsdd, an4, tidigits, or folders for a folder of recordings for each speaker")
+    recipes = "fsdd, an4, tidigits, librispeech, speech-commands, common-voice"
+    parser.add_argument("recipe", help=f"{recipes}, or folders for a folder of recordings for each speaker")
     parser.add_argument("source", help="the corpus folder")
     parser.add_argument("out", help="the folder to write to")
     _add_seed(parser)
@@ -138,7 +140,7 @@ def _enhance(parser: ArgumentParser) -> None:
 
 def _evaluate(parser: ArgumentParser) -> None:
     """Measure a model's accuracy, clean and in noise."""
-    parser.add_argument("model", help="the model file")
+    parser.add_argument("model", help=_MODELS)
     parser.add_argument("manifest", help="recordings with their text or speaker")
     parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: {_listed(registry.scorers)}")
     parser.add_argument("--order", type=int, help="the order for the scorers that take one and name none")
@@ -163,8 +165,9 @@ def _evaluate(parser: ArgumentParser) -> None:
 
 def _inspect(parser: ArgumentParser) -> None:
     """Draw one recording, with the streams that a model trusted, or with what an enhancer removed."""
-    parser.add_argument("model", help="the model file, or speech-enhancer")
+    parser.add_argument("model", help=f"{_MODELS}; or speech-enhancer")
     parser.add_argument("audio", help="the recording")
+    _add_grammar(parser)
     parser.add_argument("--out", required=True, metavar="PICTURE", help="a .png, .svg, .pdf or .jpg file")
     _add_method(parser)
 
@@ -194,7 +197,7 @@ def _doctor(parser: ArgumentParser) -> None:
 
 
 def _add_inputs(parser: ArgumentParser) -> None:
-    parser.add_argument("model", help="the model file")
+    parser.add_argument("model", help=_MODELS)
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="audio files, folders, manifests, or - for standard input"
     )
@@ -226,7 +229,10 @@ def _add_method(parser: ArgumentParser) -> None:
 
 
 def _add_signal(parser: ArgumentParser) -> None:
-    parser.add_argument("--channel", type=_count, metavar="N", help="hear only this channel, counted from 1")
+    parser.add_argument(
+        "--channel", type=_channel, metavar="N", help="hear only this channel, from 1; or union, to unite them all"
+    )
+    parser.add_argument("--enhance", action="store_true", help="put the enhancer in front")
     stages = _listed(["none", *registry.signal_stages])
     parser.add_argument(
         "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
@@ -248,6 +254,8 @@ def _add_grammar(parser: ArgumentParser) -> None:
     limit.add_argument(
         "--words", type=from_os, metavar="A,B", help='exactly one of these is said, as in "yes,no,call home"'
     )
+    parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
+    parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
 
 
 def _add_text(parser: ArgumentParser) -> None:
@@ -278,6 +286,12 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 1000:
         raise ArgumentTypeError(f"expected a whole number from 1 to 1000, not {text!r}")
     return int(text)
+
+
+def _channel(text: str) -> int | str:
+    if text != "union" and not text.isdecimal():
+        raise ArgumentTypeError(f"expected a number from 1, or union, not {text!r}")
+    return text if text == "union" else _count(text)
 
 
 def _numbers(text: str) -> list[float]:

@@ -26,6 +26,7 @@ from union_torch.nn.model_compensation import BPC, PMC, VTS
 from union_torch.nn.monitored import Monitored, MonitoredUnion
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
+from union_torch.nn.phone_network import PhoneNetwork
 from union_torch.nn.unions import (
     AdaptiveUnion,
     ConditionalUnion,
@@ -66,6 +67,7 @@ __all__ = [
     "MultiStreamHead",
     "NoiseEstimate",
     "ObservationUncertainty",
+    "PhoneNetwork",
     "PosteriorUnion",
     "Product",
     "SNRMask",

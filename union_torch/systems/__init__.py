@@ -2,11 +2,13 @@
 
 from union_torch.systems.acoustic_models import AcousticModel
 from union_torch.systems.compensators import Compensator
+from union_torch.systems.ctc_recognizer import CTCRecognizer
 from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.loading import load
 from union_torch.systems.observation import ModelInfo, Observation
 from union_torch.systems.options import Options
+from union_torch.systems.phone_recognizer import PhoneRecognizer
 from union_torch.systems.pipeline import BatchTrace, Pipeline, Trace
 from union_torch.systems.recognizer import Recognizer
 from union_torch.systems.scorers import Scorer
@@ -17,6 +19,7 @@ from union_torch.systems.word_search import Recognition, Word
 __all__ = [
     "AcousticModel",
     "BatchTrace",
+    "CTCRecognizer",
     "Candidate",
     "Compensator",
     "Enhancer",
@@ -24,6 +27,7 @@ __all__ = [
     "ModelInfo",
     "Observation",
     "Options",
+    "PhoneRecognizer",
     "Pipeline",
     "Recognition",
     "Recognizer",

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 from torch import Tensor
 
 from union_torch.config import Config
-from union_torch.nn import DiagonalGMM, Evidence
+from union_torch.nn import DiagonalGMM, Evidence, PhoneNetwork
 from union_torch.nn.networks import BandNetworks
 
 MAX_PARAMETERS = 250_000_000
@@ -43,6 +43,17 @@ def make_band_networks(config: Config, classes: int, streams: Sequence[int]) -> 
     return BandNetworks(
         classes, streams, model.gaussians, model.hidden, model.layers, model.context, config.gradient.dropout
     )
+
+
+def make_phone_network(config: Config, classes: int, streams: Sequence[int]) -> PhoneNetwork:
+    model, front_end, settings = config.model, config.front_end, config.phone_network
+    plain = front_end.kind == "log-mel" and not (front_end.deltas or front_end.learn_filters or front_end.subtract_mean)
+    if config.units.kind != "phones" or not plain or front_end.normalize_level or len(streams) != 1:
+        raise ValueError(
+            "model.kind phone-network needs the units and the kind of front end that the preset phones has"
+        )
+    check_size(4 * model.hidden * (model.hidden * (model.layers + 1) + 2 * streams[0]) + 100 * classes)
+    return PhoneNetwork(classes, streams[0], settings.bands, model.hidden, model.layers, settings.union)
 
 
 def check_size(parameters: int) -> None:

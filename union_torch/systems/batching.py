@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from union_torch.systems.segments import Window
 
@@ -19,9 +18,12 @@ def batch_frames(device: torch.device, classes: int) -> int:
 
 
 def pad_windows(sounds: Sequence[np.ndarray], chosen: Sequence[tuple[int, Window]], device: torch.device) -> Tensor:
-    """One row for each window of the sound that its number names."""
-    parts = [torch.tensor(sounds[owner][window.start : window.stop]) for owner, window in chosen]
-    return pad_sequence(parts, batch_first=True).to(device)
+    """One row ``(..., samples)`` for each window of the sound that its number names."""
+    parts = [sounds[owner][..., window.start : window.stop] for owner, window in chosen]
+    rows = np.zeros((len(parts), *parts[0].shape[:-1], max(part.shape[-1] for part in parts)), parts[0].dtype)
+    for row, part in zip(rows, parts, strict=True):
+        row[..., : part.shape[-1]] = part
+    return torch.from_numpy(rows).to(device)
 
 
 def group_by_length(lengths: Sequence[int], budget: int) -> list[list[int]]:

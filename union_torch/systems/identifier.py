@@ -77,8 +77,11 @@ class SpeakerIdentifier(System[Identification]):
         return pipeline.decision.verify(pipeline.run([audio], sample_rate)[0], speaker)
 
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> SpeakerRanking:
-        if options.n_best != 1 or options.grammar is not None or options.words is not None:
-            raise ValueError("n_best, grammar and words are for recognisers; an identifier ranks every speaker")
+        for_words = options.grammar, options.words, options.dictionary, options.beam
+        if options.n_best != 1 or any(option is not None for option in for_words):
+            raise ValueError(
+                "n_best, grammar, words, dictionary and beam are for recognisers; an identifier ranks every speaker"
+            )
         return SpeakerRanking(scorer, compensated, self.labels, self.thresholds, options.reject)
 
     def _metadata(self) -> dict[str, Any]:

@@ -10,10 +10,12 @@ from union_torch._names import look_up
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.registry import NotRegisteredError
+from union_torch.systems.ctc_recognizer import PREFIX, CTCRecognizer
 from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.migrations import migrate
 from union_torch.systems.model_file import read_model
+from union_torch.systems.phone_recognizer import PhoneRecognizer
 from union_torch.systems.recognizer import Recognizer
 
 AnyModel = Recognizer | SpeakerIdentifier | Enhancer
@@ -23,11 +25,13 @@ BUILT_IN = {path.stem: path for path in (Path(__file__).parents[1] / "models").g
 
 @standard_torch(grad=False)
 def load(path: PathLike, device: torch.device | str = "cpu") -> AnyModel:
-    """Read a model file, or a built-in model such as ``"speech-enhancer"``. A file of that name wins.
+    """Read a model file, the built-in ``"english"`` or ``"speech-enhancer"``, or a CTC network as ``"hf:NAME"``.
 
-    This runs no pickle, and imports nothing that the file names.
+    A file of that name wins. This runs no pickle, and imports nothing that the file names.
     """
     if not Path(path).is_file():
+        if str(path).startswith(PREFIX):
+            return CTCRecognizer(str(path).removeprefix(PREFIX)).to(device).eval()
         if not Path(path).exists() and get_close_matches(str(path), BUILT_IN, cutoff=0.8):
             look_up("built-in model", str(path), BUILT_IN)
         path = BUILT_IN.get(str(path), path)
@@ -40,8 +44,8 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> AnyModel:
                 raise ValueError(f"its {name} must be a list of names")
         for name in (name for name, tensor in tensors.items() if tensor.isnan().any()):
             raise ValueError(f"its {name} holds NaN")
-        system = SYSTEMS[config.task](config, **metadata)
-        system.load_state_dict(tensors)
+        kind = PhoneRecognizer if config.units.kind == "phones" else SYSTEMS[config.task]
+        system = kind.restore(config, metadata, tensors)
     except NotRegisteredError as error:
         raise ValueError(
             f"{path} needs the {error.kind} {error.name!r}, which is not registered; import the code that registers "

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -32,12 +32,20 @@ class Model(nn.Module):
 
     truth_column: ClassVar[str]
 
-    def __init__(self, config: Config, labels: Sequence[str], classes: int, environments: Sequence[str]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        labels: Sequence[str],
+        classes: int,
+        environments: Sequence[str],
+        parts: tuple[FeatureExtractor, nn.Module] | None = None,
+    ) -> None:
+        """``parts`` are a front end and an acoustic model to use in place of those that the config names."""
         super().__init__()
         self.config, self.labels, self.environments = config, list(labels), list(environments)
         self.num_classes = classes
         with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
-            self.front_end = make_front_end(config.front_end)
+            self.front_end = parts[0] if parts else make_front_end(config.front_end)
             streams, max_order = self.front_end.streams, config.scoring.max_order
             if max_order is not None and max_order >= len(streams):
                 raise ValueError(
@@ -45,7 +53,8 @@ class Model(nn.Module):
                 )
             if environments:
                 check_size((1 + len(environments)) * classes * config.model.gaussians * 2 * sum(streams))
-            self.acoustic_model = registry.acoustic_models[config.model.kind].build(config, classes, streams)
+            entry = registry.acoustic_models[config.model.kind]
+            self.acoustic_model: Any = parts[1] if parts else entry.build(config, classes, streams)
             if not isinstance(self.acoustic_model, nn.Module) or not isinstance(self.acoustic_model, AcousticModel):
                 raise ValueError(f"the acoustic model {config.model.kind} must be a Module with evidence and moments")
             if environments and "gaussians" not in self.provides:
@@ -85,10 +94,25 @@ class Model(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the model file, which :func:`union_torch.load` reads."""
-        write_model(path, self.state_dict(), self._metadata())
+        write_model(path, self._tensors(), self._metadata())
+
+    @classmethod
+    def restore(cls, config: Config, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        """Make the model that :meth:`save` stored as these."""
+        model = cls(config, **metadata)
+        model.load_state_dict(tensors)
+        return model
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return dict(self.state_dict())
 
     def _metadata(self) -> dict[str, Any]:
         return {"config": self.config.to_dict(), "labels": self.labels, "environments": self.environments}
+
+    @property
+    def units_fingerprint(self) -> str:
+        """Whatever decides its graphs besides its config and labels."""
+        return ""
 
     @staticmethod
     def labels_in(truth: str) -> list[str]:

@@ -10,6 +10,7 @@ from union_torch.systems.inputs import Audio
 from union_torch.systems.observation import ModelInfo
 from union_torch.systems.scorers import Scorer
 
+UNION = "union"
 _MAX_N_BEST = 1000
 
 
@@ -22,10 +23,14 @@ class Options:
         order: The order for ``union``, or the highest order for a scorer that chooses its own.
         compensation: The model's default if this and ``scoring`` are both omitted; none if only this is.
         noise_estimate: ``"track"``, ``"first"`` for the first frames, or a recording of the noise alone.
-        channel: The channel to hear, from 1. All of them if omitted.
+        channel: The channel to hear, from 1, or ``"union"`` to run each through the model and unite them. Their mix if
+            omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
         grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
         words: Or else phrases, of which exactly one is said.
+        dictionary: For a model of phones, a file of pronunciations that come before its own.
+        beam: How far a path may fall behind the best before the search drops it. ``inf`` makes the search exact.
+        enhance: Whether to put the built-in enhancer before the other stages.
         n_best: How many distinct strings a recogniser finds.
         reject: Whether an identifier answers "none of them" for a recording that suits nobody.
     """
@@ -34,14 +39,21 @@ class Options:
     order: int | None = None
     compensation: str | None = None
     noise_estimate: Audio = "track"
-    channel: int | None = None
+    channel: int | str | None = None
     stages: Sequence[str] | str | None = None
     n_best: int = 1
     reject: bool = False
     grammar: PathLike | Grammar | None = None
     words: Sequence[str] | str | None = None
+    dictionary: PathLike | None = None
+    beam: float | None = None
+    enhance: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.channel, str) and self.channel != UNION:
+            raise ValueError(f"channel must be a number from 1, or {UNION!r}, not {self.channel!r}")
+        if self.beam is not None and not self.beam > 0:
+            raise ValueError(f"beam must be above 0, not {self.beam}")
         if self.grammar is not None and self.words is not None:
             raise ValueError("give a grammar or words, not both")
         if not 1 <= self.n_best <= _MAX_N_BEST:

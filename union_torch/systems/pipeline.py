@@ -20,11 +20,12 @@ from union_torch.systems.batching import batch_frames, group_by_length, pad_wind
 from union_torch.systems.compensators import NONE, Compensator
 from union_torch.systems.decision import Decided, Decision, Result, WindowResult
 from union_torch.systems.inputs import Audio, audio_name
+from union_torch.systems.microphones import unite_microphones
 from union_torch.systems.model import Model
 from union_torch.systems.noise_estimates import from_recording
 from union_torch.systems.observation import ModelInfo, Observation
-from union_torch.systems.options import Options, parse_scorer
-from union_torch.systems.scorers import Scorer
+from union_torch.systems.options import UNION, Options, parse_scorer
+from union_torch.systems.scorers import FrameScores, Scorer
 from union_torch.systems.segments import Segments, Window
 from union_torch.systems.signal_chain import SignalChain, apply_stage
 
@@ -40,7 +41,8 @@ class BatchTrace(NamedTuple):
     Attributes:
         windows: The samples of each, counted within the segments.
         silent: Whether each held only a steady hiss, and so added nothing to the result.
-        observation: The spectra, features and evidence before compensation.
+        observation: The spectra, features and evidence before compensation. Those of the first microphone, if
+            several are united.
         compensated: The same after it.
         scores: ``(windows, frames, classes)``.
         classes: The class that each frame was given, ``(windows, frames)``.
@@ -92,7 +94,7 @@ class Pipeline(Generic[Result]):
         self.model, self.options, self._make_decision = model, options, make_decision
         defaults, provided = model.config.scoring, model.provides
         self.info = ModelInfo(model.config, model.front_end, model.state_durations())
-        self.signal = SignalChain(model, options.stages)
+        self.signal = SignalChain(model, options.stages, enhance=options.enhance)
         spec = defaults.default if options.scoring is None else options.scoring
         self.scorer = parse_scorer(spec, options.order, self.info, provided)
         usual = defaults.compensation if options.scoring is None else NONE
@@ -128,9 +130,9 @@ class Pipeline(Generic[Result]):
                 f"{audio_name(audio)} lasts {minutes:.1f} minutes, and a trace takes up to {_MAX_TRACE_MINUTES}"
             )
         waveforms, batches = list(self.signal.steps(channels)), list[BatchTrace]()
-        waveform = mix_channels(waveforms[-1][1])
-        ((result,),) = self._decide([waveform], [self.decision], None, batches.append)
-        return Trace(result, waveforms, Segments.find(waveform, self.model.sample_rate), batches)
+        heard = self._microphones(waveforms[-1][1])
+        ((result,),) = self._decide([heard], [self.decision], None, batches.append)
+        return Trace(result, waveforms, Segments.find(mix_channels(heard), self.model.sample_rate), batches)
 
     @standard_defaults()
     def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -139,13 +141,13 @@ class Pipeline(Generic[Result]):
             raise ValueError(
                 f"waveforms must be (batch, samples) or (batch, channels, samples), not {tuple(waveforms.shape)}"
             )
-        if self.signal.stages or waveforms.dim() == 3:
-            waveforms = waveforms if waveforms.dim() == 3 else waveforms[:, None]
-            for name, stage in self.signal.stages:
-                waveforms = apply_stage(name, stage, waveforms, lengths)
-            waveforms = waveforms.mean(1)
-        observation = self.compensator(self.observe(waveforms, lengths))
-        return self.scorer.frames(observation).scores, observation.lengths
+        waveforms = waveforms if waveforms.dim() == 3 else waveforms[:, None]
+        for name, stage in self.signal.stages:
+            waveforms = apply_stage(name, stage, waveforms, lengths)
+        heard = waveforms.unbind(1) if self.options.channel == UNION or waveforms.shape[1] == 1 else [waveforms.mean(1)]
+        observations = [self.compensator(self.observe(one, lengths)) for one in heard]
+        lengths = observations[0].lengths
+        return self._unite([self.scorer.frames(one) for one in observations], lengths).scores, lengths
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
         """Any kind of input as ``(channels, samples)`` at the model's rate."""
@@ -178,7 +180,7 @@ class Pipeline(Generic[Result]):
         added_noise: Sequence[np.ndarray] | None = None,
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores, as tuning needs them."""
-        waveforms = [self.signal(channels) for channels in recordings]
+        waveforms = [self._microphones(self.signal.after_stages(channels)) for channels in recordings]
         with standard_torch(grad=False), torch.inference_mode():  # Nothing leaves it but Python values.
             return self._decide(waveforms, decisions, added_noise)
 
@@ -189,11 +191,12 @@ class Pipeline(Generic[Result]):
         added_noise: Sequence[np.ndarray] | None,
         keep: Callable[[BatchTrace], None] | None = None,
     ) -> list[list[Result]]:
-        segments = [Segments.find(waveform, self.model.sample_rate) for waveform in waveforms]
+        segments = [Segments.find(mix_channels(waveform), self.model.sample_rate) for waveform in waveforms]
         found: list[list[list[WindowResult]]] = [[[] for _ in waveforms] for _ in decisions]
-        for owners, windows, observation, silent in self._batches(waveforms, segments, decisions[0], added_noise):
-            compensated = self.compensator(observation)
-            proposals = self.scorer.propose(compensated)
+        for owners, windows, observations, silent in self._batches(waveforms, segments, decisions[0], added_noise):
+            observation, compensated, others = observations[0], self.compensator(observations[0]), observations[1:]
+            heard = [self.scorer.propose(one) for one in (compensated, *map(self.compensator, others))]
+            proposals = [self._unite(each, compensated.lengths) for each in zip(*heard, strict=True)]
             if (classes := proposals[0].scores.shape[-1]) != self.model.num_classes:
                 raise ValueError(
                     f"{self.scorer} gave scores of {classes} classes; the model has {self.model.num_classes}"
@@ -219,34 +222,37 @@ class Pipeline(Generic[Result]):
         segments: Sequence[Segments],
         decision: Decision[Result],
         added_noise: Sequence[np.ndarray] | None,
-    ) -> Iterator[tuple[list[int], list[Window], Observation, list[bool]]]:
-        """For each batch: whose windows it has, those windows, their observation, and which of them are silent."""
+    ) -> Iterator[tuple[list[int], list[Window], list[Observation], list[bool]]]:
+        """For each batch: whose windows it has, those windows, each microphone's observation, and which are silent."""
         model, front_end = self.model, self.model.front_end
         sounds, noises = (
             [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
             for source in (waveforms, added_noise)
         )
-        jobs = [
-            (owner, window)
-            for owner, sound in enumerate(sounds)
-            if len(sound) >= front_end.frame_length
-            for window in decision.windows(len(sound))
-        ]
-        frames = batch_frames(model.device, max(model.num_classes, decision.states // 4))
-        for group in group_by_length([window.stop - window.start for _, window in jobs], frames * front_end.hop_length):
-            chosen = [jobs[index] for index in group]
-            lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=model.device)
-            observation = self.observe(
-                pad_windows(sounds, chosen, model.device),
-                lengths,
-                pad_windows(noises, chosen, model.device) if noises else None,
-            )
-            yield (
-                [owner for owner, _ in chosen],
-                [window for _, window in chosen],
-                observation,
-                _silent(observation, lengths),
-            )
+        budget = batch_frames(model.device, max(model.num_classes, decision.states // 4)) * front_end.hop_length
+        for microphones in sorted({len(sound) for sound in sounds}):
+            jobs = [
+                (owner, window)
+                for owner, sound in enumerate(sounds)
+                if len(sound) == microphones and sound.shape[1] >= front_end.frame_length
+                for window in decision.windows(sound.shape[1])
+            ]
+            for group in group_by_length([window.stop - window.start for _, window in jobs], budget):
+                chosen = [jobs[index] for index in group]
+                lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=model.device)
+                noise = pad_windows(noises, chosen, model.device) if noises else None
+                observations = [
+                    self.observe(one, lengths, noise) for one in pad_windows(sounds, chosen, model.device).unbind(1)
+                ]
+                silent = [all(each) for each in zip(*(_silent(one, lengths) for one in observations), strict=True)]
+                yield [owner for owner, _ in chosen], [window for _, window in chosen], observations, silent
+
+    def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> FrameScores:
+        return unite_microphones(each, lengths, self.model.sample_rate / self.model.front_end.hop_length)
+
+    def _microphones(self, channels: np.ndarray) -> np.ndarray:
+        """What the model hears of ``(channels, samples)`` that have been through the stages."""
+        return channels if self.options.channel == UNION else mix_channels(channels)[None]
 
     def _order_counts(self, decided: Decided) -> list[list[int]]:
         orders = decided.orders

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,16 +13,20 @@ from union_torch import decoding
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data.text import Normalizer
+from union_torch.decoding.graphs import AnyLexicon
 from union_torch.graph import Graph
+from union_torch.nn import FeatureExtractor
 from union_torch.systems.base import System
 from union_torch.systems.inputs import Audio
 from union_torch.systems.options import Options
 from union_torch.systems.scorers import Scorer
-from union_torch.systems.word_search import Recognition, WordSearch
+from union_torch.systems.word_search import Recognition, WordDecision, WordSearch
 
 _GRAMMARS = {"loop": decoding.word_loop, "isolated": decoding.isolated_words}
 _DURATION_BINS = 32
-_MAX_WORDS = 2000
+MAX_WORDS = 2000
+_DENSE_WORDS = 30  # Up to here, joining each word to every other is faster than a non-emitting state.
+_EXACT_STATES = 2000  # A smaller graph costs little beside the model, and is searched with no beam.
 
 
 class Recognizer(System[Recognition]):
@@ -46,14 +51,29 @@ class Recognizer(System[Recognition]):
         insertion_penalties: Mapping[str, float] | None = None,
         environments: Sequence[str] = (),
     ) -> None:
+        if config.units.kind != "words":
+            raise ValueError("a model of phones finds its classes in its data, so make it with train")
         lexicon = decoding.Lexicon(tuple(labels), config.model.states, config.model.silence_states)
-        if len(labels) > _MAX_WORDS:  # A loop joins every word to every other.
-            raise ValueError(f"a recogniser may have at most {_MAX_WORDS:,} words, not {len(labels):,}")
-        super().__init__(config, labels, lexicon.num_columns, environments)
+        if len(labels) > MAX_WORDS:
+            raise ValueError(f"a recogniser may have at most {MAX_WORDS:,} words, not {len(labels):,}")
+        self._start(config, labels, lexicon, lexicon.num_columns, insertion_penalties, environments)
+
+    def _start(
+        self,
+        config: Config,
+        labels: Sequence[str],
+        lexicon: AnyLexicon,
+        classes: int,
+        insertion_penalties: Mapping[str, float] | None,
+        environments: Sequence[str],
+        parts: tuple[FeatureExtractor, torch.nn.Module] | None = None,
+    ) -> None:
+        """What every kind of recogniser does, whatever its words are made of."""
+        super().__init__(config, labels, classes, environments, parts)
         self.lexicon = lexicon
         self.insertion_penalties = {name: float(value) for name, value in (insertion_penalties or {}).items()}
-        self.register_buffer("log_transitions", torch.full((lexicon.num_columns, 2), -math.log(2)))
-        self.register_buffer("durations", torch.zeros(lexicon.num_columns, _DURATION_BINS))
+        self.register_buffer("log_transitions", torch.full((classes, 2), -math.log(2)))
+        self.register_buffer("durations", torch.zeros(classes, _DURATION_BINS))
         self._check_defaults()
 
     def recognize(self, audio: Audio, sample_rate: int | None = None, **options: Any) -> Recognition:
@@ -69,7 +89,7 @@ class Recognizer(System[Recognition]):
         order: int | None = None,
         compensation: str | None = None,
         noise_estimate: Audio = "track",
-        channel: int | None = None,
+        channel: int | str | None = None,
         n_best: int = 1,
         **options: Any,
     ) -> list[Recognition]:
@@ -81,17 +101,52 @@ class Recognizer(System[Recognition]):
         options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
         return self.pipeline(sample_rate, channel=channel, n_best=n_best, **options).run(audio, sample_rate)
 
-    def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordSearch:
+    def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         if options.reject:
             raise ValueError("reject is for speaker identifiers")
         grammar = options.grammar if options.words is None else decoding.Grammar.from_phrases(options.words)
         if grammar is None:
-            graph, compiled = self.answer_graph(), None
-        else:
-            grammar = grammar if isinstance(grammar, decoding.Grammar) else decoding.Grammar.load(grammar)
-            compiled = _compile(grammar, self.lexicon, self.config.text.normalize)
-            graph = self.weigh(compiled.graph.to(self.device))
-        return WordSearch(scorer, compensated, graph, self.labels, self.insertion_penalties, options.n_best, compiled)
+            return self._search_without_grammar(scorer, compensated, options)
+        grammar = grammar if isinstance(grammar, decoding.Grammar) else decoding.Grammar.load(grammar)
+        return self._search(scorer, compensated, options, grammar)
+
+    def _search_without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
+        if isinstance(lexicon := self._lexicon_for(options), decoding.Lexicon) and len(self.labels) <= _DENSE_WORDS:
+            return WordSearch(
+                scorer, compensated, self.answer_graph(), lexicon.words, self.insertion_penalties, options.n_best
+            )
+        return replace(self._search(scorer, compensated, options, self._own_grammar()), grammar=None)
+
+    def _search(self, scorer: Scorer, compensated: bool, options: Options, grammar: decoding.Grammar) -> WordSearch:
+        compiled, beam = self._compile(grammar, self._lexicon_for(options)), options.beam or self.config.search.beam
+        graph = self.weigh(compiled.graph.to(self.device))
+        beam = beam if options.beam or graph.num_states > _EXACT_STATES else None
+        return WordSearch(
+            scorer,
+            compensated,
+            graph,
+            compiled.words,
+            self.insertion_penalties,
+            options.n_best,
+            compiled,
+            beam or math.inf,
+        )
+
+    def _lexicon_for(self, options: Options) -> AnyLexicon:
+        if options.dictionary is not None:
+            raise ValueError("a dictionary is for a model of phones, such as english")
+        return self.lexicon
+
+    def _own_grammar(self) -> decoding.Grammar:
+        if not self.labels:
+            raise ValueError('this model must be told what may be said: give --words, as in "yes,no", or --grammar')
+        make = decoding.Grammar.loop if self.config.model.grammar == "loop" else decoding.Grammar.from_phrases
+        return make(self.labels)
+
+    def _compile(self, grammar: decoding.Grammar, lexicon: AnyLexicon) -> decoding.CompiledGrammar:
+        return _compile(
+            grammar, lexicon, tuple(self.labels), self.config.text.normalize, self.config.search.grammar_weight
+        )
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"insertion_penalties": self.insertion_penalties}
@@ -104,7 +159,7 @@ class Recognizer(System[Recognition]):
         return decoding.transcript(self.lexicon, truth.split())
 
     def min_frames(self, truth: str) -> int:
-        return len(truth.split()) * self.lexicon.states or self.lexicon.silence_states or 1
+        return sum(min(map(len, self.lexicon.chains(word))) for word in truth.split()) or len(self.lexicon.silence) or 1
 
     def answer_graph(self) -> Graph:
         return self.weigh(self._grammar.to(self.device))
@@ -118,9 +173,14 @@ class Recognizer(System[Recognition]):
     @cached_property
     def _grammar(self) -> Graph:
         with standard_torch(grad=False):  # It is kept, and training may use it later.
-            return _GRAMMARS[self.config.model.grammar](self.lexicon)
+            if isinstance(self.lexicon, decoding.Lexicon):
+                return _GRAMMARS[self.config.model.grammar](self.lexicon)
+            return self._compile(self._own_grammar(), self.lexicon).graph.without_non_emitting()
 
 
 @lru_cache(16)
-def _compile(grammar: decoding.Grammar, lexicon: decoding.Lexicon, normalize: bool) -> decoding.CompiledGrammar:
-    return decoding.CompiledGrammar(grammar, lexicon, Normalizer(lexicon.words, normalize).as_labels)
+def _compile(
+    grammar: decoding.Grammar, lexicon: AnyLexicon, labels: tuple[str, ...], normalize: bool, weight: float
+) -> decoding.CompiledGrammar:
+    with standard_torch(grad=False):
+        return decoding.CompiledGrammar(grammar, lexicon, Normalizer(labels, normalize).as_labels, weight)

@@ -21,25 +21,26 @@ class SignalChain:
     Args:
         model: Gives the rate, the device and the usual stages.
         stages: Others, as a list or joined by commas.
+        enhance: Whether to put the enhancer first, if it is not among them.
     """
 
-    def __init__(self, model: Model, stages: Sequence[str] | str | None = None) -> None:
-        self.model = model
+    def __init__(self, model: Model, stages: Sequence[str] | str | None = None, *, enhance: bool = False) -> None:
+        self.model, names = model, stage_names(model.config.signal.stages if stages is None else stages)
         self.stages = [
             (name, registry.signal_stages[name].build(model.sample_rate).to(model.device).eval())
-            for name in stage_names(model.config.signal.stages if stages is None else stages)
+            for name in ["union"] * (enhance and "union" not in names) + names
         ]
 
-    def read(self, audio: Audio, sample_rate: int | None = None, channel: int | None = None) -> np.ndarray:
-        """``(channels, samples)`` at the model's rate. With no stages to use them, the channels are mixed at once."""
+    def read(self, audio: Audio, sample_rate: int | None = None, channel: int | str | None = None) -> np.ndarray:
+        """``(channels, samples)`` at the model's rate. If nothing needs the channels apart, they are mixed at once."""
         rate, needed = self.model.sample_rate, self.model.front_end.frame_length
-        channels = to_channels(audio, sample_rate, rate, channel)
+        channels = to_channels(audio, sample_rate, rate, None if isinstance(channel, str) else channel)
         if channels.shape[1] < needed:
             raise ValueError(
                 f"{audio_name(audio)} lasts {1000 * channels.shape[1] / rate:.3g} ms, "
                 f"which is shorter than one frame of {1000 * needed / rate:.3g} ms"
             )
-        return channels if self.stages else mix_channels(channels)[None]
+        return channels if self.stages or isinstance(channel, str) else mix_channels(channels)[None]
 
     def steps(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """The input, then what each stage makes of the last."""
@@ -50,8 +51,11 @@ class SignalChain:
                 channels = apply_stage(name, stage, batch)[0].float().numpy(force=True)
             yield name, channels
 
+    def after_stages(self, channels: np.ndarray) -> np.ndarray:
+        return deque(self.steps(channels), maxlen=1)[0][1]
+
     def __call__(self, channels: np.ndarray) -> np.ndarray:
-        return mix_channels(deque(self.steps(channels), maxlen=1)[0][1])
+        return mix_channels(self.after_stages(channels))
 
 
 def stage_names(stages: Sequence[str] | str) -> list[str]:

@@ -1,20 +1,22 @@
 """Deciding on words: a search over the grammar's graph, and the stitching of windows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from union_torch import decoding
-from union_torch.functional import viterbi
+from union_torch.functional import BestPaths, viterbi
 from union_torch.graph import Graph
 from union_torch.systems.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
 from union_torch.systems.scorers import FrameScores, Hypotheses, Scorer, tuned_value
 from union_torch.systems.segments import Segments, Window, windows
 
 _MAX_UNCUT_SECONDS = 120
+_MAX_TRELLIS = 250_000_000  # Frames times states, of 4 bytes each.
 
 
 @dataclass(frozen=True)
@@ -55,68 +57,25 @@ class Recognition:
         return self.score > -math.inf
 
 
-class _NBest(NamedTuple):
-    strings: list[list[decoding.WordSpan]]
+TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.
+
+
+class NBest(NamedTuple):
+    """What was found in one window."""
+
+    strings: list[list[TimedWord]]
     scores: list[float]
 
 
 @dataclass(frozen=True)
-class WordSearch(Decision[Recognition]):
-    """Finds the best strings of words.
-
-    Attributes:
-        scorer: Has the last word on the strings that are found.
-        compensated: Whether its scores are of a compensated model.
-        graph: With its transitions weighted.
-        labels: The words that the graph's numbers stand for.
-        penalties: The cost of a word, for each scorer.
-        n_best: How many distinct strings are wanted.
-        grammar: The one that the graph is of, unless that is the model's own.
-    """
+class WordDecision(Decision[Recognition]):
+    """A decision that finds words in overlapping windows, and stitches them together."""
 
     scorer: Scorer
-    compensated: bool
-    graph: Graph
-    labels: Sequence[str]
-    penalties: Mapping[str, float]
-    n_best: int = 1
-    grammar: decoding.CompiledGrammar | None = None
-
-    @property
-    def states(self) -> int:
-        return self.graph.num_states
 
     def windows(self, samples: int) -> list[Window]:
         info = self.scorer.info
-        rate = info.front_end.sample_rate
-        if self.n_best == 1 and not info.isolated and self.grammar is None:
-            return windows(samples, rate, info.config.constants, overlap=True)
-        if samples > _MAX_UNCUT_SECONDS * rate:
-            raise ValueError(
-                f"a grammar, an isolated word or an n-best list takes at most {_MAX_UNCUT_SECONDS} s of sound, "
-                f"not {samples / rate:.0f} s; cut the recording with start and end in a manifest"
-            )
-        return [Window(0, samples, 0, samples)]
-
-    def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
-        scores, paths, frames, graph = self.scorer.rescore([self._search(one, lengths) for one in proposals], lengths)
-        count = self.n_best
-        strings = decoding.word_spans(graph, paths[:, :count].flatten(0, 1))
-        findings = [
-            _NBest(strings[item * count : (item + 1) * count], row)
-            for item, row in enumerate(scores[:, :count].tolist())
-        ]
-        assert graph.columns is not None
-        classes = graph.columns[paths[:, 0].clamp_min(0)]
-        return Decided(findings, frames.scores, classes, orders_along(frames, classes, paths[:, 0] >= 0))
-
-    def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
-        penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
-        graph, count = decoding.weigh(self.graph, None, penalty), max(self.n_best, self.scorer.min_strings)
-        if count > 1:
-            return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count), frames, graph)
-        best = viterbi(frames.scores, graph, lengths)
-        return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
+        return windows(samples, info.front_end.sample_rate, info.config.constants, overlap=True)
 
     def join(self, results: Sequence[WindowResult], segments: Segments) -> Recognition:
         if not results:
@@ -136,7 +95,82 @@ class WordSearch(Decision[Recognition]):
                 start, end = window.start + front_end.frame_start(first), window.start + front_end.frame_start(after)
                 if reached <= (start + end) / 2 < window.core_stop:
                     times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
-                    words.append(Word(self.labels[word], *(round(time / front_end.sample_rate, 4) for time in times)))
+                    words.append(Word(word, *(round(time / front_end.sample_rate, 4) for time in times)))
                     reached = end
-        tags = self.grammar.tags([word.word for word in words]) if self.grammar and score > -math.inf else ()
-        return Recognition(tuple(words), score, tags=tags)
+        return Recognition(tuple(words), score)
+
+
+@dataclass(frozen=True)
+class WordSearch(WordDecision):
+    """Finds the best strings of words.
+
+    Attributes:
+        scorer: Has the last word on the strings that are found.
+        compensated: Whether its scores are of a compensated model.
+        graph: With its transitions weighted.
+        labels: The words that the graph's numbers stand for.
+        penalties: The cost of a word, for each scorer.
+        n_best: How many distinct strings are wanted.
+        grammar: The one that the graph is of, unless that is the model's own.
+        beam: That of a beam search, or ``None`` for a small graph whose states are all searched side by side.
+    """
+
+    compensated: bool
+    graph: Graph
+    labels: Sequence[str]
+    penalties: Mapping[str, float]
+    n_best: int = 1
+    grammar: decoding.CompiledGrammar | None = None
+    beam: float | None = None
+
+    @property
+    def states(self) -> int:
+        return self.graph.num_states if self.beam is None else self.graph.num_states // 4
+
+    def windows(self, samples: int) -> list[Window]:
+        info = self.scorer.info
+        if self.n_best == 1 and not info.isolated and self.grammar is None:
+            return super().windows(samples)
+        rate, hop = info.front_end.sample_rate, info.front_end.hop_length
+        if samples > (most := min(_MAX_UNCUT_SECONDS * rate, _MAX_TRELLIS * hop // self.graph.num_states)):
+            raise ValueError(
+                f"a grammar, an isolated word or an n-best list takes at most {most / rate:.0f} s of sound, "
+                f"not {samples / rate:.0f} s; cut the recording with start and end in a manifest"
+            )
+        return [Window(0, samples, 0, samples)]
+
+    def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
+        scores, paths, frames, graph = self.scorer.rescore([self._search(one, lengths) for one in proposals], lengths)
+        count = self.n_best
+        strings = [
+            [(self.labels[word], start, end) for word, start, end in spans]
+            for spans in decoding.word_spans(graph, paths[:, :count].flatten(0, 1))
+        ]
+        findings = [
+            NBest(strings[item * count : (item + 1) * count], row)
+            for item, row in enumerate(scores[:, :count].tolist())
+        ]
+        assert graph.columns is not None
+        classes = graph.columns[paths[:, 0].clamp_min(0)]
+        return Decided(findings, frames.scores, classes, orders_along(frames, classes, paths[:, 0] >= 0))
+
+    def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
+        graph, search = self._weighed(tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0))
+        if (count := max(self.n_best, self.scorer.min_strings)) > 1:
+            return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count, beam=self.beam), frames, graph)
+        best = search(frames.scores, lengths=lengths)
+        return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
+
+    @cached_property
+    def _weighed(self) -> Callable[[float], tuple[Graph, Callable[..., BestPaths]]]:
+        """The graph and its search at an insertion penalty, which are made once for all the batches."""
+        return cache(partial(_with_penalty, self.graph, self.beam))
+
+    def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
+        found = super()._stitch(results, rank, segments)
+        return replace(found, tags=self.grammar.tags(found.text.split())) if self.grammar and found.has_path else found
+
+
+def _with_penalty(graph: Graph, beam: float | None, penalty: float) -> tuple[Graph, Callable[..., BestPaths]]:
+    graph = decoding.weigh(graph, None, penalty)
+    return graph, partial(viterbi, graph=graph) if beam is None else decoding.BeamSearch(graph, beam)

@@ -89,7 +89,7 @@ def adapt(
         f"{row.origin or row}: the model has no word {word!r}"
         for row in rows
         for word in (row.text or "").split()
-        if word not in system.labels
+        if not _can_say(system, word)
     ]
     pipeline = system.pipeline()
     recordings = [
@@ -107,6 +107,13 @@ def adapt(
             else:
                 map_means(statistics, system.config.model.relevance)
     return system
+
+
+def _can_say(system: Recognizer, word: str) -> bool:
+    try:
+        return bool(system.lexicon.chains(word))
+    except ValueError:
+        return False
 
 
 @standard_torch(grad=True)

@@ -95,7 +95,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
             model.silence_states,
             system.labels,
         ]
-        settings += [name for name, _ in self._chain.stages]
+        settings += filter(None, [*(name for name, _ in self._chain.stages), system.units_fingerprint])
         self._settings = _digest(json.dumps([*settings, waveforms, seed]).encode(), save(self._front_end.state_dict()))
 
     def __len__(self) -> int:

@@ -23,6 +23,7 @@ from union_torch._files import PathLike, replacing
 from union_torch._progress import progress_bars
 from union_torch._signals import raise_if_stopped
 from union_torch.training.data import Batches
+from union_torch.training.tape import TapeBatches
 
 
 @dataclass
@@ -50,7 +51,7 @@ class Fitter:
         self,
         stage: str,
         module: LightningModule,
-        data: Batches,
+        data: Batches | TapeBatches,
         epochs: int,
         patience: int | None = None,
         **options: Any,
@@ -60,7 +61,7 @@ class Fitter:
         callbacks: list[Callback] = [
             _Seeding(self.seed),
             _Stoppable(),
-            *([_KeepBest(patience)] if patience and data.corpora[1] else []),
+            *([_KeepBest(patience)] if patience and isinstance(data, Batches) and data.corpora[1] else []),
         ]
         if self.checkpoints is not None:
             last = Path(self.checkpoints) / f"{stage}-{self.identity[:16]}.ckpt"

@@ -4,12 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import jiwer
 import numpy as np
 import torch
 
 from union_torch import _distributed, registry
 from union_torch._progress import track
 from union_torch.data import Noise
+from union_torch.decoding import Grammar
 from union_torch.evaluation.metrics import equal_error
 from union_torch.systems import Pipeline, Recognizer, SpeakerIdentifier
 from union_torch.systems.base import System
@@ -22,7 +24,7 @@ from union_torch.systems.word_search import WordSearch
 _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.
 _CONDITIONS = ((None, 0), ("band", 10), ("ringtone", 10), ("white", 10), (None, 0), ("band", 0), ("ringtone", 0))
-_TRIALS = 420
+_TRIALS, _OPEN_WORDS = 420, 200
 
 
 def _pipelines(system: System) -> dict[str, Pipeline]:
@@ -75,6 +77,25 @@ def choose_penalties(system: Recognizer, dev: Sequence[Recording], seed: int, pr
         ]
         penalties[key] = _best(_distributed.add_up(torch.tensor(correct, device=system.device)).numpy(force=True))
     return penalties
+
+
+def choose_open_penalty(system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool) -> dict[str, float]:
+    """For a model that can spell any word: the penalty with the fewest word errors, in a loop of some dev words."""
+    chosen, words = [], set[str]()
+    for index in np.random.default_rng(seed).permutation(len(dev)):
+        if len(words) < _OPEN_WORDS:
+            chosen.append(dev[index])
+            words.update(dev[index].truth.split())
+    (waveforms, truths), penalties = _trials(system, chosen, seed), _PENALTIES[:10]
+    pipeline = system.pipeline(grammar=Grammar.loop(sorted(words)))
+    search, names = pipeline.decision, pipeline.scorer.tuned_as()
+    assert isinstance(search, WordSearch)
+    searches = [replace(search, penalties=dict.fromkeys(names, penalty)) for penalty in penalties]
+    errors = torch.zeros(len(penalties), device=system.device)
+    for waveform, truth in track(list(zip(waveforms, truths, strict=True)), "Choosing a penalty", progress):
+        for place, (result,) in enumerate(pipeline.decide_each([waveform], searches)):
+            errors[place] += jiwer.wer(truth, result.text) * len(truth.split()) if truth else len(result.words)
+    return dict.fromkeys(names, float(penalties[int(_distributed.add_up(errors).argmin())]))
 
 
 def _best(correct: np.ndarray) -> float:

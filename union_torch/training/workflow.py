@@ -17,16 +17,20 @@ from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data import DataError, Noise
 from union_torch.data.text import Normalizer
-from union_torch.nn import DiagonalGMM
-from union_torch.systems import Enhancer, Recognizer, SpeakerIdentifier
+from union_torch.nn import DiagonalGMM, PhoneNetwork
+from union_torch.systems import Enhancer, PhoneRecognizer, Recognizer, SpeakerIdentifier
 from union_torch.systems.loading import SYSTEMS, AnyModel
+from union_torch.systems.recognizer import MAX_WORDS
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
 from union_torch.systems.signal_chain import SignalChain
+from union_torch.training.alignment import class_means
 from union_torch.training.corpus import Augmentation, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
+from union_torch.training.frames import train_on_frames
+from union_torch.training.phones import make_aligner, tie_contexts
 from union_torch.training.stages import Stages
-from union_torch.training.tuning import choose_penalties, choose_thresholds
+from union_torch.training.tuning import choose_open_penalty, choose_penalties, choose_thresholds
 
 _MAX_SET_ASIDE = 2000
 
@@ -78,6 +82,10 @@ def train(
         raise ValueError("environments are made from noises; name one or more")
     if config.task == "enhancement" and (noises or config.gradient.epochs or dev is not None):
         raise ValueError("an enhancer learns from clean sound by EM alone; leave out noises, dev and gradient.epochs")
+    if config.units.kind == "phones" and (config.task != "words" or not config.model.silence_states):
+        raise ValueError("phones are units of words with silence between; set task to words, and model.silence_states")
+    if config.model.kind == "phone-network" and noises:
+        raise ValueError("a phone network generates the noise that it is trained in; leave out noises")
     job = _distributed.launch(device, devices, nodes)
     sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
     separate = [source for noise in sources for source in noise.each()] if environments else []
@@ -86,47 +94,69 @@ def train(
 
     with torch.random.fork_rng(devices=[]), TemporaryDirectory(prefix="union-torch-") as temporary:
         torch.default_generator.manual_seed(seed)
-        system, recordings, held_out = _read(config, train, dev, [Path(p.name).name for p in separate], seed, progress)
-        calibrate_levels(system, recordings)
+        names = [Path(source.name).name for source in separate]
+        system, recordings, held_out = _read(config, train, dev, names, seed, progress)
         fitter = Fitter(job, _identity(config, seed), seed, checkpoints, metrics, progress)
-        stages, store = Stages(system, fitter, feature_moments(system, recordings)), Path(cache or temporary)
-
-        augmentations = speeds(system)
-        if not separate:
-            augmentations += [
-                augmentation._replace(noise=noise, snrs_db=snrs_db)
-                for augmentation in augmentations
-                for noise in sources
-            ]
-        corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
-        if isinstance(system, Recognizer):
-            aligner = stages.words(corpus)
-        elif isinstance(system, Enhancer):
-            stages.em("prior", system.gmm, corpus)
-        elif "gaussians" in system.provides:
-            stages.speakers("speakers", system.gmm, corpus)
-        for index, (source, gmm) in enumerate(zip(separate, system.environment_models, strict=True), 1):
-            assert isinstance(gmm, DiagonalGMM)
-            noisy = [augmentation._replace(noise=source, snrs_db=snrs_db) for augmentation in augmentations]
-            corpus = make_corpus(system, recordings, store, noisy, seed=seed)
-            if isinstance(system, Recognizer):
-                stages.em(f"environment{index}", gmm, corpus, system.log_transitions.clone())
-            else:
-                stages.speakers(f"environment{index}", gmm, corpus)
-        if config.gradient.epochs:
-            known = [
-                recording for recording in held_out if set(system.labels_in(recording.truth)) <= set(system.labels)
-            ]
-            parts = (recordings, augmentations), (known, [Augmentation()])
-            train_corpus, dev_corpus = (make_corpus(system, part, store, forms, True, seed) for part, forms in parts)
-            stages.gradients(Batches(train_corpus, dev_corpus, True, seed), aligner)
+        store, alignments = Path(cache or temporary), None
+        if isinstance(system, PhoneRecognizer):
+            phones, alignments = tie_contexts(system, recordings, fitter, store)
+            words = sorted({word for recording in recordings for word in recording.truth.split()})
+            system = PhoneRecognizer(config, words if len(words) <= MAX_WORDS else [], None, names, phones=phones)
+        calibrate_levels(system, recordings)
+        plain = make_corpus(system, recordings, store, [Augmentation()])
+        if isinstance(system, Recognizer) and alignments and isinstance(system.acoustic_model, PhoneNetwork):
+            train_on_frames(system, plain, alignments, fitter)
+        else:
+            stages = Stages(system, fitter, feature_moments(system, recordings))
+            if alignments:
+                stages.first_means = class_means(plain, alignments, system.num_classes, stages.moments[0])
+            _run(stages, recordings, held_out, store, separate or sources, snrs_db)
 
     system.to(job.device).eval()
-    if isinstance(system, SpeakerIdentifier):
+    if isinstance(system, PhoneRecognizer):
+        system.insertion_penalties = choose_open_penalty(system, held_out or recordings, seed, progress)
+    elif isinstance(system, SpeakerIdentifier):
         system.thresholds = choose_thresholds(system, held_out, seed, progress)
     elif isinstance(system, Recognizer) and config.model.grammar == "loop":
         system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress)
     return system.cpu()
+
+
+def _run(
+    stages: Stages,
+    recordings: Sequence[Recording],
+    held_out: Sequence[Recording],
+    store: Path,
+    noises: Sequence[Noise],
+    snrs_db: Sequence[float],
+) -> None:
+    """EM, then gradients. The noises are mixed into the data, unless the system has an environment for each."""
+    system, seed = stages.system, stages.fitter.seed
+    augmentations, separate = speeds(system), noises if system.environments else []
+    if not separate:
+        augmentations += [
+            augmentation._replace(noise=noise, snrs_db=snrs_db) for augmentation in augmentations for noise in noises
+        ]
+    corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
+    if isinstance(system, Recognizer):
+        aligner = stages.words(corpus)
+    elif isinstance(system, Enhancer):
+        stages.em("prior", system.gmm, corpus)
+    elif "gaussians" in system.provides:
+        stages.speakers("speakers", system.gmm, corpus)
+    for index, (source, gmm) in enumerate(zip(separate, system.environment_models, strict=True), 1):
+        assert isinstance(gmm, DiagonalGMM)
+        noisy = [augmentation._replace(noise=source, snrs_db=snrs_db) for augmentation in augmentations]
+        corpus = make_corpus(system, recordings, store, noisy, seed=seed)
+        if isinstance(system, Recognizer):
+            stages.em(f"environment{index}", gmm, corpus, system.log_transitions.clone())
+        else:
+            stages.speakers(f"environment{index}", gmm, corpus)
+    if system.config.gradient.epochs:
+        known = [recording for recording in held_out if set(system.labels_in(recording.truth)) <= set(system.labels)]
+        parts = (recordings, augmentations), (known, [Augmentation()])
+        train_corpus, dev_corpus = (make_corpus(system, part, store, forms, True, seed) for part, forms in parts)
+        stages.gradients(Batches(train_corpus, dev_corpus, True, seed), aligner)
 
 
 def _identity(config: Config, seed: int) -> str:
@@ -134,8 +164,9 @@ def _identity(config: Config, seed: int) -> str:
     they are changed, so that the runs of earlier releases still resume.
     """
     settings, defaults = config.to_dict(), Config().to_dict()
-    later = [name for name in ("signal", "text", "constants", "filter") if settings[name] == defaults[name]]
-    return json.dumps([{name: section for name, section in settings.items() if name not in later}, seed])
+    later = ("signal", "text", "constants", "filter", "units", "phone_network")
+    unused = ["search", *(name for name in later if settings[name] == defaults[name])]
+    return json.dumps([{name: section for name, section in settings.items() if name not in unused}, seed])
 
 
 def _read(
@@ -154,7 +185,12 @@ def _read(
     labels = sorted({label for row in rows for label in kind.labels_in(getattr(row, kind.truth_column, ""))})
     if not rows or not (labels or kind is Enhancer):
         raise DataError(*problems or ["the training data has no words"])
-    system = kind(config, labels, environments=environments)
+    system: AnyModel
+    if config.units.kind == "phones":
+        system, rows, dev_rows = make_aligner(config, rows, dev_rows)
+        PhoneRecognizer(config, [], None, environments, phones=system.phones)  # Refuse a bad config at once.
+    else:
+        system = kind(config, labels, environments=environments)
     found = check_recordings(SignalChain(system), [*rows, *dev_rows], problems, progress)
     recordings = long_enough(system, found[: len(rows)])
     if dev is None and kind is not Enhancer:
@@ -164,11 +200,12 @@ def _read(
 
 def _set_aside(system: AnyModel, recordings: list[Recording], seed: int) -> tuple[list[Recording], list[Recording]]:
     """Split off dev data at random, leaving training more than half of the recordings of every word or speaker."""
-    counts = Counter(label for recording in recordings for label in set(system.labels_in(recording.truth)))
+    own = set(system.labels)  # Phones can spell a word that training lacks, and their aligner has no labels.
+    counts = Counter(label for recording in recordings for label in own.intersection(system.labels_in(recording.truth)))
     spare = Counter({label: (count - 1) // 2 for label, count in counts.items()})
     wanted, aside = min(system.config.training.dev_share * len(recordings), _MAX_SET_ASIDE), set[int]()
     for index in np.random.default_rng(seed).permutation(len(recordings)).tolist():
-        labels = set(system.labels_in(recordings[index].truth))
+        labels = own.intersection(system.labels_in(recordings[index].truth))
         if len(aside) < wanted and all(spare[label] for label in labels):
             aside.add(index)
             spare.subtract(labels)

@@ -39,6 +39,9 @@ def run(arguments: Namespace) -> None:
         stages=arguments.stages,
         grammar=arguments.grammar,
         words=arguments.words,
+        dictionary=arguments.dictionary,
+        beam=arguments.beam,
+        enhance=arguments.enhance,
     )
     if rank():
         return

@@ -12,13 +12,12 @@ def run(arguments: Namespace) -> int:
     if arguments.n_best > 1 and arguments.format != "json":
         raise ValueError("--n-best needs --json")
     system = load_as(Recognizer, arguments)
+    channel = arguments.channel if isinstance(arguments.channel, int) else 1
     formats = {
         "text": lambda row, ids, result: [text_line(row, result.text)],
         "json": lambda row, ids, result: [json_line(row, **_fields(result, row.start or 0, arguments.n_best > 1))],
         "kaldi": lambda row, ids, result: [f"{ids.utterance} {printable(result.text)}".strip()],
-        "ctm": lambda row, ids, result: _ctm(
-            ids.recording, row.start or 0, result, row.channel or arguments.channel or 1
-        ),
+        "ctm": lambda row, ids, result: _ctm(ids.recording, row.start or 0, result, row.channel or channel),
     }
     return run_inference(system.pipeline(**method_options(arguments)), arguments, formats[arguments.format])
 

@@ -48,9 +48,13 @@ def run(arguments: Namespace) -> None:
         system.save(arguments.out)
         if own:
             _remove_checkpoints(folder)
-        print(
-            f"{printable(arguments.out)}\t{f'{len(system.labels)} {config.task}' if system.labels else 'an enhancer'}"
-        )
+        print(f"{printable(arguments.out)}\t{_summary(system)}")
+
+
+def _summary(system: Any) -> str:
+    if system.config.units.kind == "phones":
+        return f"{len(system.phones.names)} phones in {system.num_classes} classes"
+    return f"{len(system.labels)} {system.config.task}" if system.labels else "an enhancer"
 
 
 def _remove_checkpoints(folder: Path) -> None:

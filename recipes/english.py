@@ -1,0 +1,47 @@
+"""Train the built-in ``english`` recogniser. The same command resumes a run that was stopped.
+
+    python recipes/english.py DATA WORK [--more MANIFEST ...] [any options of union-torch train]
+
+DATA holds librispeech/, speechocean/ and an4/. The model is written to WORK/english.safetensors.
+"""
+
+import sys
+from argparse import ArgumentParser
+from pathlib import Path
+
+from union_torch.cli import main
+from union_torch.data import read_manifest, write_manifest
+from union_torch.data.corpora import hold_out_speakers
+from union_torch.data.recipes import prepare
+
+
+def write_manifests(data: Path, work: Path, more: list[Path]) -> None:
+    """Write train.csv and dev.csv. The speakers of the test manifests under ``work`` are in neither."""
+    prepare("librispeech", data / "librispeech", work / "librispeech")
+    prepare("an4", data / "an4", work / "an4")
+    for name, rows in hold_out_speakers(read_manifest(data / "speechocean" / "manifest.csv")).items():
+        write_manifest(work / "speechocean" / f"{name}.csv", rows)
+    for name in ("train", "dev"):
+        manifests = [work / corpus / f"{name}.csv" for corpus in ("librispeech", "speechocean", "an4/words")]
+        rows = [row for path in manifests + more * (name == "train") for row in read_manifest(path)]
+        write_manifest(work / f"{name}.csv", rows)
+
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--more", type=Path, nargs="+", default=[], help="manifests of further training speech")
+    arguments, options = parser.parse_known_args()
+    work = arguments.work
+    write_manifests(arguments.data, work, arguments.more)
+    files = {
+        "train": "train.csv",
+        "dev": "dev.csv",
+        "cache": "cache",
+        "checkpoints": "checkpoints",
+        "out": "english.safetensors",
+    }
+    sys.exit(
+        main(["train", "--config", "phones", *(f"--{flag}={work / name}" for flag, name in files.items()), *options])
+    )

@@ -1,0 +1,123 @@
+"""A convolutional network for phones, whose bands meet only in a union."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
+
+from union_torch.functional.features import frame_mask
+from union_torch.nn.evidence import Evidence, StreamScores
+from union_torch.nn.unions import MarginalUnion
+
+_STRIDE = 3  # Frames in a step of the trunk.
+_FILTERS, _BOTTLENECK = (16, 32), 96
+_VALUES = 16  # Of each hidden variable.
+_VOTE_SCALE = 0.1  # Votes start small, where the union is nearly linear and learns as fast as a sum.
+_PAST_STEPS, _FUTURE_STEPS = 24, 6  # Over which the level is found.
+_FLOOR = -12.0  # In nats below the level.
+
+
+class _Block(nn.Module):
+    """Mixes five steps in each feature, then the features in each step."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.context = nn.Conv2d(width, width, (1, 5), padding=(0, 2), groups=width)
+        self.norm, self.up, self.down = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
+        with torch.no_grad():
+            self.context.weight[..., 2] += 1
+            self.down.weight.mul_(0.3)
+
+    def forward(self, steps: Tensor, present: Tensor) -> Tensor:
+        # With the channels last in memory, as they are here, a depthwise convolution is several times faster.
+        around = self.context((steps * present)[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
+        return steps + self.down(self.up(self.norm(around)).relu())
+
+
+class PhoneNetwork(nn.Module):
+    """The acoustic model of ``english``. It maps log mel spectra of any gain to logits ``(batch, frames, classes)``.
+
+    Its first layers hear each band apart. A band scores the values of some hidden variables, and gives its own odds of
+    being clean. :class:`MarginalUnion` sums over the subsets of the bands, and the rest of the network sees only that.
+    With frames of 16 ms, an output depends on the 3 s before it and the 1.3 s after.
+
+    Args:
+        classes: Outputs for each frame.
+        channels: Of the spectrum. A multiple of four times the bands.
+        bands: The union's streams.
+        width: Units in the trunk. A multiple of 16.
+        layers: Blocks in the trunk.
+        union: If false, the bands' scores are added, as in a conventional network.
+
+    Attributes:
+        peaks: How loud each channel of speech gets, up to a common gain.
+        log_prior: The share of the training frames that each class has.
+    """
+
+    log_prior: Tensor
+    peaks: Tensor
+
+    def __init__(self, classes: int, channels: int, bands: int, width: int, layers: int, union: bool = True) -> None:
+        super().__init__()
+        if channels % (4 * bands) or width % _VALUES:
+            raise ValueError(
+                f"a phone network needs channels that are a multiple of {4 * bands} for {bands} bands, and a width "
+                f"that is a multiple of {_VALUES}, not {channels} and {width}"
+            )
+        self.union, size = MarginalUnion(dim=0) if union else None, channels // 4 // bands * _FILTERS[1]
+        self.fine = nn.Conv2d(2, _FILTERS[0], (3, 5), (1, 2), (1, 2))
+        self.coarse = nn.Conv2d(*_FILTERS, (5, 3), (_STRIDE, 2), 1)
+        self.votes = nn.ModuleList(nn.Linear(size, width) for _ in range(bands))
+        self.trust = nn.Conv1d(bands * size, bands, 3, padding=1, groups=bands) if union else None
+        self.entry = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width))
+        self.blocks = nn.ModuleList(_Block(width) for _ in range(layers))
+        self.frames = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, _STRIDE * _BOTTLENECK))
+        self.output = nn.Linear(_BOTTLENECK, classes)
+        self.register_buffer("log_prior", torch.full((classes,), -math.log(classes)))
+        self.register_buffer("peaks", torch.zeros(channels))
+
+    def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
+        frames, log_mel = log_mel.shape[1], pad(log_mel, (0, 0, 0, -log_mel.shape[1] % _STRIDE))
+        present = frame_mask(lengths, log_mel.shape[1])[..., None]
+        fine = self.fine(self._levelled(log_mel, present).permute(0, 3, 1, 2)).relu_()
+        local = self.coarse(fine if self.training else fine * present[:, None]).relu_()  # Training has no padding.
+        present = present[:, ::_STRIDE]
+        steps = self.entry(self._unite(local.permute(0, 2, 3, 1).flatten(2) * present))
+        for block in self.blocks:
+            steps = block(steps, present)
+        return self.output(self.frames(steps).view(len(steps), -1, _BOTTLENECK)[:, :frames])
+
+    def evidence(self, features: Tensor, lengths: Tensor) -> Evidence:
+        """One stream, of each class's posterior over its prior."""
+        return StreamScores((self(features, lengths).log_softmax(-1) - self.log_prior)[..., None])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        raise ValueError("a phone network unites its bands itself and gives one stream, so leave its scorer at product")
+
+    def _unite(self, local: Tensor) -> Tensor:
+        bands = len(self.votes)
+        parts = local.flatten(0, 1).unflatten(1, (bands, -1)).transpose(0, 1).contiguous()
+        votes = torch.stack([vote(part) for vote, part in zip(self.votes, parts, strict=True)])
+        if self.union is None or self.trust is None:
+            return votes.sum(0).view(*local.shape[:2], -1)
+        log_odds = self.trust(local.mT).mT.reshape(-1, 1, bands)
+        ratios = (_VOTE_SCALE * votes).unflatten(-1, (-1, _VALUES)).log_softmax(-1)
+        united = self.union(ratios, background=-math.log(_VALUES) - log_odds)
+        return (united - united.mean(-1, keepdim=True)).view(*local.shape[:2], -1) / _VOTE_SCALE
+
+    def _levelled(self, log_mel: Tensor, present: Tensor) -> Tensor:
+        """Two planes: the spectrum below the level of the sound around it, and its change from its running mean.
+
+        The level is the median over the channels of their peaks, which a tone or a missing band hardly moves.
+        """
+        relative, around = (log_mel - self.peaks).masked_fill(~present, -1e4).mT, (_PAST_STEPS, _FUTURE_STEPS)
+        peaks = max_pool1d(pad(max_pool1d(relative, _STRIDE), around, value=-1e4), sum(around) + 1, 1)
+        level = peaks.median(1, keepdim=True).values.repeat_interleave(_STRIDE, -1)
+        floored, weights = relative.logaddexp(level + _FLOOR), present.mT.to(relative.dtype)
+        sums, counts = (
+            avg_pool1d(pad(avg_pool1d(part, _STRIDE), around), sum(around) + 1, 1)
+            for part in (floored * weights, weights)
+        )
+        change = floored - (sums / counts.clamp_min(1e-3)).repeat_interleave(_STRIDE, -1)
+        return torch.stack([(floored - level).mT + 4, change.mT], -1).clamp(-12, 12) / 3 * present[..., None]
