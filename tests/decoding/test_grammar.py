@@ -140,3 +140,8 @@ def test_a_recogniser_answers_within_the_grammar_and_compiles_it_once(recognizer
     others = [phrase for phrase in phrases if phrase != phrases[0]]
     best = recognizer.recognize(rows[0], words=others, n_best=3)
     assert {best.text, *(other.text for other in best.alternatives)} <= set(others)
+
+
+def test_a_models_own_loop_gives_the_same_through_non_emitting_states(recognizer, rows):
+    for dense, sparse in zip(*(recognizer.recognize_batch(rows, beam=beam) for beam in (None, math.inf)), strict=True):
+        assert (dense.words, dense.score) == (sparse.words, pytest.approx(sparse.score, abs=0.01))

@@ -13,6 +13,7 @@ from union_torch import decoding
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data.text import Normalizer
+from union_torch.decoding import CompiledGrammar
 from union_torch.decoding.graphs import AnyLexicon
 from union_torch.graph import Graph
 from union_torch.nn import FeatureExtractor
@@ -25,12 +26,14 @@ from union_torch.systems.word_search import Recognition, WordDecision, WordSearc
 _GRAMMARS = {"loop": decoding.word_loop, "isolated": decoding.isolated_words}
 _DURATION_BINS = 32
 MAX_WORDS = 2000
-_DENSE_WORDS = 30  # Up to here, joining each word to every other is faster than a non-emitting state.
+_DENSE_WORDS = 30  # Up to here, a model's own loop joins each word to every other.
 _EXACT_STATES = 2000  # A smaller graph costs little beside the model, and is searched with no beam.
 
 
 class Recognizer(System[Recognition]):
-    """Whole-word HMMs over Gaussian mixtures or networks. Get one from :func:`union_torch.load` or by training.
+    """HMMs of words over Gaussian mixtures or networks. Get one from :func:`union_torch.load` or by training.
+
+    Here each word has states of its own. The subclasses spell words in phones, or in a CTC network's tokens.
 
     Attributes:
         lexicon: The words and their states.
@@ -108,45 +111,33 @@ class Recognizer(System[Recognition]):
         if grammar is None:
             return self._search_without_grammar(scorer, compensated, options)
         grammar = grammar if isinstance(grammar, decoding.Grammar) else decoding.Grammar.load(grammar)
-        return self._search(scorer, compensated, options, grammar)
+        compiled = self._compiled(grammar, self._lexicon_for(options), self.config.text.normalize)
+        return replace(self._search(scorer, compensated, options, compiled), grammar=compiled)
 
     def _search_without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
-        if isinstance(lexicon := self._lexicon_for(options), decoding.Lexicon) and len(self.labels) <= _DENSE_WORDS:
-            return WordSearch(
-                scorer, compensated, self.answer_graph(), lexicon.words, self.insertion_penalties, options.n_best
-            )
-        return replace(self._search(scorer, compensated, options, self._own_grammar()), grammar=None)
+        lexicon, penalties = self._lexicon_for(options), self.insertion_penalties
+        if isinstance(lexicon, decoding.Lexicon) and len(self.labels) <= _DENSE_WORDS and options.beam is None:
+            return WordSearch(scorer, compensated, self.answer_graph(), self.labels, penalties, options.n_best)
+        return self._search(scorer, compensated, options, self._own_grammar(lexicon))
 
-    def _search(self, scorer: Scorer, compensated: bool, options: Options, grammar: decoding.Grammar) -> WordSearch:
-        compiled, beam = self._compile(grammar, self._lexicon_for(options)), options.beam or self.config.search.beam
-        graph = self.weigh(compiled.graph.to(self.device))
-        beam = beam if options.beam or graph.num_states > _EXACT_STATES else None
-        return WordSearch(
-            scorer,
-            compensated,
-            graph,
-            compiled.words,
-            self.insertion_penalties,
-            options.n_best,
-            compiled,
-            beam or math.inf,
-        )
+    def _search(self, scorer: Scorer, compensated: bool, options: Options, compiled: CompiledGrammar) -> WordSearch:
+        graph, penalties = self.weigh(compiled.graph.to(self.device)), self.insertion_penalties
+        beam = options.beam or (graph.num_states > _EXACT_STATES and self.config.search.beam) or math.inf
+        return WordSearch(scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam)
 
     def _lexicon_for(self, options: Options) -> AnyLexicon:
         if options.dictionary is not None:
             raise ValueError("a dictionary is for a model of phones, such as english")
         return self.lexicon
 
-    def _own_grammar(self) -> decoding.Grammar:
+    def _own_grammar(self, lexicon: AnyLexicon) -> CompiledGrammar:
         if not self.labels:
             raise ValueError('this model must be told what may be said: give --words, as in "yes,no", or --grammar')
         make = decoding.Grammar.loop if self.config.model.grammar == "loop" else decoding.Grammar.from_phrases
-        return make(self.labels)
+        return self._compiled(make(self.labels), lexicon, normalize=False)
 
-    def _compile(self, grammar: decoding.Grammar, lexicon: AnyLexicon) -> decoding.CompiledGrammar:
-        return _compile(
-            grammar, lexicon, tuple(self.labels), self.config.text.normalize, self.config.search.grammar_weight
-        )
+    def _compiled(self, grammar: decoding.Grammar, lexicon: AnyLexicon, normalize: bool) -> CompiledGrammar:
+        return _compile(grammar, lexicon, tuple(self.labels), normalize, self.config.search.grammar_weight)
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"insertion_penalties": self.insertion_penalties}
@@ -175,12 +166,12 @@ class Recognizer(System[Recognition]):
         with standard_torch(grad=False):  # It is kept, and training may use it later.
             if isinstance(self.lexicon, decoding.Lexicon):
                 return _GRAMMARS[self.config.model.grammar](self.lexicon)
-            return self._compile(self._own_grammar(), self.lexicon).graph.without_non_emitting()
+            return self._own_grammar(self.lexicon).graph.without_non_emitting()
 
 
 @lru_cache(16)
 def _compile(
     grammar: decoding.Grammar, lexicon: AnyLexicon, labels: tuple[str, ...], normalize: bool, weight: float
-) -> decoding.CompiledGrammar:
+) -> CompiledGrammar:
     with standard_torch(grad=False):
-        return decoding.CompiledGrammar(grammar, lexicon, Normalizer(labels, normalize).as_labels, weight)
+        return CompiledGrammar(grammar, lexicon, Normalizer(labels, normalize).as_labels, weight)

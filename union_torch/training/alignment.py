@@ -23,9 +23,12 @@ class Alignment(NamedTuple):
     words: np.ndarray
 
 
+Alignments = Sequence[Sequence[Alignment]]  # Of each recording of each batch.
+
+
 @torch.no_grad()
-def align(system: Recognizer, corpus: Corpus, progress: bool = False) -> list[list[Alignment]]:
-    """An alignment for each recording of each batch. Every process gets them all."""
+def align(system: Recognizer, corpus: Corpus, progress: bool = False) -> Alignments:
+    """Every process gets them all."""
     found = []
     for index in track(_distributed.shard(range(len(corpus))), "Aligning", progress):
         raise_if_stopped()
@@ -44,7 +47,7 @@ def align(system: Recognizer, corpus: Corpus, progress: bool = False) -> list[li
 
 
 def sum_by_key(
-    corpus: Corpus, alignments: Sequence[Sequence[Alignment]], keys: Callable[[Alignment], np.ndarray]
+    corpus: Corpus, alignments: Alignments, keys: Callable[[Alignment], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The keys that occur, and for each the count of its frames, their sum and the sum of their squares."""
     seen, totals = torch.zeros(0, dtype=torch.long), list[Tensor]()
@@ -68,9 +71,10 @@ def contexts(alignment: Alignment, phones: int, states: int) -> np.ndarray:
     return places
 
 
-def class_means(corpus: Corpus, alignments: Sequence[Sequence[Alignment]], classes: int, mean: Tensor) -> Tensor:
-    """The mean features of each class, as if it also had one frame at ``mean``."""
+def class_means(corpus: Corpus, alignments: Alignments, classes: int) -> Tensor:
+    """The mean features of each class, as if it also had one frame at the mean of them all."""
     seen, sums = sum_by_key(corpus, alignments, lambda alignment: alignment.classes.astype(int))
-    means = mean.repeat(classes, 1)
-    means[seen] = (mean + torch.tensor(sums[:, 1 : 1 + len(mean)])) / torch.tensor(1 + sums[:, :1])
+    counts, totals = torch.tensor(sums[:, :1]), torch.tensor(sums[:, 1:]).chunk(2, 1)[0]
+    means = (totals.sum(0) / counts.sum()).repeat(classes, 1)
+    means[seen] = (means[seen] + totals) / (1 + counts)
     return means

@@ -17,6 +17,7 @@ from safetensors.torch import load, save
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from union_torch import _distributed
 from union_torch._files import replacing
 from union_torch._torch_state import standard_torch
 from union_torch.data import Noise
@@ -119,6 +120,10 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
             with replacing(path) as temporary:
                 temporary.write_bytes(save({name: tensor.contiguous() for name, tensor in tensors.items()}))
         return Batch(tensors.pop("inputs"), tensors.pop("lengths"), Graph(**tensors))
+
+    def fill_cache(self) -> None:
+        """Make all the batches, sharing them among the processes, and wait for the others."""
+        _distributed.unshard([len(self.batch(index)) for index in _distributed.shard(range(len(self)))])
 
     def _make(self, items: Sequence[tuple[Recording, Augmentation]]) -> dict[str, Tensor]:
         sounds = [torch.tensor(self._chain(self._augmented(*item))) for item in items]

@@ -1,6 +1,5 @@
 """Training a phone network on the class of each frame, in distorted copies of aligned speech."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,10 +10,9 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from union_torch import _distributed
 from union_torch.nn import PhoneNetwork
 from union_torch.systems import Recognizer
-from union_torch.training.alignment import Alignment, align
+from union_torch.training.alignment import Alignments, align
 from union_torch.training.corpus import Corpus
 from union_torch.training.distortions import Distortions
 from union_torch.training.fitting import Fitter
@@ -22,7 +20,6 @@ from union_torch.training.muon import Muon
 from union_torch.training.tape import Tape, TapeBatches
 
 _WARM_UP, _WEIGHT_DECAY = 0.03, 0.05
-_FIRST_SHARE = 0.25  # Of the epochs, after which the network aligns the speech itself.
 _MOST_SOUNDS, _SAMPLED_BATCHES = 2000, 100
 
 
@@ -52,43 +49,29 @@ class _FrameTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def train_on_frames(
-    system: Recognizer, corpus: Corpus, alignments: Sequence[Sequence[Alignment]], fitter: Fitter
-) -> None:
-    """Train the system's network, then count its transitions and durations in its own alignments."""
-    network, settings, front_end = system.acoustic_model, system.config.gradient, system.front_end
-    assert isinstance(network, PhoneNetwork)
-    network.peaks.copy_(front_end.reference_levels)
-    _distributed.unshard(
-        [len(corpus.batch(index)) for index in _distributed.shard(range(len(corpus)))]
-    )  # Fill the cache.
-    first = round(_FIRST_SHARE * settings.epochs - 0.01)
-    distortions = Distortions(front_end, min(_MOST_SOUNDS, 4 * settings.epochs * len(corpus)), fitter.seed)
-    for stage, epochs, last_share in [("network", first, 1), ("realigned", settings.epochs - first, 0)][not first :]:
-        if first and not last_share:
-            alignments = align(system.to(fitter.job.device).eval(), corpus, fitter.progress)
+def train_on_frames(system: Recognizer, corpus: Corpus, alignments: Alignments, fitter: Fitter) -> None:
+    """Train the system's network on the alignments that are given, and then on its own."""
+    network, settings = system.acoustic_model, system.config.gradient
+    network.peaks.copy_(system.front_end.reference_levels)
+    corpus.fill_cache()
+    distortions = Distortions(system.front_end, min(_MOST_SOUNDS, 4 * settings.epochs * len(corpus)), fitter.seed)
+
+    def fit(stage: str, alignments: Alignments, epochs: int, last_share: int) -> None:
         _count_stays(system, alignments)
         with TemporaryDirectory(prefix="union-torch-") as folder:
-            silence, seconds = (
-                system.num_classes - system.config.model.silence_states,
-                front_end.hop_length / front_end.sample_rate,
-            )
-            tape = Tape(
-                corpus,
-                alignments,
-                silence,
-                seconds,
-                settings.batch_frames,
-                Path(folder, "tape"),
-                2 * fitter.seed + last_share,
-            )
+            tape = Tape(system, corpus, alignments, Path(folder, "tape"), 2 * fitter.seed + last_share)
             sampled = torch.cat([tape[0, index][1].flatten() for index in range(min(len(tape), _SAMPLED_BATCHES))])
             network.log_prior.copy_((sampled.bincount(minlength=system.num_classes) + 1).log().log_softmax(0))
             training = _FrameTraining(network, distortions, settings.learning_rate, last_share)
             fitter.fit(stage, training, TapeBatches(tape), epochs, precision=settings.precision, gradient_clip_val=1.0)
 
+    if first := (settings.epochs + 1) // 4:
+        fit("network", alignments, first, last_share=1)
+        alignments = align(system.to(fitter.job.device).eval(), corpus, fitter.progress)
+    fit("realigned", alignments, settings.epochs - first, last_share=0)
 
-def _count_stays(system: Recognizer, alignments: Sequence[Sequence[Alignment]]) -> None:
+
+def _count_stays(system: Recognizer, alignments: Alignments) -> None:
     counts, stays = np.zeros(system.durations.shape), np.ones((system.num_classes, 2))
     for classes, _ in (alignment for batch in alignments for alignment in batch):
         starts = np.flatnonzero(np.diff(classes, prepend=-1))

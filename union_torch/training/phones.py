@@ -14,7 +14,7 @@ from union_torch.decoding.phones import without_context
 from union_torch.systems import PhoneRecognizer
 from union_torch.systems.phones import Phones
 from union_torch.systems.recordings import Recording
-from union_torch.training.alignment import Alignment, align, contexts, sum_by_key
+from union_torch.training.alignment import Alignment, Alignments, align, contexts, sum_by_key
 from union_torch.training.corpus import Augmentation
 from union_torch.training.data import calibrate_levels, feature_moments, make_corpus
 from union_torch.training.fitting import Fitter
@@ -74,7 +74,7 @@ def _spellable(rows: Sequence[Utterance], unknown: set[str], reason: str) -> lis
 
 def tie_contexts(
     aligner: PhoneRecognizer, recordings: Sequence[Recording], fitter: Fitter, store: Path
-) -> tuple[Phones, list[list[Alignment]]]:
+) -> tuple[Phones, Alignments]:
     """Train the aligner. Returns the phones in context, and an alignment to their classes for each plain batch."""
     rate, phones = aligner.sample_rate, aligner.phones
     longest = max(_SHORT_SECONDS * rate, np.median([recording.samples for recording in recordings]))

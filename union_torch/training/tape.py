@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,8 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from union_torch.training.alignment import Alignment
+from union_torch.systems.model import Model
+from union_torch.training.alignment import Alignments
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Shards
 
@@ -28,25 +29,15 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
     commands are said. An epoch has as many frames as the corpus.
 
     Args:
+        system: Gives the frame rate, the classes of silence and the size of a batch.
         corpus: Of log mel spectra.
         alignments: Of its batches.
-        silence: The first class of silence.
-        frame_seconds: The time from one frame to the next.
-        batch_frames: Frames in a batch.
         path: A file to hold the spectra, which need not fit in memory.
         seed: For the rows.
     """
 
-    def __init__(
-        self,
-        corpus: Corpus,
-        alignments: Sequence[Sequence[Alignment]],
-        silence: int,
-        frame_seconds: float,
-        batch_frames: int,
-        path: Path,
-        seed: int,
-    ) -> None:
+    def __init__(self, system: Model, corpus: Corpus, alignments: Alignments, path: Path, seed: int) -> None:
+        frame_seconds = system.front_end.hop_length / system.sample_rate
         items = [item for batch in alignments for item in batch]
         offsets = np.cumsum([0, *(len(item.classes) for item in items)])
         self.classes = np.concatenate([item.classes for item in items])
@@ -54,13 +45,13 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         for offset, spectrum in zip(offsets, _levelled(corpus), strict=False):
             self._spectra[offset : offset + len(spectrum)] = spectrum
         self._words = np.concatenate([item.words + offset for item, offset in zip(items, offsets, strict=False)])
-        self._silent = silent = self.classes >= silence
+        self._silent = silent = self.classes >= system.num_classes - system.config.model.silence_states
         self._pauses = np.flatnonzero(silent & np.roll(silent, 2) & np.roll(silent, -2))
         # A word that already has a pause beside it sounds most like one that is said alone.
         starts, ends = self._words.T
         worth = (1 + 2 * silent[starts - 1]) * (1 + 3 * silent[ends % len(silent)])
         self._worth = np.cumsum(worth * np.where((ends - starts) * frame_seconds < _SHORTEST_WORD_SECONDS, 0.01, 1))
-        self._rate, self._batch_frames, self.seed = 1 / frame_seconds, batch_frames, seed
+        self._rate, self._batch_frames, self.seed = 1 / frame_seconds, system.config.gradient.batch_frames, seed
         self.fingerprint = hashlib.sha256("".join(map(corpus.key, range(len(corpus)))).encode()).hexdigest()
 
     def __len__(self) -> int:

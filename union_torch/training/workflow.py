@@ -76,16 +76,7 @@ def train(
         progress: Whether to show progress bars on standard error.
     """
     config = config if isinstance(config, Config) else Config.load(config)
-    if (config.model.kind != "gmm" or config.front_end.learn_filters) and not config.gradient.epochs:
-        raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
-    if environments and not noises:
-        raise ValueError("environments are made from noises; name one or more")
-    if config.task == "enhancement" and (noises or config.gradient.epochs or dev is not None):
-        raise ValueError("an enhancer learns from clean sound by EM alone; leave out noises, dev and gradient.epochs")
-    if config.units.kind == "phones" and (config.task != "words" or not config.model.silence_states):
-        raise ValueError("phones are units of words with silence between; set task to words, and model.silence_states")
-    if config.model.kind == "phone-network" and noises:
-        raise ValueError("a phone network generates the noise that it is trained in; leave out noises")
+    _check_request(config, dev, noises, environments)
     job = _distributed.launch(device, devices, nodes)
     sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
     separate = [source for noise in sources for source in noise.each()] if environments else []
@@ -97,19 +88,13 @@ def train(
         names = [Path(source.name).name for source in separate]
         system, recordings, held_out = _read(config, train, dev, names, seed, progress)
         fitter = Fitter(job, _identity(config, seed), seed, checkpoints, metrics, progress)
-        store, alignments = Path(cache or temporary), None
+        store, first_means = Path(cache or temporary), None
         if isinstance(system, PhoneRecognizer):
-            phones, alignments = tie_contexts(system, recordings, fitter, store)
-            words = sorted({word for recording in recordings for word in recording.truth.split()})
-            system = PhoneRecognizer(config, words if len(words) <= MAX_WORDS else [], None, names, phones=phones)
-        calibrate_levels(system, recordings)
-        plain = make_corpus(system, recordings, store, [Augmentation()])
-        if isinstance(system, Recognizer) and alignments and isinstance(system.acoustic_model, PhoneNetwork):
-            train_on_frames(system, plain, alignments, fitter)
+            system, first_means = _learn_phones(config, system, recordings, names, fitter, store)
         else:
-            stages = Stages(system, fitter, feature_moments(system, recordings))
-            if alignments:
-                stages.first_means = class_means(plain, alignments, system.num_classes, stages.moments[0])
+            calibrate_levels(system, recordings)
+        if not isinstance(system.acoustic_model, PhoneNetwork):
+            stages = Stages(system, fitter, feature_moments(system, recordings), first_means)
             _run(stages, recordings, held_out, store, separate or sources, snrs_db)
 
     system.to(job.device).eval()
@@ -120,6 +105,39 @@ def train(
     elif isinstance(system, Recognizer) and config.model.grammar == "loop":
         system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress)
     return system.cpu()
+
+
+def _check_request(config: Config, dev: Manifest | None, noises: Sequence[str], environments: bool) -> None:
+    if (config.model.kind != "gmm" or config.front_end.learn_filters) and not config.gradient.epochs:
+        raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
+    if environments and not noises:
+        raise ValueError("environments are made from noises; name one or more")
+    if config.task == "enhancement" and (noises or config.gradient.epochs or dev is not None):
+        raise ValueError("an enhancer learns from clean sound by EM alone; leave out noises, dev and gradient.epochs")
+    if config.units.kind == "phones" and (config.task != "words" or not config.model.silence_states):
+        raise ValueError("phones are units of words with silence between; set task to words, and model.silence_states")
+    if config.model.kind == "phone-network" and noises:
+        raise ValueError("a phone network generates the noise that it is trained in; leave out noises")
+
+
+def _learn_phones(
+    config: Config,
+    aligner: PhoneRecognizer,
+    recordings: Sequence[Recording],
+    environments: Sequence[str],
+    fitter: Fitter,
+    store: Path,
+) -> tuple[PhoneRecognizer, torch.Tensor | None]:
+    """Make the system of phones in context. A phone network is trained here, and any other model gets first means."""
+    phones, alignments = tie_contexts(aligner, recordings, fitter, store)
+    words = sorted({word for recording in recordings for word in recording.truth.split()})
+    system = PhoneRecognizer(config, words if len(words) <= MAX_WORDS else [], None, environments, phones=phones)
+    calibrate_levels(system, recordings)
+    corpus = make_corpus(system, recordings, store, [Augmentation()])
+    if not isinstance(system.acoustic_model, PhoneNetwork):
+        return system, class_means(corpus, alignments, system.num_classes)
+    train_on_frames(system, corpus, alignments, fitter)
+    return system, None
 
 
 def _run(
