@@ -1,7 +1,6 @@
 import itertools
 import math
 import random
-import re
 
 import pytest
 import torch
@@ -27,36 +26,44 @@ def scores(graph, strings=STRINGS):
     return BeamSearch(graph)(emissions)
 
 
+def then(first, second):
+    return {one + other for one in first for other in second if len(one + other) < 5}
+
+
+def repeated(strings):
+    for _ in range(2):
+        strings = strings | then(strings, strings)
+    return strings
+
+
 def random_grammar(rng):
-    """JSGF, and a regular expression for the same strings."""
+    """JSGF, and all its strings of up to four words."""
 
     def expansion(depth, rules):
-        kind = rng.choice("wwr" if depth == 0 else "wrssaao*+tn")
+        kind = rng.choice("wwrl" if depth == 0 else "wrssaao*+tn")
         if kind == "r" and rules:
             return f"<r{(index := rng.randrange(len(rules)))}>", rules[index][1]
         if kind in "wr":
-            if rng.random() < 0.2:  # A list that is long enough to meet in a non-emitting state.
-                return "(a | a | b | a | b {tag} | b)", "[ab]"
             words = rng.choices("abc", k=rng.choice([1, 1, 2]))
-            return f'"{" ".join(words)}"' if len(words) > 1 else words[0], "".join(words)
+            return f'"{" ".join(words)}"' if len(words) > 1 else words[0], {"".join(words)}
+        if kind == "l":  # Long enough to meet another in a non-emitting state.
+            return "(a | a | b | a | b {tag} | b)", {"a", "b"}
         if kind == "n":
-            return rng.choice([("<NULL>", ""), ("(<VOID> | a)", "a")])
+            return rng.choice([("<NULL>", {""}), ("(<VOID> | a)", {"a"})])
         (one, first), (two, second) = expansion(depth - 1, rules), expansion(depth - 1, rules)
         return {
-            "s": (f"({one} /* and */ {two})", f"(?:{first})(?:{second})"),
-            "a": (f"(/2/ {one} | /.5/ {two})", f"(?:{first}|{second})"),
-            "o": (f"[{one}]", f"(?:{first})?"),
-            "*": (f"({one})*", f"(?:{first})*"),
-            "+": (f"({one})+", f"(?:{first})+"),
+            "s": (f"({one} /* and */ {two})", then(first, second)),
+            "a": (f"(/2/ {one} | /.5/ {two})", first | second),
+            "o": (f"[{one}]", first | {""}),
+            "*": (f"({one})*", repeated(first) | {""}),
+            "+": (f"({one})+", repeated(first)),
             "t": (f"({one}) {{tag}}", first),
         }[kind]
 
     rules = []
     for index in range(3):
-        text, pattern = expansion(2, rules)
-        if rng.random() < 0.25:
-            text, pattern = f"{text} [<r{index}>]", f"(?:{pattern})+"
-        rules.append((text, f"(?:{pattern})"))
+        text, strings = expansion(2, rules)
+        rules.append((f"{text} [<r{index}>]", repeated(strings)) if rng.random() < 0.25 else (text, strings))
     lines = [f"{'public ' * (index == 2)}<r{index}> = {text}; // A rule." for index, (text, _) in enumerate(rules)]
     return jsgf("\n".join(lines)), rules[2][1]
 
@@ -65,13 +72,13 @@ def random_grammar(rng):
 def test_a_graph_accepts_exactly_the_strings_of_its_grammar(seed):
     rng = random.Random(seed)
     for _ in range(40):
-        text, pattern = random_grammar(rng)
+        text, strings = random_grammar(rng)
         compiled = CompiledGrammar(Grammar.load(text), LEXICON)
         best = scores(compiled.graph)
         for string, score, spans in zip(
             STRINGS, best.scores.tolist(), word_spans(compiled.graph, best.paths), strict=True
         ):
-            assert (score > -math.inf) == bool(re.fullmatch(pattern, "".join(string))), (text, string)
+            assert (score > -math.inf) == ("".join(string) in strings), (text, string)
             assert score == -math.inf or tuple(compiled.words[span.word] for span in spans) == string
 
 
