@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import tasks
 from corpora import VARIANTS, WIDE, Bench, main
 
 from union_torch import Config
 from union_torch.data import read_manifest
-from union_torch.data.audio import write_audio
 from union_torch.evaluation import evaluate, summarize
 from union_torch.training import adapt, train
 
@@ -56,15 +56,29 @@ def no_lead(bench: Bench) -> Iterator[dict]:
 
 
 def pauses(bench: Bench) -> Iterator[dict]:
-    """The strings with two more seconds of their noise floor at each end, so that a noise is long heard alone."""
-    rows, rng = [], np.random.default_rng(0)
-    for row in read_manifest(bench.manifest("fsdd", "test")):
-        before, after = rng.normal(0, 5e-4, (2, 2 * 8000))
-        rows.append(replace(row, audio=bench.work / "pauses" / row.audio.name))
-        write_audio(rows[-1].audio, np.r_[before, row.read(8000), after], 8000)
-    noises = {"band": (5,), "recorded": (5,), "wide": (5,)}
-    yield from bench.test("fsdd", "digits-fullband", ["product pmc"], noises, rows)
-    yield from bench.test("fsdd", "digits", ["posterior", DEFAULT], noises, rows)
+    """The strings with two more seconds of their noise floor at each end, in noise 10 dB below the string itself."""
+    task = tasks.with_pauses(tasks.strings(bench))
+    forms = {"clean": task} | {name: task.in_noise(bench.noise(name), 10) for name in ("band", "recorded", "wide")}
+    for model, scoring, compensation in (("digits-fullband", "product", "pmc"), ("digits", "adaptive", "pmc")):
+        for detect in (False, True):
+            system, options = bench.system("fsdd", model), {"scoring": scoring, "compensation": compensation}
+            results = {
+                name: system.recognize_batch(own.sounds, 8000, detect=detect, **options) for name, own in forms.items()
+            }
+            figures = {name: task.right([result.text for result in own]) for name, own in results.items()}
+            yield {"model": model, **options, "detect": detect} | figures
+
+
+def draws(bench: Bench) -> Iterator[dict]:
+    """Clean speech, when the same recordings are joined into other strings for training and for testing."""
+    for seed in range(3):
+        own = replace(bench, work=bench.work / f"draw{seed}", seed=seed) if seed else bench
+        task = tasks.strings(own)
+        models = {name: own.system("fsdd", name) for name in ("digits", "digits-fullband", "digits-em")}
+        yield {"draw": seed} | {
+            name: task.right([result.text for result in system.recognize_batch(task.sounds, 8000)])
+            for name, system in models.items()
+        }
 
 
 def bursts(bench: Bench) -> Iterator[dict]:
@@ -165,4 +179,4 @@ def adaptation(bench: Bench) -> Iterator[dict]:
 
 if __name__ == "__main__":
     suites = papers_digits, papers_speakers, wide_band, methods, environments, neural, training, adaptation
-    main(__doc__, fsdd, an4, levels, no_lead, pauses, bursts, *suites)
+    main(__doc__, fsdd, an4, levels, no_lead, pauses, draws, bursts, *suites)

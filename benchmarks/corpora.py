@@ -1,10 +1,14 @@
 """The test sets, and the models trained on them, which are kept in a work folder."""
 
 import argparse
+import importlib
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
+from unittest import mock
 
 from common import RESULTS, report
 
@@ -37,6 +41,7 @@ VARIANTS = {
             "training.speed_change": 0,
         },
     ),
+    "digits-em": ("digits", {"gradient.epochs": 0}),
     "digits-mmi": ("digits", {"gradient.epochs": 4}),
     "digits-small": ("digits", {"model.gaussians": 4, "training.speed_change": 0}),
     "fullband-small": ("digits-fullband", {"model.gaussians": 4, "training.speed_change": 0}),
@@ -52,11 +57,12 @@ VARIANTS = {
 class Bench:
     data: Path
     work: Path
+    seed: int = 0
 
     def manifest(self, corpus: str, split: str) -> Path:
         path, recipe = self.work / corpus / f"{split}.csv", corpus.split("/")[0]
         if not path.exists():
-            prepare(recipe, self.data / recipe, self.work / recipe)
+            prepare(recipe, self.data / recipe, self.work / recipe, seed=self.seed)
         return path
 
     def noise(self, spec: str) -> str:
@@ -109,6 +115,12 @@ class Bench:
                 )
                 for row in summarize(trials, words=system.config.task == "words"):
                     yield {"corpus": corpus, "model": model} | row | ({} if row["snr_db"] is None else {"noise": name})
+
+
+def recipe(name: str) -> ModuleType:
+    """One of the scripts that train the built-in models."""
+    with mock.patch.object(sys, "path", [str(Path(__file__).parents[1] / "recipes"), *sys.path]):
+        return importlib.import_module(name)
 
 
 def main(description: str, *suites: Callable[[Bench], Iterator[dict]]) -> None:

@@ -8,10 +8,21 @@ if TYPE_CHECKING:
     from union_torch.config import Config
     from union_torch.graph import Graph
     from union_torch.registry import register
-    from union_torch.systems import Enhancer, Recognizer, SpeakerIdentifier, load
+    from union_torch.systems import Enhancer, Recognizer, SpeakerIdentifier, SpeechDetector, load
 
 __version__ = "0.1.0"
-__all__ = ["Config", "Enhancer", "Graph", "Recognizer", "SpeakerIdentifier", "functional", "load", "nn", "register"]
+__all__ = [
+    "Config",
+    "Enhancer",
+    "Graph",
+    "Recognizer",
+    "SpeakerIdentifier",
+    "SpeechDetector",
+    "functional",
+    "load",
+    "nn",
+    "register",
+]
 
 _HOMES = {
     "Config": "config",
@@ -19,6 +30,7 @@ _HOMES = {
     "Graph": "graph",
     "Recognizer": "systems",
     "SpeakerIdentifier": "systems",
+    "SpeechDetector": "systems",
     "load": "systems",
     "register": "registry",
 }

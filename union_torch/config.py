@@ -117,6 +117,27 @@ class SignalConfig:
 
 
 @dataclass(frozen=True)
+class DetectionConfig:
+    enabled: bool = _setting(True, "whether the model hears only the speech that the detector finds")
+    threshold: float = _setting(0.9, "the probability of speech that a stretch must reach somewhere", 0.001, 0.999)
+    edge_threshold: float = _setting(0.2, "the probability down to which a stretch goes on", 0.001, 0.999)
+    pause: float = _setting(0.45, "the seconds without speech that end a stretch, or an utterance in a stream", 0.1, 10)
+    before: float = _setting(0.25, "the seconds before a stretch that the model also hears", 0, 10)
+    after: float = _setting(0.2, "the seconds after it", 0, 10)
+
+
+@dataclass(frozen=True)
+class ConfidenceConfig:
+    """From misfits to probabilities. ``docs/methods.md`` defines a misfit."""
+
+    threshold: float = _setting(0.3, "the confidence below which reject gives no words", 0, 1)
+    text_misfit: float = _setting(0.2, "the misfit at which a text is as likely to be wrong as right", 0, 10)
+    text_slope: float = _setting(25.0, "how fast its log-odds fall with the misfit", 0, 10_000)
+    word_misfit: float = _setting(0.2, "the misfit at which a word is as likely to be wrong as right", 0, 10)
+    word_slope: float = _setting(25.0, "how fast its log-odds fall with the misfit", 0, 10_000)
+
+
+@dataclass(frozen=True)
 class TextConfig:
     normalize: bool = _setting(True, "whether transcripts are put in lower case, without punctuation or numerals")
 
@@ -128,10 +149,6 @@ class ConstantsConfig:
     trust: float = _setting(0.7, "added to each stream's log-odds of being clean, in adaptive", -20, 20)
     filler_share: float = _setting(0.4, "how far silence scores from the mean class to the best, in adaptive", 0, 1)
     level_correction: float = _setting(0.7, "the most that PMC turns the model down, in nats of power", 0, 20)
-    faint_level: float = _setting(-5.0, "steady sound this many nats below the training data is silence", -100, 0)
-    steady_db: float = _setting(
-        3.0, "sound of any level whose bands all stay this near their medians is silence", 0, 20
-    )
     segment_cost: float = _setting(2.0, "nats for each frame of a segment that is dropped", 0, 1000)
     segment_back_off: float = _setting(5.0, "further nats for a frame that is dropped alone", 0, 1000)
     whole_seconds: float = _setting(15.0, "the longest sound that is decoded in one window", 1, 600)
@@ -186,6 +203,8 @@ class Config:
     units: UnitsConfig = UnitsConfig()
     phone_network: PhoneNetworkConfig = PhoneNetworkConfig()
     search: SearchConfig = SearchConfig()
+    detection: DetectionConfig = DetectionConfig()
+    confidence: ConfidenceConfig = ConfidenceConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:

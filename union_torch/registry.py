@@ -205,5 +205,6 @@ compensators.add("environment", "EnvironmentChoice", "Picks among models trained
 
 noise_estimates.add("track", "from_pauses", "The quarter of the frames with the least speech, wherever they lie")
 noise_estimates.add("first", "from_start", "The first ten frames, which must hold no speech")
+noise_estimates.add("minimum", "from_minimum", "Minimum statistics: the least power of the 1.5 s around each frame")
 noise_estimates.add("oracle", "from_added_noise", "The noise that evaluate added, frame by frame")
 # fmt: on

@@ -12,7 +12,7 @@ from union_torch._files import from_os
 from union_torch.cli.output import complain
 from union_torch.config import preset_files, settings
 
-_MODELS = "a model file, the built-in english, or a CTC network as hf:NAME"
+_MODELS = "a model file, the built-in english or speaker-background, or a CTC network as hf:NAME"
 _NOISES = "a file or folder, band[:2-3], narrow[:HZ], moving, ringtone, white, burst:SHARE[@POSITION]:NOISE, or A+B"
 
 
@@ -44,7 +44,9 @@ def make_parser() -> ArgumentParser:
         _prepare,
         _train,
         _recognize,
+        _listen,
         _identify,
+        _detect,
         _enhance,
         _evaluate,
         _inspect,
@@ -115,8 +117,31 @@ def _train(parser: ArgumentParser) -> None:
 def _recognize(parser: ArgumentParser) -> None:
     """Print the words in recordings."""
     _add_inference(parser, ["text", "json", "ctm", "kaldi"])
-    _add_grammar(parser)
-    parser.add_argument("--n-best", type=_count, default=1, metavar="N", help="list N distinct strings; needs --json")
+    _add_answer(parser)
+
+
+def _listen(parser: ArgumentParser) -> None:
+    """Print the words of each utterance as it ends, from standard input or a microphone."""
+    parser.add_argument("model", help=_MODELS)
+    parser.add_argument("--rate", type=int, metavar="HZ", help="that of raw 16-bit samples, or of the microphone")
+    parser.add_argument(
+        "--microphone", nargs="?", const="", metavar="DEVICE", help="listen to the usual one, or one by name or number"
+    )
+    _add_method(parser)
+    _add_answer(parser)
+    _add_format(parser, ["text", "json"])
+    parser.add_argument("--partial", action="store_true", help="also print the text under way; needs --json")
+
+
+def _detect(parser: ArgumentParser) -> None:
+    """Print the seconds at which speech starts and ends in recordings."""
+    _add_recordings(parser)
+    known = dict(settings())
+    for name in ("threshold", "pause"):
+        parser.add_argument(f"--{name}", type=float, default=SUPPRESS, help=known[f"detection.{name}"].metadata["help"])
+    parser.add_argument("--channel", type=_count, metavar="N", help="hear only this channel, from 1")
+    _add_format(parser, ["text", "json"])
+    _add_device(parser)
 
 
 def _identify(parser: ArgumentParser) -> None:
@@ -198,6 +223,10 @@ def _doctor(parser: ArgumentParser) -> None:
 
 def _add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("model", help=_MODELS)
+    _add_recordings(parser)
+
+
+def _add_recordings(parser: ArgumentParser) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="audio files, folders, manifests, or - for standard input"
     )
@@ -211,10 +240,14 @@ def _add_update(parser: ArgumentParser) -> None:
 def _add_inference(parser: ArgumentParser, formats: list[str]) -> None:
     _add_inputs(parser)
     _add_method(parser)
+    _add_format(parser, formats)
+    parser.add_argument("--out", metavar="FILE", help="write the results here, whole or not at all")
+
+
+def _add_format(parser: ArgumentParser, formats: list[str]) -> None:
     style = parser.add_mutually_exclusive_group()
     style.add_argument("--format", choices=formats, default="text", help="how to write the results")
     style.add_argument("--json", dest="format", action="store_const", const="json", help="the same as --format json")
-    parser.add_argument("--out", metavar="FILE", help="write the results here, whole or not at all")
 
 
 def _add_method(parser: ArgumentParser) -> None:
@@ -223,7 +256,9 @@ def _add_method(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--compensation", metavar="NAME", help=f"{_listed(registry.compensators)}; none if only --scoring is given"
     )
-    parser.add_argument("--noise-estimate", default="track", metavar="HOW", help="track, first, or a noise recording")
+    parser.add_argument(
+        "--noise-estimate", default="track", metavar="HOW", help="track, first, minimum, or a noise recording"
+    )
     _add_signal(parser)
     _add_device(parser)
 
@@ -233,6 +268,7 @@ def _add_signal(parser: ArgumentParser) -> None:
         "--channel", type=_channel, metavar="N", help="hear only this channel, from 1; or union, to unite them all"
     )
     parser.add_argument("--enhance", action="store_true", help="put the enhancer in front")
+    parser.add_argument("--detect", action=BooleanOptionalAction, help="whether the model hears only the speech")
     stages = _listed(["none", *registry.signal_stages])
     parser.add_argument(
         "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
@@ -256,6 +292,15 @@ def _add_grammar(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
     parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
+
+
+def _add_answer(parser: ArgumentParser) -> None:
+    _add_grammar(parser)
+    parser.add_argument("--n-best", type=_count, default=1, metavar="N", help="list N distinct strings; needs --json")
+    parser.add_argument("--reject", action="store_true", help="give no words for speech that is outside the grammar")
+    parser.add_argument(
+        "--min-confidence", dest="reject", type=float, default=False, metavar="P", help="reject below this, from 0 to 1"
+    )
 
 
 def _add_text(parser: ArgumentParser) -> None:

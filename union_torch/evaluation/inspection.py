@@ -18,7 +18,7 @@ from union_torch.systems.inputs import Audio
 
 @dataclass(frozen=True)
 class Inspection:
-    """One recording, less any digital silence.
+    """What a model heard of one recording.
 
     Attributes:
         title: The answer and the method.
@@ -97,6 +97,9 @@ def inspect(
         system.sample_rate,
     )
     trace = pipeline.trace(audio, sample_rate)
+    answer = trace.result
+    if not trace.batches:  # There is no speech, so draw all that there is.
+        trace = system.pipeline(sample_rate, **options | {"detect": False}).trace(trace.waveforms[0][1], rate)
     if not trace.batches:
         raise ValueError("there is nothing to inspect: the recording is digital silence, with under one frame of sound")
 
@@ -109,10 +112,10 @@ def inspect(
             core = np.flatnonzero((window.core_start <= starts) & (starts < window.core_stop))
             parts.append((starts[core], *(value[item].numpy(force=True)[core] for value in values)))
     starts, spectrum, orders, clean = map(np.concatenate, zip(*sorted(parts, key=lambda part: part[0][0]), strict=True))
-    answer = getattr(trace.result, system.truth_column)
+    said = getattr(answer, system.truth_column) or ""
     return Inspection(
-        f"{answer or ''}  (scoring {pipeline.scorer}, compensation {pipeline.compensation})",
-        getattr(trace.result, "words", ()),
+        f"{said}  (scoring {pipeline.scorer}, compensation {pipeline.compensation})",
+        getattr(answer, "words", ()),
         np.array([trace.segments.restore(start, is_end=False) for start in starts]) / rate,
         front_end.hop_length / rate,
         spectrum,

@@ -18,13 +18,13 @@ def frame_mask(lengths: Tensor, frames: int) -> Tensor:
     return torch.arange(frames, device=lengths.device) < lengths[..., None]
 
 
-def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int) -> Tensor:
+def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int | None = None) -> Tensor:
     """Short-time power, ``(..., samples) -> (..., frames, bins)``, with each frame's DC offset removed.
 
-    The transform's size is the window's length, rounded up to a power of two.
+    If ``size`` is omitted, that of the transform is the window's length, rounded up to a power of two.
     """
     frames = waveforms.unfold(-1, len(window), hop_length)
-    spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, fft_size(len(window)))
+    spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, size or fft_size(len(window)))
     return spectrum.real.square() + spectrum.imag.square()
 
 

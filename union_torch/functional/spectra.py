@@ -1,10 +1,8 @@
 """Finding the noise in log mel spectra ``(batch, frames, channels)``, and taking it out."""
 
-import math
-
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, pad
 
 from union_torch.functional.features import frame_mask, masked_quantile
 
@@ -32,26 +30,24 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
 
 
-def is_steady(log_mel: Tensor, lengths: Tensor) -> Tensor:
-    """Whether each recording's power and mean log power both stay within a range that no speech would."""
-    mask = frame_mask(lengths, log_mel.shape[1])
-    contours = smooth(torch.stack([log_mel.logsumexp(-1), log_mel.mean(-1)], -1), mask, 7)
-    highest, lowest = (torch.where(mask[..., None], sign * contours, -math.inf).amax(1) for sign in (1, -1))
-    power_db, mean_db = ((highest + lowest) * 10 / math.log(10)).unbind(-1)
-    return (power_db < 9) & (mean_db < 3)  # In a rumble, the power rests on few channels and wanders more.
+def running_minimum(values: Tensor, frames: int) -> Tensor:
+    """The least of each frame and those before it, ``frames`` in all. Each pass doubles the span."""
+    span = 1
+    while span < min(frames, values.shape[1]):
+        step = min(span, frames - span)
+        values, span = torch.cat([values[:, :step], values[:, step:].minimum(values[:, :-step])], 1), span + step
+    return values
 
 
-def is_stationary(log_mel: Tensor, lengths: Tensor, limit_db: float) -> Tensor:
-    """Whether every fifth of the channels rises less than ``limit_db`` above its median, and falls not much further.
+def tracked_minimum(log_mel: Tensor, smoothing: int, window: int) -> Tensor:
+    """Minimum statistics (Virtanen, Singh and Raj 2013, 4.4.3), which looks only back and lies below the noise's mean.
 
-    Hiss, hum and rumble stay within 3 dB over 11 frames. Speech does not, even in noise that is 5 dB louder.
+    It is the least, over ``window`` frames, of the power averaged over ``smoothing`` frames. A moving average takes
+    the place of the book's recursion, so that nothing older counts and a stream can be taken up anywhere.
     """
-    mask = frame_mask(lengths, log_mel.shape[1])
-    bands = torch.stack([part.mean(-1) for part in log_mel.tensor_split(min(5, log_mel.shape[2]), -1)], -1)
-    bands = smooth(bands, mask, 11)
-    mask = frame_mask(lengths - 3, log_mel.shape[1]) & (torch.arange(log_mel.shape[1], device=mask.device) >= 3)
-    rises = torch.where(mask[..., None], bands - masked_quantile(bands, mask, 0.5), 0)
-    return rises.maximum(-rises / 1.5).amax((1, 2)) * 10 / math.log(10) < limit_db
+    power, frames = pad(log_mel.clamp_max(80).exp(), (0, 0, smoothing - 1, 0)), log_mel.shape[1]
+    counts = torch.arange(1, frames + 1, device=log_mel.device).clamp_max(smoothing)[:, None]
+    return running_minimum(power.unfold(1, frames, 1).sum(1).mT / counts, window).log()
 
 
 def subtract_spectrum(log_mel: Tensor, noise: Tensor, factor: float, floor: float) -> Tensor:

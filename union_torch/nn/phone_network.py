@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from union_torch.functional.features import frame_mask
+from union_torch.nn.blocks import Block
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.unions import MarginalUnion
 
@@ -16,23 +17,6 @@ _VALUES = 16  # Of each hidden variable.
 _VOTE_SCALE = 0.1  # Votes start small, where the union is nearly linear and learns as fast as a sum.
 _PAST_STEPS, _FUTURE_STEPS = 24, 6  # Over which the level is found.
 _FLOOR = -12.0  # In nats below the level.
-
-
-class _Block(nn.Module):
-    """Mixes five steps in each feature, then the features in each step."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.context = nn.Conv2d(width, width, (1, 5), padding=(0, 2), groups=width)
-        self.norm, self.up, self.down = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
-        with torch.no_grad():
-            self.context.weight[..., 2] += 1
-            self.down.weight.mul_(0.3)
-
-    def forward(self, steps: Tensor, present: Tensor) -> Tensor:
-        # With the channels last in memory, as they are here, a depthwise convolution is several times faster.
-        around = self.context((steps * present)[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
-        return steps + self.down(self.up(self.norm(around)).relu())
 
 
 class PhoneNetwork(nn.Module):
@@ -71,7 +55,7 @@ class PhoneNetwork(nn.Module):
         self.votes = nn.ModuleList(nn.Linear(size, width) for _ in range(bands))
         self.trust = nn.Conv1d(bands * size, bands, 3, padding=1, groups=bands) if union else None
         self.entry = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width))
-        self.blocks = nn.ModuleList(_Block(width) for _ in range(layers))
+        self.blocks = nn.ModuleList(Block(width) for _ in range(layers))
         self.frames = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, _STRIDE * _BOTTLENECK))
         self.output = nn.Linear(_BOTTLENECK, classes)
         self.register_buffer("log_prior", torch.full((classes,), -math.log(classes)))

@@ -3,6 +3,7 @@
 from union_torch.systems.acoustic_models import AcousticModel
 from union_torch.systems.compensators import Compensator
 from union_torch.systems.ctc_recognizer import CTCRecognizer
+from union_torch.systems.detector import SpeechDetector
 from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.identifier import SpeakerIdentifier
 from union_torch.systems.loading import load
@@ -14,6 +15,7 @@ from union_torch.systems.recognizer import Recognizer
 from union_torch.systems.scorers import Scorer
 from union_torch.systems.signal_stages import SignalStage
 from union_torch.systems.speaker_ranking import Candidate, Identification, Verification
+from union_torch.systems.streaming import Stream
 from union_torch.systems.word_search import Recognition, Word
 
 __all__ = [
@@ -34,6 +36,8 @@ __all__ = [
     "Scorer",
     "SignalStage",
     "SpeakerIdentifier",
+    "SpeechDetector",
+    "Stream",
     "Trace",
     "Verification",
     "Word",

@@ -56,7 +56,7 @@ class Decision(ABC, Generic[Result]):
 
     @abstractmethod
     def join(self, results: Sequence[WindowResult], segments: Segments) -> Result:
-        """A recording's result, from its windows that are not silent, in order."""
+        """A recording's result, from its windows in order. It has none if it holds no speech."""
 
 
 def orders_along(frames: FrameScores, classes: Tensor, present: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.enhancement import CleanPrior, bin_drops, expected_drops
 from union_torch.functional.features import fft_size, masked_quantile, without_autocast
 from union_torch.graph import Graph
-from union_torch.systems.inputs import Audio
+from union_torch.systems.inputs import Audio, to_numpy
 from union_torch.systems.model import Model
 from union_torch.systems.overlap import in_windows
 
@@ -69,8 +69,7 @@ class Enhancer(Model):
         elif sample_rate is None:
             raise ValueError("a waveform needs its sample_rate")
         elif isinstance(audio, Tensor):
-            array = (audio.float() if audio.is_floating_point() else audio).numpy(force=True)
-            return torch.from_numpy(self.enhance(array, sample_rate)).to(
+            return torch.from_numpy(self.enhance(to_numpy(audio), sample_rate)).to(
                 audio.device, audio.dtype if audio.is_floating_point() else None
             )
         else:

@@ -20,7 +20,7 @@ from union_torch.systems.speaker_ranking import Identification, SpeakerRanking, 
 class SpeakerIdentifier(System[Identification]):
     """A Gaussian mixture for each speaker, then one of all of them: the background model.
 
-    Get one from :func:`union_torch.load` or by training.
+    Get one by training, or by enrolling people in ``load("speaker-background")``.
 
     Attributes:
         thresholds: For each scorer, the score needed to accept a claim, and to answer with the best speaker rather
@@ -37,8 +37,8 @@ class SpeakerIdentifier(System[Identification]):
         thresholds: Mapping[str, Sequence[float]] | None = None,
         environments: Sequence[str] = (),
     ) -> None:
-        if not labels or len(set(labels)) != len(labels):
-            raise ValueError("a speaker identifier needs one or more speakers, each listed once")
+        if len(set(labels)) != len(labels):
+            raise ValueError("a speaker identifier needs its speakers each listed once")
         super().__init__(config, labels, len(labels) + 1, environments)
         self.thresholds = {name: (float(claim), float(best)) for name, (claim, best) in (thresholds or {}).items()}
         self._columns = {label: column for column, label in enumerate(labels)}
@@ -82,7 +82,11 @@ class SpeakerIdentifier(System[Identification]):
             raise ValueError(
                 "n_best, grammar, words, dictionary and beam are for recognisers; an identifier ranks every speaker"
             )
-        return SpeakerRanking(scorer, compensated, self.labels, self.thresholds, options.reject)
+        if not isinstance(options.reject, bool) and options.reject not in (0, 1):
+            raise ValueError("an identifier has thresholds of its own, so reject must be true or false")
+        if not self.labels:
+            raise ValueError("this model knows nobody yet; add people with enroll, from ten seconds of each")
+        return SpeakerRanking(scorer, compensated, self.labels, self.thresholds, bool(options.reject))
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"thresholds": self.thresholds}

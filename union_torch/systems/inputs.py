@@ -1,5 +1,7 @@
 """Every form in which a caller may hand over audio."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -18,13 +20,28 @@ def audio_name(audio: Audio) -> str:
 
 def to_channels(audio: Audio, sample_rate: int | None, target_rate: int, channel: int | None = None) -> np.ndarray:
     """Any kind of input as ``(channels, samples)`` at the target rate. ``sample_rate`` is that of bare samples."""
+    return _read(audio, sample_rate, target_rate, channel)[0]
+
+
+def with_own_rate(audio: Audio, sample_rate: int | None, channel: int | None = None) -> tuple[np.ndarray, int]:
+    """The same without resampling, and its rate."""
+    return _read(audio, sample_rate, None, channel)
+
+
+def to_numpy(samples: Any) -> Any:
+    """A tensor as an array. Anything else is left alone."""
+    if isinstance(samples, Tensor):
+        return (samples.float() if samples.is_floating_point() else samples).numpy(force=True)
+    return samples
+
+
+def _read(audio: Audio, rate: int | None, target_rate: int | None, channel: int | None) -> tuple[np.ndarray, int]:
     if isinstance(audio, Utterance):
         span = {"start": audio.start, "end": audio.end}
-        return read_channels(audio.audio, target_rate, channel=audio.channel or channel, **span)[0]
+        return read_channels(audio.audio, target_rate, channel=audio.channel or channel, **span)
     if is_source(audio):
-        return read_channels(audio, target_rate, channel=channel)[0]
-    if sample_rate is None:
-        raise ValueError(f"a waveform needs its sample_rate; the model itself works at {target_rate} Hz")
-    if isinstance(audio, Tensor):
-        audio = (audio.float() if audio.is_floating_point() else audio).numpy(force=True)
-    return as_channels(audio, sample_rate, target_rate, channel)
+        return read_channels(audio, target_rate, channel=channel)
+    if rate is None:
+        advice = f"; the model itself works at {target_rate} Hz" if target_rate else ""
+        raise ValueError(f"a waveform needs its sample_rate{advice}")
+    return as_channels(to_numpy(audio), rate, target_rate or rate, channel), target_rate or rate

@@ -25,9 +25,10 @@ BUILT_IN = {path.stem: path for path in (Path(__file__).parents[1] / "models").g
 
 @standard_torch(grad=False)
 def load(path: PathLike, device: torch.device | str = "cpu") -> AnyModel:
-    """Read a model file, the built-in ``"english"`` or ``"speech-enhancer"``, or a CTC network as ``"hf:NAME"``.
+    """Read a model file, a built-in model, or a CTC network as ``"hf:NAME"``.
 
-    A file of that name wins. This runs no pickle, and imports nothing that the file names.
+    ``"english"``, ``"speaker-background"`` and ``"speech-enhancer"`` are built in. A file of that name wins.
+    This runs no pickle, and imports nothing that the file names.
     """
     if not Path(path).is_file():
         if str(path).startswith(PREFIX):

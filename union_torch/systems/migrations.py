@@ -20,8 +20,6 @@ def _from_format_1(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None
         "trust": 0.7,
         "filler_share": 0.4,
         "level_correction": 0.7,
-        "faint_level": -5.0,
-        "steady_db": 3.0,
         "segment_cost": 2.0,
         "segment_back_off": 5.0,
         "whole_seconds": 15.0,
@@ -32,7 +30,16 @@ def _from_format_1(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None
     }
 
 
-_MIGRATIONS: list[Callable[[dict[str, Any], dict[str, Tensor]], None]] = [_from_format_1]
+def _from_format_2(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """The speech detector takes the place of two tests for steady sound."""
+    config = metadata.get("config")
+    constants = config.get("constants") if isinstance(config, dict) else None
+    if isinstance(constants, dict):
+        constants.pop("faint_level", None)
+        constants.pop("steady_db", None)
+
+
+_MIGRATIONS: list[Callable[[dict[str, Any], dict[str, Tensor]], None]] = [_from_format_1, _from_format_2]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 

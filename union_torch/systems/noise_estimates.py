@@ -17,6 +17,10 @@ def from_start(observation: Observation) -> NoiseEstimate:
     return NoiseEstimate.from_start(observation.info.linear_front_end, observation.log_mel, observation.lengths)
 
 
+def from_minimum(observation: Observation) -> NoiseEstimate:
+    return NoiseEstimate.minimum(observation.info.linear_front_end, observation.log_mel, observation.lengths)
+
+
 def from_added_noise(observation: Observation) -> NoiseEstimate:
     if observation.added_noise is None:
         raise ValueError("an oracle must know the noise that was added, so it works only in evaluate")

@@ -22,7 +22,7 @@ class Options:
         scoring: The scorer, as ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``.
         order: The order for ``union``, or the highest order for a scorer that chooses its own.
         compensation: The model's default if this and ``scoring`` are both omitted; none if only this is.
-        noise_estimate: ``"track"``, ``"first"`` for the first frames, or a recording of the noise alone.
+        noise_estimate: ``"track"``, ``"first"``, ``"minimum"``, or a recording of the noise alone.
         channel: The channel to hear, from 1, or ``"union"`` to run each through the model and unite them. Their mix if
             omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
@@ -32,7 +32,9 @@ class Options:
         beam: How far a path may fall behind the best before the search drops it. ``inf`` makes the search exact.
         enhance: Whether to put the built-in enhancer before the other stages.
         n_best: How many distinct strings a recogniser finds.
-        reject: Whether an identifier answers "none of them" for a recording that suits nobody.
+        reject: Whether a recogniser gives no words where its confidence is low, and an identifier answers "none of
+            them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep.
+        detect: Whether the model hears only what the speech detector finds.
     """
 
     scoring: str | None = None
@@ -42,12 +44,13 @@ class Options:
     channel: int | str | None = None
     stages: Sequence[str] | str | None = None
     n_best: int = 1
-    reject: bool = False
+    reject: bool | float = False
     grammar: PathLike | Grammar | None = None
     words: Sequence[str] | str | None = None
     dictionary: PathLike | None = None
     beam: float | None = None
     enhance: bool = False
+    detect: bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.channel, str) and self.channel != UNION:
@@ -56,6 +59,8 @@ class Options:
             raise ValueError(f"beam must be above 0, not {self.beam}")
         if self.grammar is not None and self.words is not None:
             raise ValueError("give a grammar or words, not both")
+        if not 0 <= self.reject <= 1:
+            raise ValueError(f"reject must be true, false or a confidence from 0 to 1, not {self.reject}")
         if not 1 <= self.n_best <= _MAX_N_BEST:
             raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
 

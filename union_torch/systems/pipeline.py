@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from typing import Generic, NamedTuple
 
@@ -14,11 +14,11 @@ from union_torch import registry
 from union_torch._names import unknown
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
-from union_torch.functional.spectra import is_stationary, is_steady
 from union_torch.nn import NoiseEstimate
 from union_torch.systems.batching import batch_frames, group_by_length, pad_windows
 from union_torch.systems.compensators import NONE, Compensator
 from union_torch.systems.decision import Decided, Decision, Result, WindowResult
+from union_torch.systems.detector import SpeechDetector
 from union_torch.systems.inputs import Audio, audio_name
 from union_torch.systems.microphones import unite_microphones
 from union_torch.systems.model import Model
@@ -40,7 +40,6 @@ class BatchTrace(NamedTuple):
 
     Attributes:
         windows: The samples of each, counted within the segments.
-        silent: Whether each held only a steady hiss, and so added nothing to the result.
         observation: The spectra, features and evidence before compensation. Those of the first microphone, if
             several are united.
         compensated: The same after it.
@@ -50,7 +49,6 @@ class BatchTrace(NamedTuple):
     """
 
     windows: list[Window]
-    silent: list[bool]
     observation: Observation
     compensated: Observation
     scores: Tensor
@@ -65,7 +63,7 @@ class Trace(Generic[Result]):
     Attributes:
         result: As :meth:`Pipeline.run` gives it.
         waveforms: ``"input"``, then each signal stage's name, with the ``(channels, samples)`` that it gave.
-        segments: The first sample of each stretch of sound, and the one after its last, as ``spans``.
+        segments: The first sample of each stretch that the model heard, and the one after its last, as ``spans``.
         batches: The windows of those stretches, as they were scored.
     """
 
@@ -85,6 +83,7 @@ class Pipeline(Generic[Result]):
         options: As they were given.
         scorer: The scorer.
         compensation: The name of the ``compensator``.
+        detector: What finds the speech, unless that is turned off.
     """
 
     @standard_defaults()
@@ -95,6 +94,8 @@ class Pipeline(Generic[Result]):
         defaults, provided = model.config.scoring, model.provides
         self.info = ModelInfo(model.config, model.front_end, model.state_durations())
         self.signal = SignalChain(model, options.stages, enhance=options.enhance)
+        detect = model.config.detection.enabled if options.detect is None else options.detect
+        self.detector = SpeechDetector(model.device, **asdict(model.config.detection)) if detect else None
         spec = defaults.default if options.scoring is None else options.scoring
         self.scorer = parse_scorer(spec, options.order, self.info, provided)
         usual = defaults.compensation if options.scoring is None else NONE
@@ -130,9 +131,10 @@ class Pipeline(Generic[Result]):
                 f"{audio_name(audio)} lasts {minutes:.1f} minutes, and a trace takes up to {_MAX_TRACE_MINUTES}"
             )
         waveforms, batches = list(self.signal.steps(channels)), list[BatchTrace]()
-        heard = self._microphones(waveforms[-1][1])
-        ((result,),) = self._decide([heard], [self.decision], None, batches.append)
-        return Trace(result, waveforms, Segments.find(mix_channels(heard), self.model.sample_rate), batches)
+        heard = self.microphones(waveforms[-1][1])
+        segments = self.segments([heard])
+        ((result,),) = self._decide([heard], segments, [self.decision], None, batches.append)
+        return Trace(result, waveforms, segments[0], batches)
 
     @standard_defaults()
     def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -180,20 +182,29 @@ class Pipeline(Generic[Result]):
         added_noise: Sequence[np.ndarray] | None = None,
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores, as tuning needs them."""
-        waveforms = [self._microphones(self.signal.after_stages(channels)) for channels in recordings]
+        waveforms = [self.microphones(self.signal.after_stages(channels)) for channels in recordings]
         with standard_torch(grad=False), torch.inference_mode():  # Nothing leaves it but Python values.
-            return self._decide(waveforms, decisions, added_noise)
+            return self._decide(waveforms, self.segments(waveforms), decisions, added_noise)
+
+    def segments(self, waveforms: Sequence[np.ndarray]) -> list[Segments]:
+        """What the model is to hear of each: the speech, without any digital silence."""
+        rate = self.model.sample_rate
+        sounds = [Segments.find(mix_channels(channels), rate) for channels in waveforms]
+        if self.detector is None:
+            return sounds
+        found = (self.detector.to_hear(own, rate) for own in self.detector.log_odds(waveforms, rate))
+        return [sound.within(speech) for sound, speech in zip(sounds, found, strict=True)]
 
     def _decide(
         self,
         waveforms: Sequence[np.ndarray],
+        segments: Sequence[Segments],
         decisions: Sequence[Decision[Result]],
         added_noise: Sequence[np.ndarray] | None,
         keep: Callable[[BatchTrace], None] | None = None,
     ) -> list[list[Result]]:
-        segments = [Segments.find(mix_channels(waveform), self.model.sample_rate) for waveform in waveforms]
         found: list[list[list[WindowResult]]] = [[[] for _ in waveforms] for _ in decisions]
-        for owners, windows, observations, silent in self._batches(waveforms, segments, decisions[0], added_noise):
+        for owners, windows, observations in self._batches(waveforms, segments, decisions[0], added_noise):
             observation, compensated, others = observations[0], self.compensator(observations[0]), observations[1:]
             heard = [self.scorer.propose(one) for one in (compensated, *map(self.compensator, others))]
             proposals = [self._unite(each, compensated.lengths) for each in zip(*heard, strict=True)]
@@ -204,10 +215,10 @@ class Pipeline(Generic[Result]):
             for decision, results in zip(decisions, found, strict=True):
                 decided = decision.decide(proposals, compensated.lengths)
                 outcomes = map(WindowResult, windows, decided.findings, self._order_counts(decided))
-                for owner, outcome, skip in zip(owners, outcomes, silent, strict=True):
-                    results[owner] += [] if skip else [outcome]
+                for owner, outcome in zip(owners, outcomes, strict=True):
+                    results[owner].append(outcome)
                 if keep is not None:
-                    keep(BatchTrace(windows, silent, observation, compensated, *decided[1:]))
+                    keep(BatchTrace(windows, observation, compensated, *decided[1:]))
         return [
             [
                 decision.join(sorted(own, key=lambda result: result.window), parts)
@@ -222,8 +233,8 @@ class Pipeline(Generic[Result]):
         segments: Sequence[Segments],
         decision: Decision[Result],
         added_noise: Sequence[np.ndarray] | None,
-    ) -> Iterator[tuple[list[int], list[Window], list[Observation], list[bool]]]:
-        """For each batch: whose windows it has, those windows, each microphone's observation, and which are silent."""
+    ) -> Iterator[tuple[list[int], list[Window], list[Observation]]]:
+        """For each batch: whose windows it has, those windows, and each microphone's observation."""
         model, front_end = self.model, self.model.front_end
         sounds, noises = (
             [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
@@ -244,13 +255,12 @@ class Pipeline(Generic[Result]):
                 observations = [
                     self.observe(one, lengths, noise) for one in pad_windows(sounds, chosen, model.device).unbind(1)
                 ]
-                silent = [all(each) for each in zip(*(_silent(one, lengths) for one in observations), strict=True)]
-                yield [owner for owner, _ in chosen], [window for _, window in chosen], observations, silent
+                yield [owner for owner, _ in chosen], [window for _, window in chosen], observations
 
     def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> FrameScores:
         return unite_microphones(each, lengths, self.model.sample_rate / self.model.front_end.hop_length)
 
-    def _microphones(self, channels: np.ndarray) -> np.ndarray:
+    def microphones(self, channels: np.ndarray) -> np.ndarray:
         """What the model hears of ``(channels, samples)`` that have been through the stages."""
         return channels if self.options.channel == UNION else mix_channels(channels)[None]
 
@@ -258,12 +268,3 @@ class Pipeline(Generic[Result]):
         orders = decided.orders
         counts = orders.new_zeros(len(orders), self.info.streams + 1)
         return counts.scatter_add(1, orders.clamp_min(0), (orders >= 0).long()).tolist()
-
-
-def _silent(observation: Observation, samples: Tensor) -> list[bool]:
-    """Level normalisation would turn a hiss up until it sounded like a word. A loud one must be steadier to count."""
-    constants, seconds = observation.info.config.constants, samples / observation.front_end.sample_rate
-    silent = (seconds > 0.5) & is_stationary(observation.log_mel, observation.lengths, constants.steady_db)
-    if (faint := (seconds > 0.25) & (observation.level.flatten() < constants.faint_level)).any():
-        silent |= faint & is_steady(observation.log_mel, observation.lengths)
-    return silent.tolist()

@@ -21,6 +21,7 @@ from union_torch.systems.base import System
 from union_torch.systems.inputs import Audio
 from union_torch.systems.options import Options
 from union_torch.systems.scorers import Scorer
+from union_torch.systems.streaming import Stream
 from union_torch.systems.word_search import Recognition, WordDecision, WordSearch
 
 _GRAMMARS = {"loop": decoding.word_loop, "isolated": decoding.isolated_words}
@@ -104,15 +105,23 @@ class Recognizer(System[Recognition]):
         options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
         return self.pipeline(sample_rate, channel=channel, n_best=n_best, **options).run(audio, sample_rate)
 
+    def stream(self, sample_rate: int | None = None, **options: Any) -> Stream:
+        """Start to recognise sound that arrives in chunks, at the model's rate if no other is given.
+
+        The keywords are those of :meth:`recognize_batch`.
+        """
+        rate, detect = self.sample_rate if sample_rate is None else sample_rate, options.pop("detect", None)
+        pipeline = self.pipeline(rate, detect=False, **options)
+        return Stream(pipeline, rate, self.config.detection.enabled if detect is None else detect)
+
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
-        if options.reject:
-            raise ValueError("reject is for speaker identifiers")
+        reject = self.config.confidence.threshold if options.reject is True else float(options.reject)
         grammar = options.grammar if options.words is None else decoding.Grammar.from_phrases(options.words)
         if grammar is None:
-            return self._search_without_grammar(scorer, compensated, options)
+            return replace(self._search_without_grammar(scorer, compensated, options), reject=reject)
         grammar = grammar if isinstance(grammar, decoding.Grammar) else decoding.Grammar.load(grammar)
         compiled = self._compiled(grammar, self._lexicon_for(options), self.config.text.normalize)
-        return replace(self._search(scorer, compensated, options, compiled), grammar=compiled)
+        return replace(self._search(scorer, compensated, options, compiled), grammar=compiled, reject=reject)
 
     def _search_without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         lexicon, penalties = self._lexicon_for(options), self.insertion_penalties

@@ -29,10 +29,14 @@ class Segments:
         size = max(2, round(_BLOCK_SECONDS * sample_rate))
         starts = np.arange(0, max(1, len(waveform) - size + 1), size)
         ranges = np.maximum.reduceat(waveform, starts) - np.minimum.reduceat(waveform, starts)
-        sounding = np.pad(ranges > _SILENT_LEVEL * ranges.max(), 1)
-        first, after = np.append(starts, len(waveform))[np.flatnonzero(sounding[1:] != sounding[:-1])].reshape(-1, 2).T
-        wide = first[1:] - after[:-1] >= _MIN_GAP_SECONDS * sample_rate
-        return cls(np.stack([np.append(first[:1], first[1:][wide]), np.append(after[:-1][wide], after[-1:])], 1))
+        spans = np.append(starts, len(waveform))[runs(ranges > _SILENT_LEVEL * ranges.max())]
+        return cls(bridged(spans, _MIN_GAP_SECONDS * sample_rate))
+
+    def within(self, others: np.ndarray) -> "Segments":
+        """The parts of these that lie in some other spans, which are in order and apart."""
+        edges = np.concatenate([self.spans, others]).ravel()
+        order = np.lexsort((np.resize([1, 0], len(edges)), edges))  # An end comes before a start at the same place.
+        return Segments(edges[order][runs(np.resize([1, -1], len(edges))[order].cumsum() == 2)])
 
     def cut(self, waveform: np.ndarray) -> np.ndarray:
         """Join the segments of ``(..., samples)``."""
@@ -47,6 +51,18 @@ class Segments:
     @cached_property
     def _ends(self) -> list[int]:
         return np.diff(self.spans).cumsum().tolist()
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """The first place of each run of True, and the one after its last, ``(runs, 2)``."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def bridged(spans: np.ndarray, gap: float) -> np.ndarray:
+    """Join the spans that are less than ``gap`` apart."""
+    first, after = spans.T
+    wide = first[1:] - after[:-1] >= gap
+    return np.stack([np.append(first[:1], first[1:][wide]), np.append(after[:-1][wide], after[-1:])], 1)
 
 
 class Window(NamedTuple):

@@ -60,6 +60,14 @@ class Verification:
         return self.score >= self.threshold
 
 
+def lead(scores: np.ndarray) -> float:
+    """By how much the best speaker beats the background model, or else the average other one, if that does better.
+
+    People who were enrolled on one microphone all beat the background on it, and so would a stranger.
+    """
+    return float(scores.max() - max(0, (scores.sum() - scores.max()) / max(1, len(scores) - 1)))
+
+
 @dataclass(frozen=True)
 class SpeakerRanking(Decision[Identification]):
     """Ranks the speakers by how far each beats the background model, which is the last class.
@@ -94,7 +102,7 @@ class SpeakerRanking(Decision[Identification]):
             return Identification((), self.reject)
         means = np.mean([result.finding for result in results], 0)  # The windows are equally long.
         ranking = (Candidate(self.labels[column], float(means[column])) for column in np.argsort(-means, kind="stable"))
-        rejected = self.reject and bool(means.max() < self._thresholds()[1])
+        rejected = self.reject and lead(means) < self._thresholds()[1]
         return Identification(tuple(ranking), rejected, total_order_counts(results))
 
     def verify(self, result: Identification, speaker: str) -> Verification:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from union_torch import decoding
 from union_torch.functional import BestPaths, viterbi
 from union_torch.graph import Graph
+from union_torch.systems.confidence import confidences, misfits
 from union_torch.systems.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
 from union_torch.systems.scorers import FrameScores, Hypotheses, Scorer, tuned_value
 from union_torch.systems.segments import Segments, Window, windows
@@ -21,11 +23,12 @@ _MAX_TRELLIS = 250_000_000  # Frames times states, of 4 bytes each.
 
 @dataclass(frozen=True)
 class Word:
-    """A word, and the seconds at which it starts and ends."""
+    """A word, the seconds at which it starts and ends, and the probability that it is right."""
 
     word: str
     start: float
     end: float
+    confidence: float = field(default=1.0, compare=False)
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Recognition:
         alternatives: With ``n_best``, the next best distinct strings, in order.
         order_counts: How many frames of the best path were scored at order 0, 1, and so on.
         tags: Those of the grammar that the words passed, in order.
+        confidence: The probability that the whole text is right. Zero if no words were found.
+        rejected: Whether words were found, but left out for their low confidence. Only ``reject`` does that.
     """
 
     words: tuple[Word, ...]
@@ -45,6 +50,8 @@ class Recognition:
     alternatives: tuple["Recognition", ...] = ()
     order_counts: tuple[int, ...] = field(default=(), repr=False)
     tags: tuple[str, ...] = ()
+    confidence: float = field(default=0.0, compare=False)
+    rejected: bool = False
 
     @property
     def text(self) -> str:
@@ -56,22 +63,39 @@ class Recognition:
         """False if the recording is too short for anything that the grammar allows. The text is then empty."""
         return self.score > -math.inf
 
+    def unless_below(self, confidence: float) -> "Recognition":
+        """This result, or if its confidence is lower than that, one with no words, which is marked as rejected."""
+        if not self.words or self.confidence >= confidence:
+            return self
+        return replace(self, words=(), alternatives=(), tags=(), rejected=True)
+
 
 TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.
 
 
 class NBest(NamedTuple):
-    """What was found in one window."""
+    """What was found in one window. Each string has a score, and a confidence for itself and then for each word."""
 
     strings: list[list[TimedWord]]
     scores: list[float]
+    confidences: list[list[float]]
 
 
 @dataclass(frozen=True)
 class WordDecision(Decision[Recognition]):
-    """A decision that finds words in overlapping windows, and stitches them together."""
+    """A decision that finds words in overlapping windows, and stitches them together.
+
+    Attributes:
+        scorer: Has the last word on the strings that are found.
+        reject: The least confidence at which words are given.
+    """
 
     scorer: Scorer
+    reject: float = field(default=0.0, kw_only=True)
+
+    def unfinished(self) -> Self:
+        """The same decision for sound that stops in the middle of an utterance."""
+        return self
 
     def windows(self, samples: int) -> list[Window]:
         info = self.scorer.info
@@ -82,22 +106,27 @@ class WordDecision(Decision[Recognition]):
             return Recognition((), 0.0)
         ranks = [rank for rank, score in enumerate(results[0].finding.scores) if rank and score > -math.inf]
         best, *others = (self._stitch(results, rank, segments) for rank in (0, *ranks))
-        return replace(best, alternatives=tuple(others), order_counts=total_order_counts(results))
+        return replace(best, alternatives=tuple(others), order_counts=total_order_counts(results)).unless_below(
+            self.reject
+        )
 
     def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
         """Each window adds the words that lie after the last one kept, up to the end of its core."""
         front_end = self.scorer.info.front_end
-        words, reached, score = [], 0.0, 0.0
+        words, reached, score, sure = [], 0.0, 0.0, []
         for window, found, _ in results:
             score += found.scores[rank] * (window.core_stop - window.core_start) / (window.stop - window.start)
             reached = max(reached, (window.start + 3 * window.core_start) / 4)
-            for word, first, after in found.strings[rank]:
+            whole, *each = found.confidences[rank]
+            for (word, first, after), confidence in zip(found.strings[rank], each, strict=True):
                 start, end = window.start + front_end.frame_start(first), window.start + front_end.frame_start(after)
                 if reached <= (start + end) / 2 < window.core_stop:
                     times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
-                    words.append(Word(word, *(round(time / front_end.sample_rate, 4) for time in times)))
+                    since, until = (round(time / front_end.sample_rate, 4) for time in times)
+                    words.append(Word(word, since, until, confidence))
+                    sure.append(whole)
                     reached = end
-        return Recognition(tuple(words), score)
+        return Recognition(tuple(words), score, confidence=round(sum(sure) / max(1, len(sure)), 4))
 
 
 @dataclass(frozen=True)
@@ -105,7 +134,6 @@ class WordSearch(WordDecision):
     """Finds the best strings of words.
 
     Attributes:
-        scorer: Has the last word on the strings that are found.
         compensated: Whether its scores are of a compensated model.
         graph: With its transitions weighted.
         labels: The words that the graph's numbers stand for.
@@ -122,6 +150,11 @@ class WordSearch(WordDecision):
     n_best: int = 1
     grammar: decoding.CompiledGrammar | None = None
     beam: float | None = None
+
+    def unfinished(self) -> Self:
+        anywhere = torch.zeros_like(self.graph.log_final)
+        anywhere = anywhere if self.graph.emitting is None else anywhere.masked_fill(~self.graph.emitting, -math.inf)
+        return replace(self, graph=replace(self.graph, log_final=anywhere), n_best=1, grammar=None)
 
     @property
     def states(self) -> int:
@@ -141,18 +174,18 @@ class WordSearch(WordDecision):
 
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         scores, paths, frames, graph = self.scorer.rescore([self._search(one, lengths) for one in proposals], lengths)
-        count = self.n_best
-        strings = [
-            [(self.labels[word], start, end) for word, start, end in spans]
-            for spans in decoding.word_spans(graph, paths[:, :count].flatten(0, 1))
-        ]
-        findings = [
-            NBest(strings[item * count : (item + 1) * count], row)
-            for item, row in enumerate(scores[:, :count].tolist())
-        ]
         assert graph.columns is not None
-        classes = graph.columns[paths[:, 0].clamp_min(0)]
-        return Decided(findings, frames.scores, classes, orders_along(frames, classes, paths[:, 0] >= 0))
+        scores, paths, settings = scores[:, : self.n_best], paths[:, : self.n_best], self.scorer.info.config.confidence
+        classes, spans = graph.columns[paths.clamp_min(0)], iter(decoding.word_spans(graph, paths.flatten(0, 1)))
+        findings, fits = [], misfits(frames.scores, classes).where(paths >= 0, 0).numpy(force=True)
+        for row, own in zip(scores.tolist(), fits, strict=True):
+            strings = [[(self.labels[word], start, end) for word, start, end in next(spans)] for _ in row]
+            sure = [
+                confidences(one, [word[1:] for word in words], settings)
+                for one, words in zip(own, strings, strict=True)
+            ]
+            findings.append(NBest(strings, row, sure))
+        return Decided(findings, frames.scores, classes[:, 0], orders_along(frames, classes[:, 0], paths[:, 0] >= 0))
 
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
         graph, search = self._weighed(tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0))

@@ -1,11 +1,13 @@
 """Moving trained means toward a little new data: MAP and MLLR (Virtanen, Singh and Raj 2013, 11.3 and 11.4)."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,7 +18,7 @@ from union_torch._torch_state import standard_torch
 from union_torch.data import DataError
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.recordings import Manifest, check_recordings, in_own_labels, read_rows
+from union_torch.systems.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows, read_sound
 from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.corpus import Augmentation, Corpus, long_enough
 from union_torch.training.data import Batches, make_corpus, speeds
@@ -25,6 +27,7 @@ from union_torch.training.fitting import Fitter
 from union_torch.training.statistics import Statistics
 
 _MLLR_PRIOR_FRAMES = 20.0
+_LEAST_SECONDS = 3.0
 
 
 def accumulate(gmm: DiagonalGMM, log_transitions: Tensor | None, corpus: Corpus) -> Statistics:
@@ -130,6 +133,7 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     if not names:
         raise DataError(*problems)
     recordings = check_recordings(SignalChain(system), rows, problems)
+    _check_speech(system, recordings)
 
     added = _with_speakers(system, names)
     copy_classes(system.gmm, slice(-1, None), added.gmm, slice(None))
@@ -148,6 +152,17 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     copy_classes(added.gmm, slice(-1), joined.gmm, slice(known, -1))
     copy_classes(system.gmm, slice(-1, None), joined.gmm, slice(-1, None))
     return joined.to(system.gmm.means.device).eval()
+
+
+def _check_speech(system: SpeakerIdentifier, recordings: Sequence[Recording]) -> None:
+    pipeline, seconds = system.pipeline(), dict.fromkeys((recording.truth for recording in recordings), 0.0)
+    for recording in (recording for recording in recordings if seconds[recording.truth] < _LEAST_SECONDS):
+        (segments,) = pipeline.segments([pipeline.signal(read_sound(pipeline.signal, recording))[None]])
+        seconds[recording.truth] += np.diff(segments.spans).sum() / system.sample_rate
+    for name in (name for name, found in seconds.items() if found < _LEAST_SECONDS):
+        warnings.warn(
+            f"only {seconds[name]:.1f} s of speech was found for {name!r}; about 10 s is needed", stacklevel=3
+        )
 
 
 def _with_speakers(system: SpeakerIdentifier, names: Sequence[str]) -> SpeakerIdentifier:

@@ -44,15 +44,17 @@ class Distortions(nn.Module):
     def forward(self, log_mel: Tensor) -> Tensor:
         self.sounds = self.sounds.to(log_mel.device)
         speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0.35)
-        level, noise = _loudness(speech), torch.zeros_like(speech)
+        level, noise = loudness(speech), torch.zeros_like(speech)
         for name, share, low_db, high_db in _NOISES:
             if len(rows := _some_rows(speech, share)):
                 power = self._babble(speech, rows) if name == "babble" else self._sound(speech[rows])
                 noise[rows] += power * level[rows] * (-self._uniform(power, low_db, high_db) * _NATS_PER_DB).exp()
-        # Speech and noise add at some phase. That averages out in a wide filter.
+        return self._through_channel(self._add(speech, noise, level))
+
+    def _add(self, speech: Tensor, noise: Tensor, level: Tensor) -> Tensor:
+        """The log of their sum. They meet at some phase, which averages out in a wide filter."""
         phases = (torch.randn_like(speech) * (0.5 / self.widths.clamp_min(1)).sqrt()).clamp(-0.97, 0.97)
-        heard = (speech + noise + 2 * phases * (speech * noise).sqrt() + 1e-12 * level).log()
-        return self._through_channel(heard)
+        return (speech + noise + 2 * phases * (speech * noise).sqrt() + 1e-12 * level).log()
 
     def _uniform(self, like: Tensor, low: float, high: float) -> Tensor:
         return low + (high - low) * torch.rand(len(like), 1, 1, device=like.device)
@@ -93,14 +95,14 @@ class Distortions(nn.Module):
         sound = self.sounds[chosen, (first + torch.arange(frames, device=device)) % self.sounds.shape[1]].float()
         sound = self._warp(sound, 0.15) + self._curve(like, 6) - 20 * self._chance(like, 0.25) * (self.hz > 4000)
         power, whole = self._in_room(sound.exp(), 0.3), self.sounds[chosen[:, 0], ::8].float().exp()
-        return power / (_loudness(power) + _loudness(whole) / 10)
+        return power / (loudness(power) + loudness(whole) / 10)
 
-    def _babble(self, speech: Tensor, rows: Tensor) -> Tensor:
+    def _babble(self, speech: Tensor, rows: Tensor, talkers: int = 6) -> Tensor:
         """Other rows, talking at once."""
-        voices = [speech[(rows + turn) % len(speech)].roll(17 * turn, 1) for turn in range(1, 7)]
-        crowd = torch.stack([voice / _loudness(voice) * self._uniform(voice, 0.1, 1) for voice in voices]).sum(0)
+        voices = [speech[(rows + turn) % len(speech)].roll(17 * turn, 1) for turn in range(1, talkers + 1)]
+        crowd = torch.stack([voice / loudness(voice) * self._uniform(voice, 0.1, 1) for voice in voices]).sum(0)
         crowd = self._in_room(crowd, 0.8)
-        return crowd / _loudness(crowd)
+        return crowd / loudness(crowd)
 
     def _through_channel(self, log_mel: Tensor) -> Tensor:
         """An uneven response, a cut bass, a telephone's upper limit, and a dip in one band."""
@@ -121,6 +123,6 @@ def _some_rows(like: Tensor, share: float) -> Tensor:
     return (torch.rand(len(like), device="cpu") < share).nonzero()[:, 0].to(like.device)
 
 
-def _loudness(power: Tensor) -> Tensor:
+def loudness(power: Tensor) -> Tensor:
     """From the mean magnitude. At one SNR by this measure, a tone, which does less harm, is louder than a hiss."""
     return power.sqrt().mean((1, 2), keepdim=True).square()

@@ -13,6 +13,21 @@ def random_sound(samples: int, rate: int, rng: Generator) -> np.ndarray:
     return (sound / (sound.std() + 1e-9)).astype(np.float32)
 
 
+def random_cry(samples: int, rate: int, rng: Generator) -> np.ndarray:
+    """Barks or wails: bursts of a rough voice that is pitched above speech, through one fixed throat."""
+    times, pace = np.arange(samples, dtype=np.float32) / rate, _log_uniform(rng, 1, 10)
+    gate = np.clip(rng.uniform(2, 8) * (_curve(samples, times[-1] * pace, rng) + rng.uniform(-0.8, 0.6)), 0, 1)
+    octaves = rng.uniform(0.03, 0.25) * _curve(samples, times[-1] * pace, rng) + 0.02 * _curve(
+        samples, times[-1] * 30, rng
+    )
+    hz, ratios = _log_uniform(rng, 380, 1000) * 2 ** (octaves + rng.uniform(0, 0.3) * (gate - 1)), np.arange(1.0, 13)
+    voice = _tone(hz, (ratios, ratios ** -rng.uniform(0, 1)), rate) + _log_uniform(rng, 0.02, 2) * rng.standard_normal(
+        samples
+    )
+    sound = _coloured(gate * voice, rate, rng)
+    return (sound / (sound.std() + 1e-9)).astype(np.float32)
+
+
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 

@@ -1,5 +1,7 @@
 """What is chosen on dev data, clean and in generated noise: insertion penalties, and thresholds for speakers."""
 
+import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -25,6 +27,7 @@ _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.
 _CONDITIONS = ((None, 0), ("band", 10), ("ringtone", 10), ("white", 10), (None, 0), ("band", 0), ("ringtone", 0))
 _TRIALS, _OPEN_WORDS = 420, 200
+_DETECTED, _MOST_MISSED = 100, 0.1
 
 
 def _pipelines(system: System) -> dict[str, Pipeline]:
@@ -61,6 +64,22 @@ def _trials(system: System, dev: Sequence[Recording], seed: int) -> tuple[list[n
         waveforms.append(speech + noises[spec].draw_channels(speech, snr, turn, rng) if spec else speech)
         truths.append(recording.truth)
     return waveforms, truths
+
+
+def check_detector(system: System, recordings: Sequence[Recording]) -> None:
+    """Turn speech detection off in a model whose training data is not speech, such as whistles or knocks."""
+    pipeline, sample = system.pipeline(), recordings[:: math.ceil(len(recordings) / _DETECTED)]
+    if pipeline.detector is None:
+        return
+    sounds = [pipeline.signal(read_sound(pipeline.signal, recording))[None] for recording in sample]
+    missed = sum(not len(segments.spans) for segments in pipeline.segments(sounds))
+    if missed > _MOST_MISSED * len(sample):
+        warnings.warn(
+            f"no speech was detected in {missed} of {len(sample)} training recordings, so this model will not use "
+            "the detector; set detection.enabled to false to say so yourself",
+            stacklevel=2,
+        )
+        system.config = system.config.replace({"detection.enabled": False})
 
 
 def choose_penalties(system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool) -> dict[str, float]:

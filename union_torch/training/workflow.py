@@ -30,7 +30,7 @@ from union_torch.training.fitting import Fitter
 from union_torch.training.frames import train_on_frames
 from union_torch.training.phones import make_aligner, tie_contexts
 from union_torch.training.stages import Stages
-from union_torch.training.tuning import choose_open_penalty, choose_penalties, choose_thresholds
+from union_torch.training.tuning import check_detector, choose_open_penalty, choose_penalties, choose_thresholds
 
 _MAX_SET_ASIDE = 2000
 
@@ -98,6 +98,8 @@ def train(
             _run(stages, recordings, held_out, store, separate or sources, snrs_db)
 
     system.to(job.device).eval()
+    if not isinstance(system, Enhancer):
+        check_detector(system, recordings)
     if isinstance(system, PhoneRecognizer):
         system.insertion_penalties = choose_open_penalty(system, held_out or recordings, seed, progress)
     elif isinstance(system, SpeakerIdentifier):
@@ -183,7 +185,7 @@ def _identity(config: Config, seed: int) -> str:
     """
     settings, defaults = config.to_dict(), Config().to_dict()
     later = ("signal", "text", "constants", "filter", "units", "phone_network")
-    unused = ["search", *(name for name in later if settings[name] == defaults[name])]
+    unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
     return json.dumps([{name: section for name, section in settings.items() if name not in unused}, seed])
 
 

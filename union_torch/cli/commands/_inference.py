@@ -42,7 +42,7 @@ def run_inference(
             results = pipeline.decide([channels for _, channels in chunk])
             for (index, _), result in zip(chunk, results, strict=True):
                 if not math.isfinite(result.score):
-                    complain(f"warning: {rows[index]} has no answer: it is silent or too short")
+                    complain(f"warning: {rows[index]} has no answer: it holds no speech, or is too short")
                 out.writelines(f"{line}\n" for line in lines(rows[index], ids[index], result))
             out.flush()
     return 1 if failures else 0
@@ -52,10 +52,15 @@ def text_line(utterance: Utterance, *cells: str) -> str:
     return "\t".join(map(printable, (str(utterance), *cells)))
 
 
-def json_line(utterance: Utterance, score: float, **fields: Any) -> str:
+def json_line(utterance: Utterance, score: float | None, **fields: Any) -> str:
     place = {name: value for name, value in utterance.columns().items() if name in ("start", "end", "channel")}
     return json.dumps(
-        {"audio": from_os(utterance.audio), **place, "score": score if math.isfinite(score) else None, **fields}
+        {
+            "audio": from_os(utterance.audio),
+            **place,
+            "score": None if score is None or not math.isfinite(score) else score,
+            **fields,
+        }
     )
 
 

@@ -42,6 +42,7 @@ def run(arguments: Namespace) -> None:
         dictionary=arguments.dictionary,
         beam=arguments.beam,
         enhance=arguments.enhance,
+        detect=arguments.detect,
     )
     if rank():
         return

@@ -1,0 +1,155 @@
+"""Train the network that finds speech.
+
+    python recipes/speech_detector.py DATA WORK [--steps N]
+
+DATA holds librispeech/, speechocean/, an4/ and sounds/. The weights are written to WORK/speech-detector.safetensors.
+"""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+import numpy as np
+import soxr
+import torch
+from english import write_manifests
+from safetensors.torch import save_file
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, max_pool1d, softplus
+
+import union_torch
+from union_torch._progress import track
+from union_torch.data import read_audio, read_manifest
+from union_torch.data.folders import find_audio
+from union_torch.nn.speech_network import CHANNELS, STRIDE, SpeechNetwork
+from union_torch.systems.recordings import check_recordings, in_own_labels
+from union_torch.systems.segments import Segments
+from union_torch.systems.signal_chain import SignalChain
+from union_torch.training.alignment import align
+from union_torch.training.corpus import Augmentation, long_enough
+from union_torch.training.data import make_corpus
+from union_torch.training.distortions import Distortions, loudness
+from union_torch.training.generated_noise import random_cry
+from union_torch.training.muon import Muon
+from union_torch.training.tape import Tape
+
+_TEST_AMBIENCES = ("birds", "coffee-shop", "fireplace", "train")
+_RATE, _CLIP_SAMPLES = 16_000, 65_536
+_SPEEDS = (0.7, 0.85, 1, 1, 1.2, 1.45)
+# What is added, to what share of the rows, and between which SNRs in dB. A row with no speech has the first or a crowd.
+_NOISES = (("sound", 0.7, -8, 22), ("sound", 0.15, 5, 22), ("sound", 0.4, 15, 50), ("crowd", 0, 3, 20))
+_NO_SPEECH, _PART_SPEECH, _DIGITAL_SILENCE = 0.35, 0.35, 0.15
+
+
+def split_sounds(data: Path) -> dict[str, list[Path]]:
+    """ESC-10's third fold and four ambiences are for testing. Of the rest, one source in five is for tuning."""
+    splits: dict[str, list[Path]] = {"train": [], "dev": [], "test": []}
+    for path in find_audio(data / "sounds" / "events"):
+        fold, source, _ = path.stem.split("-")
+        splits["test" if fold == "3" else "train" if int(source) % 5 else "dev"].append(path)
+    for path in find_audio(data / "sounds" / "ambience"):
+        splits["test" if path.stem in _TEST_AMBIENCES else "train"].append(path)
+    return splits
+
+
+class Scenes(Distortions):
+    """Speech with long pauses, or none at all, among generated and recorded sounds and crowds."""
+
+    def __init__(self, front_end: union_torch.nn.FeatureExtractor, recorded: list[Path]) -> None:
+        super().__init__(front_end, 1200, seed=0)
+        rng, clips = np.random.default_rng(0), []
+        for path in recorded:
+            sound = read_audio(path, _RATE)[0]
+            sound = Segments.find(sound, _RATE).cut(sound)
+            for speed in _SPEEDS * (2 if len(sound) < 10 * _RATE else 4):
+                heard = soxr.resample(sound[: 30 * _RATE], speed * rng.uniform(0.93, 1.07), 1)
+                heard = np.pad(heard, (0, rng.integers(_RATE // 2) * (len(heard) < 3 * _RATE)))
+                clips.append(heard.take(rng.integers(len(heard)) + np.arange(_CLIP_SAMPLES), mode="wrap"))
+        clips += [random_cry(_CLIP_SAMPLES, _RATE, rng) for _ in range(400)]
+        spectra = [
+            front_end.log_mel(torch.tensor(clip / (clip.std() + 1e-9)))[0].clamp_min(-14).half() for clip in clips
+        ]
+        self.sounds = torch.cat([self.sounds, torch.stack(spectra)])
+
+    def forward(self, log_mel: Tensor, speaking: Tensor) -> tuple[Tensor, Tensor]:
+        """The spectra that are heard, and which of their frames still hold the speech."""
+        voices, kind = self._warp(log_mel, 0.08).exp(), self._uniform(log_mel, 0, 1)
+        kept = (kind > _NO_SPEECH + _PART_SPEECH) | ((kind > _NO_SPEECH) & self._stretch(log_mel))
+        speech, level = self._in_room(voices * kept, 0.35), loudness(voices)
+        ripple = torch.randn_like(log_mel) / self.widths.clamp_min(1).sqrt()
+        noise = level * (self._uniform(log_mel, -16, -8) + self._curve(log_mel, 4) + ripple).exp()
+        crowded = self._chance(log_mel, 0.12) | (self._chance(log_mel, 0.15) & (kind < _NO_SPEECH))
+        for name, share, low_db, high_db in _NOISES:
+            chosen = crowded if name == "crowd" else self._chance(log_mel, share) | ((kind < _NO_SPEECH) & (low_db < 0))
+            if len(rows := (chosen & ~(crowded & (low_db < 0))).flatten().nonzero()[:, 0]):
+                power = self._babble(voices, rows, 8 + len(rows) % 8) if name == "crowd" else self._sound(voices[rows])
+                noise[rows] += power * level[rows] * 10 ** (-self._uniform(power, low_db, high_db) / 10)
+        live = ~self._chance(log_mel, _DIGITAL_SILENCE) | self._stretch(log_mel)
+        heard = self._through_channel(self._add(speech, noise, level)).where(live, -46)
+        return heard[..., :CHANNELS], speaking & (kept & live)[..., 0]
+
+    def _stretch(self, like: Tensor) -> Tensor:
+        """True for 0.3 s or more of each row."""
+        frames = torch.arange(like.shape[1])[:, None]
+        return (frames - self._uniform(like, 10, len(frames) - 10)).abs() < self._uniform(
+            like, 10, 10 + len(frames) / 2
+        )
+
+
+def make_tape(english: union_torch.Recognizer, data: Path, work: Path) -> Tape:
+    """A third of the speech that ``english`` learnt from, as it aligns it."""
+    write_manifests(data, work, [])
+    rows = in_own_labels(english, read_manifest(work / "train.csv")[::3], normalize=True)
+    recordings = long_enough(english, check_recordings(SignalChain(english), rows))
+    corpus = make_corpus(english, recordings, work / "cache", [Augmentation()])
+    return Tape(english, corpus, align(english, corpus, progress=True), work / "tape", seed=0)
+
+
+def loss(log_odds: Tensor, speaking: Tensor) -> Tensor:
+    """Of each step, and of each row's surest step, which is what decides whether a stretch is kept."""
+    steps = max_pool1d(speaking[:, None].float(), STRIDE, ceil_mode=True)
+    steps = -max_pool1d(-max_pool1d(steps, 3, 1, 1), 3, 1, 1)[:, 0]  # The closure of a stop is speech too.
+    count, far = steps.sum(1), max_pool1d(steps[:, None], 7, 1, 3)[:, 0] == 0
+    missed = softplus(-log_odds.masked_fill(steps == 0, -30).amax(1)) * (count > 2)
+    false = softplus(log_odds.masked_fill(~far, -30).amax(1))
+    return binary_cross_entropy_with_logits(log_odds, steps) + 0.3 * (missed + false).mean()
+
+
+def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: int) -> SpeechNetwork:
+    """Naming the phone is a second task, which makes it learn what speech is made of."""
+    network, enhancer = SpeechNetwork(), union_torch.load("speech-enhancer")
+    prior = enhancer.gmm.requires_grad_(False)
+    network.set_prior(prior.means[0] + enhancer.front_end.reference_levels, prior.log_variances[0])
+    phones, tying = torch.zeros(english.num_classes, dtype=torch.long), torch.tensor(english.phones.tying).long()
+    phones[tying] = 1 + torch.arange(tying.shape[1])[:, None, None].expand_as(tying)
+    namer = torch.nn.Linear(network.output.in_features, int(phones.max()) + 1)
+    matrices = [own for own in network.parameters() if own.dim() == 2 and len(own) > 1]
+    others = [own for own in (*network.parameters(), *namer.parameters()) if own not in set(matrices)]
+    optimizer = Muon(matrices, others, 0.006, 0.05)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 100, 1 - step / steps))
+    for step in track(range(steps), "Training", True):
+        spectra, classes = tape[divmod(step, len(tape))]
+        heard, speaking = scenes(spectra, phones[classes] > 0)
+        hidden = network.encode(heard, torch.full((len(heard),), heard.shape[1]))
+        named = (phones[classes] * speaking)[:, 1::STRIDE]
+        naming = cross_entropy(namer(hidden[:, : named.shape[1]]).mT, named)
+        optimizer.zero_grad()
+        (loss(network.output(hidden)[..., 0], speaking) + 0.2 * naming).backward()
+        torch.nn.utils.clip_grad_norm_([*matrices, *others], 1.0)
+        optimizer.step()
+        schedule.step()
+    return network
+
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--steps", type=int, default=10_000)
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    english = union_torch.load("english")
+    tape = make_tape(english, arguments.data, arguments.work)
+    scenes = Scenes(english.front_end, split_sounds(arguments.data)["train"])
+    save_file(
+        train(english, tape, scenes, arguments.steps).state_dict(), arguments.work / "speech-detector.safetensors"
+    )

@@ -1,0 +1,30 @@
+"""The layer that our convolutional networks are stacked from."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+REACH = 4  # The steps, besides its own, that an output of one block depends on.
+
+
+class Block(nn.Module):
+    """Mixes five steps of ``(batch, steps, width)`` in each feature, then the features in each step.
+
+    The five are centred on the output, or if ``causal`` they end at it.
+    """
+
+    def __init__(self, width: int, *, causal: bool = False) -> None:
+        super().__init__()
+        self.causal = causal
+        self.context = nn.Conv2d(width, width, (1, REACH + 1), padding=(0, 0 if causal else REACH // 2), groups=width)
+        self.norm, self.up, self.down = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
+        with torch.no_grad():
+            self.context.weight[..., REACH if causal else REACH // 2] += 1
+            self.down.weight.mul_(0.3)
+
+    def forward(self, steps: Tensor, present: Tensor | None = None) -> Tensor:
+        heard = steps if present is None else steps * present
+        heard = pad(heard, (0, 0, REACH, 0)) if self.causal else heard
+        # With the channels last in memory, as they are here, a depthwise convolution is several times faster.
+        around = self.context(heard[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
+        return steps + self.down(self.up(self.norm(around)).relu())

@@ -1,0 +1,42 @@
+"""How sure a recogniser may be of the words on a path."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from union_torch.config import ConfidenceConfig
+
+
+def misfits(scores: Tensor, classes: Tensor) -> Tensor:
+    """How far the class on each path falls behind each frame's best: 0 if it is the best, and 1 if it is average.
+
+    That share means the same for every scorer, and in noise, which flattens all the scores.
+
+    Args:
+        scores: ``(batch, frames, classes)``.
+        classes: ``(batch, paths, frames)``, which is also the shape of the result.
+    """
+    best = scores.amax(-1, keepdim=True)
+    if not (average := scores.mean(-1, keepdim=True)).isfinite().all():  # A class may be impossible.
+        average = scores.where(scores.isfinite(), math.nan).nanmean(-1, keepdim=True)
+    return ((best - scores.gather(-1, classes.mT)) / (best - average).clamp_min(1e-6)).nan_to_num(1.0).clamp_max(2).mT
+
+
+def confidences(misfits: np.ndarray, spans: Sequence[Sequence[int]], settings: ConfidenceConfig) -> list[float]:
+    """That of the whole text, and then of each word, from one path's misfits and its words' spans of frames."""
+    if not spans:
+        return [0.0]
+    whole, words = summarize(misfits, spans)
+    odds = [settings.text_slope * (settings.text_misfit - whole), *settings.word_slope * (settings.word_misfit - words)]
+    return (0.5 + 0.5 * np.tanh(np.array(odds) / 2)).round(4).tolist()
+
+
+def summarize(misfits: np.ndarray, spans: Sequence[Sequence[int]]) -> tuple[float, np.ndarray]:
+    """The text's misfit also counts the frames between its words, so that speech which it leaves out tells against it.
+    A word's lies halfway between its own and the text's.
+    """
+    totals, (starts, ends) = np.append(0, misfits.cumsum()), np.transpose(spans)
+    whole = totals[-1] / (ends - starts).sum()
+    return whole, ((totals[ends] - totals[starts]) / (ends - starts) + whole) / 2
