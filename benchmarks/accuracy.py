@@ -18,7 +18,7 @@ from union_torch.data import read_manifest
 from union_torch.evaluation import evaluate, summarize
 from union_torch.training import adapt, train
 
-DEFAULT = "adaptive pmc"
+DEFAULT, FOR_SPEAKERS = "adaptive pmc", "adaptive pmc-broad"
 USUAL = {"band": (10, 0), "recorded": (10, 0), "wide": (10,)}
 # The nearest that we have to the papers' noises.
 RINGS = ("phone_ring_electronic", "whistle_steam_train", "messenger_contact", "messenger_connect")
@@ -32,9 +32,12 @@ def fsdd(bench: Bench) -> Iterator[dict]:
 
 def an4(bench: Bench) -> Iterator[dict]:
     noises = {"recorded": (10, 0), "wide": (10,)}
-    for corpus, preset, repeats in (("an4", "digits", 5), ("an4/speakers", "speakers", 2)):
+    for corpus, preset, repeats, usual in (
+        ("an4", "digits", 5, [DEFAULT]),
+        ("an4/speakers", "speakers", 2, [DEFAULT, FOR_SPEAKERS]),
+    ):
         yield from bench.test(corpus, f"{preset}-fullband", ["product", "product pmc"], noises, repeats=repeats)
-        yield from bench.test(corpus, preset, ["product", "posterior", "adaptive", DEFAULT], noises, repeats=repeats)
+        yield from bench.test(corpus, preset, ["product", "posterior", "adaptive", *usual], noises, repeats=repeats)
 
 
 def levels(bench: Bench) -> Iterator[dict]:
@@ -74,7 +77,7 @@ def draws(bench: Bench) -> Iterator[dict]:
     for seed in range(3):
         own = replace(bench, work=bench.work / f"draw{seed}", seed=seed) if seed else bench
         task = tasks.strings(own)
-        models = {name: own.system("fsdd", name) for name in ("digits", "digits-fullband", "digits-em")}
+        models = {name: own.system("fsdd", name) for name in ("digits", "digits-fullband")}
         yield {"draw": seed} | {
             name: task.right([result.text for result in system.recognize_batch(task.sounds, 8000)])
             for name, system in models.items()
@@ -156,8 +159,8 @@ def neural(bench: Bench) -> Iterator[dict]:
 
 
 def training(bench: Bench) -> Iterator[dict]:
-    yield from bench.test("an4", "digits-mmi", ["product", DEFAULT], {"recorded": (10,)}, repeats=5)
-    yield from bench.test("an4/speakers", "speakers-map", [DEFAULT], {"recorded": (10,)}, repeats=2)
+    yield from bench.test("an4", "digits-em", ["product", DEFAULT], {"recorded": (10,)}, repeats=5)
+    yield from bench.test("an4/speakers", "speakers-map", [FOR_SPEAKERS], {"recorded": (10,)}, repeats=2)
 
 
 def adaptation(bench: Bench) -> Iterator[dict]:

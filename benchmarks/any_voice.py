@@ -32,7 +32,7 @@ from union_torch.training import train
 _BRIEF = {"gradient.epochs": 2, "gradient.batch_frames": 2400}
 _WIDE_BAND = {"sample_rate": 16_000, "frame_length": 512, "hop_length": 256, "channels": 42, "bands": 7}
 _GAUSSIANS = {"units.kind": "phones", "units.classes": 400, "model.states": 2, "model.gaussians": 8, "search.beam": 100}
-_QUICK_EM = {"training.speed_change": 0, "training.iterations": 2}
+_QUICK_EM = {"training.speed_change": 0, "training.iterations": 2, "gradient.epochs": 0}
 SMALL_MODELS = {
     "union": ("phones", _BRIEF),
     "product": ("phones", _BRIEF | {"phone_network.union": False}),

@@ -39,11 +39,11 @@ VARIANTS = {
             "front_end.channels": 20,
             "model.gaussians": 8,
             "training.speed_change": 0,
+            "gradient.epochs": 0,
         },
     ),
     "digits-em": ("digits", {"gradient.epochs": 0}),
-    "digits-mmi": ("digits", {"gradient.epochs": 4}),
-    "digits-small": ("digits", {"model.gaussians": 4, "training.speed_change": 0}),
+    "digits-small": ("digits", {"model.gaussians": 4, "training.speed_change": 0, "gradient.epochs": 0}),
     "fullband-small": ("digits-fullband", {"model.gaussians": 4, "training.speed_change": 0}),
     "speakers-map": ("speakers", {"model.enrollment": "map", "model.gaussians": 32}),
     "neural-fullband": (

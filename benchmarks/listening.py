@@ -20,6 +20,8 @@ import tasks
 import torch
 from common import race
 from corpora import Bench, main, recipe
+from pretrained import WAV2VEC2
+from scipy.special import logit
 from tasks import RATE, Task, percent
 
 import union_torch
@@ -112,7 +114,10 @@ def _talk(bench: Bench, task: Task, split: str) -> Task:
         recipe("english").write_manifests(bench.data, bench.work / "english", [])
     rows = [*read_manifest(bench.manifest("librispeech", split))[::3], *read_manifest(path)[::2]]
     rows = [row for row in rows if row.text not in task.truths and len({*row.text.split()} - {*tasks.DIGITS}) > 1]
-    return replace(task, sounds=[row.read(task.rate)[: 8 * task.rate] for row in rows], truths=[None] * len(rows))
+    rows = rows[:: math.ceil(len(rows) / len(task.sounds))]
+    return replace(
+        task, sounds=[row.read(task.rate)[: 8 * task.rate] for row in rows], truths=[None] * len(rows), pause=0
+    )
 
 
 def trials(bench: Bench, system: union_torch.Recognizer, task: Task, split: str) -> Iterator[tuple]:
@@ -165,6 +170,45 @@ def rejection(bench: Bench) -> Iterator[dict]:
         ]
         errors = (_calibration_error(*zip(*pairs, strict=True)) for pairs in (texts, words))
         yield row | dict(zip(("text calibration error", "word calibration error"), errors, strict=True))
+
+
+def _single_words(bench: Bench, english: union_torch.Recognizer) -> Iterator[Task]:
+    """Words that are cut from dev sentences, in lists of twenty."""
+    task, clips = tasks.sentences(bench, "dev"), {}
+    for sound, truth in zip(task.sounds, task.truths, strict=True):
+        for word in english.recognize(sound, RATE, words=[truth]).words:
+            if word.end - word.start > 0.3:
+                clips[word.word] = sound[round(word.start * RATE) : round(word.end * RATE)]
+    for first in range(0, 60, 20):
+        words = list(clips)[first : first + 20]
+        yield tasks.with_pauses(Task([clips[word] for word in words], words, tasks.any_of(words)), 0.3)
+
+
+def _fit(misfits: np.ndarray, right: np.ndarray) -> tuple[float, float]:
+    """By logistic regression, the misfit of even odds, and the slope. Right and wrong answers weigh the same."""
+    from sklearn.linear_model import LogisticRegression
+
+    line = LogisticRegression(C=1e4, class_weight="balanced").fit(misfits[:, None], right)
+    return round(-line.intercept_[0] / line.coef_[0, 0], 3), round(-line.coef_[0, 0], 1)
+
+
+def calibration(bench: Bench) -> Iterator[dict]:
+    """The settings of the ``confidence`` section, from dev data."""
+    english, digits = union_torch.load("english"), bench.system("fsdd", "digits")
+    spelt = [tasks.orders(bench, "dev"), tasks.an4(bench, "dev"), *_single_words(bench, english)]
+    plain = {"text_misfit": 0, "text_slope": 1, "word_misfit": 0, "word_slope": 1}  # The log-odds are then the misfit.
+    cases = {
+        "digits": (digits, [tasks.strings(bench, "dev")]),
+        "english": (english, spelt),
+        "wav2vec2": (union_torch.load(f"hf:{WAV2VEC2}"), [spelt[0].every(6), spelt[1].every(6), spelt[2]]),
+    }
+    for name, (system, own) in cases.items():
+        system.config = system.config.replace({f"confidence.{key}": value for key, value in plain.items()})
+        found = [(truth, one) for task in own for _, truth, one in trials(bench, system, task, "dev") if one.words]
+        texts = -logit([one.confidence for _, one in found]).clip(-9), np.array([one.text == t for t, one in found])
+        words = -logit([word.confidence for _, one in found for word in one.words]).clip(-9)
+        text, word = _fit(*texts), _fit(words, np.concatenate([words_right(*pair) for pair in found]))
+        yield {"model": name} | dict(zip(plain, (*text, *word), strict=True))
 
 
 def _pace(result: Recognition) -> float:
@@ -228,4 +272,4 @@ def ten_hours(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, ten_hours, sounds, detection, rejection, streaming)
+    main(__doc__, ten_hours, sounds, detection, calibration, rejection, streaming)

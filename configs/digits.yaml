@@ -18,3 +18,5 @@ training:
   frames_per_gaussian: 60
   variance_floor: 0.15
   speed_change: 0.08
+gradient:
+  epochs: 2

@@ -32,3 +32,9 @@ search:
 constants:
   window_seconds: 15
   window_margin: 2
+confidence:
+  threshold: 0.2
+  text_misfit: 0.148
+  text_slope: 15.4
+  word_misfit: 0.146
+  word_slope: 23.9

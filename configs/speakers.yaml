@@ -10,7 +10,7 @@ model:
   gaussians: 16
 scoring:
   default: adaptive
-  compensation: pmc
+  compensation: pmc-broad
 training:
   initial_iterations: 1
   iterations: 4

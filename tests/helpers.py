@@ -16,7 +16,7 @@ from union_torch.data import read_manifest
 from union_torch.kernels import backends
 
 INF = float("inf")
-SMALL_DIGITS = {"model.gaussians": 2, "training.dev_share": 0.05}
+SMALL_DIGITS = {"model.gaussians": 2, "gradient.epochs": 0, "training.dev_share": 0.05}
 SMALL_SPEAKERS = {"model.gaussians": 4}
 QUICK = {**SMALL_DIGITS, "training.initial_iterations": 3, "training.iterations": 1, "training.speed_change": 0}
 TINY_NETWORK = {"model.hidden": 32, "gradient.epochs": 3, "gradient.learning_rate": 0.01}

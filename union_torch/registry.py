@@ -183,6 +183,7 @@ scorers.add("segment-fixed", "systems.path_scorers:FixedSegmentScorer", "Always 
 _LEVEL, _LOG_MEL = ["gaussians", "linear", "level"], ["gaussians", "log-mel"]
 compensators.add("none", "Compensator", "Changes nothing")
 compensators.add("pmc", "PMC", "Parallel model combination (PMC): moves the means to where noise puts them", _LEVEL)
+compensators.add("pmc-broad", "BroadPMC", "PMC for the broad part of the noise; tones are left to the union", _LEVEL)
 compensators.add("pmc-v", "PMC", "PMC that also predicts the variances", _LEVEL, variances=True)
 compensators.add("pmc-differences", "PMC", "PMC with deltas as differences of noisy frames", _LEVEL, differences=True)
 compensators.add("pmc-lognormal", "PMC", "PMC by matching log-normal moments", _LEVEL, approximation="log-normal")

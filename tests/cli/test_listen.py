@@ -112,10 +112,10 @@ def test_a_virtual_microphone(digits_model, talk, tmp_path):
     if sys.platform != "linux":
         pytest.skip("needs ALSA")
     (tmp_path / "sound.raw").write_bytes(np.pad(talk[0], (16_000, 48_000)).tobytes())
-    (tmp_path / "alsa.conf").write_text(
+    (tmp_path / ".asoundrc").write_text(
         f'pcm.virtual {{ type file slave.pcm {{ type null }} file "/dev/null" infile "{tmp_path}/sound.raw" }}\n'
     )
-    environment = os.environ | {"ALSA_CONFIG_PATH": str(tmp_path / "alsa.conf")}
+    environment = os.environ | {"HOME": str(tmp_path)}
     with start(digits_model, "--microphone", "virtual", "--rate", "16000", env=environment, text=True) as process:
         heard = [process.stdout.readline().strip() for _ in talk[1]]
         process.send_signal(signal.SIGINT)

@@ -52,12 +52,13 @@ def test_a_word_is_given_guessed_or_refused(english, rows, tmp_path, monkeypatch
 def test_damaged_phones_are_named(english, tmp_path):
     from union_torch.systems.model_file import read_model, write_model
 
-    _, metadata, tensors = read_model(BUILT_IN["english"])
+    english.save(tmp_path / "model")
+    _, metadata, tensors = read_model(tmp_path / "model")
     faults = {"dictionary": (tensors["dictionary"][:999], "cut short"), "tying": (torch.zeros(2, 2), "does not suit")}
     for name, (tensor, message) in faults.items():
-        write_model(tmp_path / "model", tensors | {name: tensor}, metadata)
+        write_model(tmp_path / "damaged", tensors | {name: tensor}, metadata)
         with pytest.raises(ValueError, match=f"not a valid model: its {name}.*{message}"):
-            load(tmp_path / "model")
+            load(tmp_path / "damaged")
 
 
 def test_new_voices_and_words_clean_and_under_ring_tones(english, real_data):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from union_torch import nn
 from union_torch.functional.features import frame_mask, masked_mean
@@ -13,6 +14,7 @@ from union_torch.nn.evidence import EvidenceWithPrior
 from union_torch.systems.observation import ModelInfo, Observation
 
 NONE = "none"
+_NARROW_SHARE = 0.4  # Of the channels.
 
 
 class Compensator:
@@ -51,6 +53,19 @@ class PMC(Compensator):
         speech = subtract_spectrum(observation.log_mel, observation.noise.log_power, factor=2, floor=0.01)
         gain = front_end.level(speech + front_end.reference_levels, observation.lengths).flatten()
         return gain.clamp_min(-self.info.config.constants.level_correction)
+
+
+class BroadPMC(PMC):
+    """PMC takes a ring tone for a steady noise, and blurs its band in the frames between rings too. So this cuts the
+    narrow peaks off the noise's spectrum, and leaves those to the union.
+    """
+
+    def __call__(self, observation: Observation) -> Observation:
+        noise = observation.noise
+        spectrum, reach = noise.mean[:, None], round(_NARROW_SHARE * noise.mean.shape[-1] / 2)
+        broad = max_pool1d(-max_pool1d(-spectrum, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
+        noise = replace(noise, mean=broad[:, 0], log_power=noise.log_power + broad - spectrum)
+        return super().__call__(replace(observation, estimate_noise=lambda _: noise))
 
 
 class VTS(Compensator):

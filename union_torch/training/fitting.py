@@ -38,6 +38,7 @@ class Fitter:
         checkpoints: The folder for them, if any.
         metrics: The folder for CSV logs, if any.
         progress: Whether to show progress bars.
+        shorter: The identity of a run that has only the first stages of this one. Its checkpoints serve too.
     """
 
     job: _distributed.Job
@@ -46,6 +47,7 @@ class Fitter:
     checkpoints: PathLike | None = None
     metrics: PathLike | None = None
     progress: bool = False
+    shorter: str = ""
 
     def fit(
         self,
@@ -57,14 +59,18 @@ class Fitter:
         **options: Any,
     ) -> None:
         job, last, resumed = self.job, None, None
-        self.identity = hashlib.sha256(f"{self.identity}{stage}{data.fingerprint()}".encode()).hexdigest()
+        step = f"{stage}{data.fingerprint()}"
+        self.identity, self.shorter = (
+            hashlib.sha256(f"{before}{step}".encode()).hexdigest() for before in (self.identity, self.shorter)
+        )
         callbacks: list[Callback] = [
             _Seeding(self.seed),
             _Stoppable(),
             *([_KeepBest(patience)] if patience and isinstance(data, Batches) and data.corpora[1] else []),
         ]
         if self.checkpoints is not None:
-            last = Path(self.checkpoints) / f"{stage}-{self.identity[:16]}.ckpt"
+            last, other = (Path(self.checkpoints) / f"{stage}-{key[:16]}.ckpt" for key in (self.identity, self.shorter))
+            last = other if other.exists() and not last.exists() else last
             callbacks.append(
                 ModelCheckpoint(last.parent, last.stem, enable_version_counter=False, save_on_train_epoch_end=True)
             )

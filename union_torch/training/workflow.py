@@ -87,7 +87,8 @@ def train(
         torch.default_generator.manual_seed(seed)
         names = [Path(source.name).name for source in separate]
         system, recordings, held_out = _read(config, train, dev, names, seed, progress)
-        fitter = Fitter(job, _identity(config, seed), seed, checkpoints, metrics, progress)
+        em_alone = _identity(config.replace({"gradient.epochs": 0}), seed)
+        fitter = Fitter(job, _identity(config, seed), seed, checkpoints, metrics, progress, em_alone)
         store, first_means = Path(cache or temporary), None
         if isinstance(system, PhoneRecognizer):
             system, first_means = _learn_phones(config, system, recordings, names, fitter, store)
@@ -184,6 +185,8 @@ def _identity(config: Config, seed: int) -> str:
     they are changed, so that the runs of earlier releases still resume.
     """
     settings, defaults = config.to_dict(), Config().to_dict()
+    if config.scoring.compensation == "pmc-broad":  # The speakers preset had pmc, and training uses neither.
+        settings["scoring"]["compensation"] = "pmc"
     later = ("signal", "text", "constants", "filter", "units", "phone_network")
     unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
     return json.dumps([{name: section for name, section in settings.items() if name not in unused}, seed])
@@ -209,6 +212,9 @@ def _read(
     if config.units.kind == "phones":
         system, rows, dev_rows = make_aligner(config, rows, dev_rows)
         PhoneRecognizer(config, [], None, environments, phones=system.phones)  # Refuse a bad config at once.
+        mmi = config.gradient.epochs and config.gradient.objective == "mmi" and config.model.kind != "phone-network"
+        if mmi and len(labels) > MAX_WORDS:
+            raise ValueError(f"MMI takes at most {MAX_WORDS:,} words, not {len(labels):,}; set gradient.epochs to 0")
     else:
         system = kind(config, labels, environments=environments)
     found = check_recordings(SignalChain(system), [*rows, *dev_rows], problems, progress)

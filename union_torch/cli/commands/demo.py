@@ -21,7 +21,7 @@ _SNRS_DB = (10, 0)
 _TASKS = {
     "digits": (
         "Digit strings right, %, in voices that training never heard",
-        {"model.gaussians": 4, "training.speed_change": 0},
+        {"model.gaussians": 4, "training.speed_change": 0, "gradient.epochs": 0},
     ),
     "speakers": ("Speakers right, %", {"model.gaussians": 8}),
 }
