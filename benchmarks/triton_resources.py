@@ -1,94 +1,107 @@
-"""Compile every Triton kernel, without a GPU, and report its registers, spills and arithmetic intensity.
+"""Compile every Triton kernel, without a GPU, and report its registers, its spills and the seconds that it took.
 
-    python benchmarks/triton_resources.py [--out CSV] [--shapes NAME...] [--targets NAME...]
+    python benchmarks/triton_resources.py [--out CSV] [--presets NAME...] [--targets NAME...]
 
 The kernels are taken from real calls of the operators, so they are compiled with the arguments that a GPU would get.
 """
 
 import argparse
-import math
 import re
 import subprocess
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import torch
 import triton
-from common import RESULTS, SHAPES, report
+from common import RESULTS, report
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
+import union_torch.functional as F
+from union_torch import Config, nn
+from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
-from union_torch.kernels import backends, gmm, hmm, max_union, union
+from union_torch.kernels import backends
+from union_torch.systems.model import make_front_end
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-FRAMES = 8192
-ALL_SHAPES = SHAPES | {"32 streams": (16, 4, [2] * 32, 8)}
+FRAMES, CLASSES, ANY = 256, 5, "any"
 
 
-def launches(shapes: dict) -> list[tuple[str, str, triton.JITFunction, tuple, dict]]:
-    """Run the operators with each launch recorded instead of started. Gives the shape, a name, and the launch."""
-    found = []
+class Launch(NamedTuple):
+    kernel: triton.JITFunction
+    arguments: tuple
+    options: dict
 
-    def record(shape: str):
-        def subscript(kernel, grid):
-            def launch(*arguments, **options):
-                name = (
-                    kernel.__name__.lstrip("_")
-                    + {True: " (table)", False: " (frames)", None: ""}[options.get("FOR_TABLE")]
-                )
-                name = "viterbi" if name == "hmm_forward" and arguments[6] is not None else name
-                found.append((shape, name, kernel, arguments, options))
+    @property
+    def name(self) -> str:
+        name = self.kernel.__name__.lstrip("_")
+        return "viterbi" if name == "hmm_forward" and self.arguments[6] is not None else name
 
-            return launch
+    def bind(self, target: GPUTarget) -> tuple:
+        binder = create_function_from_signature(self.kernel.signature, self.kernel.params, make_backend(target))
+        return binder(*self.arguments, **self.options)
 
-        return mock.patch.object(triton.JITFunction, "__getitem__", subscript)
-
-    for shape, (classes, gaussians, streams, max_order) in shapes.items():
-        size = sum(streams)
-        scores, features, offsets, table = (
-            torch.empty(dimensions, requires_grad=True)
-            for dimensions in (
-                (FRAMES, len(streams)),
-                (1, FRAMES, size),
-                (1, FRAMES, len(streams)),
-                (1, classes, gaussians, 2 * size + len(streams) + 1),
-            )
-        )
-        with record(shape):
-            union.log_union(scores, max_order, "triton").sum().backward()
-            gmm.gmm_union(features, table, offsets, streams, max_order, "triton").sum().backward()
-
-    graph = word_loop(Lexicon([str(word) for word in range(11)], 10, 3))
-    fields = [
-        field[None] for field in (graph.sources, graph.targets, graph.log_weights, graph.log_initial, graph.log_final)
-    ]
-    arguments = torch.empty(64, 128, graph.num_states, requires_grad=True), torch.full((64,), 128), *fields, "triton"
-    with record("digits"):
-        hmm.hmm_forward(*arguments)[0].sum().backward()
-        hmm.viterbi(*arguments)
-    with record("grammars"), mock.patch.object(backends, "obstacle", return_value=None):
-        search = BeamSearch(graph, 50.0, backend="triton")
-        search.finish(search.step(search.start(64), arguments[0]))
-    with record("enhancer"):
-        max_union.max_union(*(torch.empty(rows, 64) for rows in (FRAMES, FRAMES, 256, 256)), "triton")
-    return found
+    @property
+    def variant(self) -> str:
+        """What Triton looks a compiled kernel up by."""
+        return repr((self.name, self.bind(TARGETS["sm_80"])[1:]))
 
 
-def compile_for(target: GPUTarget, kernel: triton.JITFunction, arguments: tuple, options: dict):
+@contextmanager
+def recording() -> Iterator[dict[str, Launch]]:
+    """Keep the first launch of each variant, and start none."""
+    found: dict[str, Launch] = {}
+
+    def subscript(kernel, grid):
+        return lambda *arguments, **options: found.setdefault((one := Launch(kernel, arguments, options)).variant, one)
+
+    with (
+        mock.patch.object(triton.JITFunction, "__getitem__", subscript),
+        mock.patch.object(backends, "obstacle", return_value=None),
+    ):
+        yield found
+
+
+def run_preset(config: Config) -> None:
+    """What EM, gradient training and the scorers ask of the operators, at a preset's shape."""
+    front_end, limit = make_front_end(config.front_end), config.scoring.max_order
+    streams = front_end.streams
+    gmm = nn.DiagonalGMM(CLASSES, config.model.gaussians, streams, backend="triton")
+    features = torch.zeros(FRAMES, sum(streams), requires_grad=True)
+    gmm(features.detach()).sum().backward()
+    if config.task == "enhancement":
+        F.max_union(*(torch.zeros(rows, sum(streams)) for rows in (FRAMES, FRAMES, 256, 256)), backend="triton")
+        return
+    count = config.phone_network.bands if config.model.kind == "phone-network" else len(streams)
+    scores = torch.zeros(FRAMES, CLASSES, count, requires_grad=True)
+    for evidence in [gmm.evidence(features)] * (config.model.kind == "gmm") + [nn.StreamScores(scores, "triton")]:
+        evidence.union(count // 2 if limit is None else limit).sum().backward(retain_graph=True)
+        nn.MarginalUnion()(evidence, background=torch.zeros(count)).sum().backward()
+
+
+def run_searches() -> None:
+    graph, emissions = word_loop(Lexicon(list("abc"), 10, 3)), torch.zeros(4, FRAMES, 33, requires_grad=True)
+    F.hmm_forward(emissions, graph, backend="triton").sum().backward()
+    F.viterbi(emissions, graph, backend="triton")
+    search = BeamSearch(graph, 50.0, backend="triton")
+    search.finish(search.step(search.start(4), emissions))
+
+
+def compile_for(target: GPUTarget, launch: Launch):
     """What a launch does before it starts the kernel, for a GPU that need not be present."""
-    backend = make_backend(target)
-    bound, specialization, extra = create_function_from_signature(kernel.signature, kernel.params, backend)(
-        *arguments, **options
-    )
-    parsed, signature, constants, attributes = kernel._pack_args(backend, options, bound, specialization, extra)
-    return triton.compile(ASTSource(kernel, signature, constants, attributes), target, parsed.__dict__)
+    parsed, *description = launch.kernel._pack_args(make_backend(target), launch.options, *launch.bind(target))
+    return triton.compile(ASTSource(launch.kernel, *description), target, parsed.__dict__)
 
 
 def resources(compiled) -> dict[str, int]:
@@ -105,48 +118,25 @@ def resources(compiled) -> dict[str, int]:
     }
 
 
-def intensity(shape: str, name: str, arguments: tuple, options: dict, ptx: str) -> float:
-    """Floating-point operations for each byte of the tensors that the kernel is given.
-
-    A thread's unit of work is unrolled, so its operations are counted in the PTX, with two for a fused multiply-add.
-    For the HMM kernels the unit is a state in a frame, with one arc, so theirs is a lower bound.
-    The log recursion loops, and is left out.
-    """
-    if shape not in SHAPES:
-        return math.nan
-    operations = len(re.findall(r"\b(?:add|sub|mul|fma|min|max|div|rcp|ex2|lg2|setp)\.[\w.]*f32\b", ptx)) + ptx.count(
-        "fma.rn.f32"
-    )
-    if "gmm" in name:
-        units = FRAMES * math.prod(SHAPES[shape][:2])
-    elif "union" in name:
-        units = FRAMES
-    else:
-        units = arguments[0].numel()
-    return round(operations * units / sum(argument.nbytes for argument in arguments if torch.is_tensor(argument)), 1)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser, presets = argparse.ArgumentParser(description=__doc__), [ANY, *preset_files()]
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
-    parser.add_argument("--shapes", nargs="*", choices=ALL_SHAPES, default=list(ALL_SHAPES))
+    parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    chosen, rows = parser.parse_args(), []
-    for shape, name, kernel, arguments, options in launches({name: ALL_SHAPES[name] for name in chosen.shapes}):
-        for label in chosen.targets:
-            compiled = compile_for(TARGETS[label], kernel, arguments, options)
-            ratio = (
-                intensity(shape, name, arguments, options, compiled.asm["ptx"]) if "ptx" in compiled.asm else math.nan
-            )
-            rows.append(
-                {
-                    "kernel": name,
-                    "shape": shape,
-                    "target": label,
-                    **resources(compiled),
-                    "flops_per_byte": "" if math.isnan(ratio) else ratio,
-                }
-            )
+    chosen, rows, compiled = parser.parse_args(), [], {}
+    with tempfile.TemporaryDirectory() as triton.knobs.cache.dir:
+        for preset in chosen.presets:
+            with recording() as launches:
+                run_searches() if preset == ANY else run_preset(Config.load(preset))
+            for variant, launch in launches.items():
+                for target in chosen.targets:
+                    if "PRECISION" in launch.options and TARGETS[target].backend == "hip":
+                        launch = launch._replace(options=launch.options | {"PRECISION": "ieee"})
+                    if (variant, target) not in compiled:
+                        start, result = time.perf_counter(), compile_for(TARGETS[target], launch)
+                        seconds = round(time.perf_counter() - start, 1)
+                        compiled[variant, target] = resources(result) | {"compile_seconds": seconds}
+                    rows.append({"kernel": launch.name, "preset": preset, "target": target, **compiled[variant, target]})
     report(chosen.out, rows, triton=triton.__version__)
 
 

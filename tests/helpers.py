@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -32,8 +33,9 @@ class Backend:
         if reason := backends.obstacle(name, torch.device(self.device)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
         for other in {"reference", "cpu", name}:
-            for module in ("union", "gmm", "hmm", "max_union", "search"):
-                self._spy(other, import_module(f"union_torch.kernels.{other}.{module}"), monkeypatch)
+            for module in ("union", "gmm", "hmm", "max_union", "search", "marginal", "gmm_marginal", "wiener"):
+                if find_spec(path := f"union_torch.kernels.{other}.{module}"):
+                    self._spy(other, import_module(path), monkeypatch)
 
     def _spy(self, name, module, monkeypatch):
         for entry in {

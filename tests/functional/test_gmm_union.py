@@ -55,6 +55,22 @@ def test_order_zero_matches_scikit_learn(backend):
     assert_close(union[:, 0, 0], peer.score_samples(features.numpy()), 1e-10)
 
 
+@pytest.mark.parametrize("frames_too", [False, True])
+def test_order_zero_with_large_means_and_several_tiles(backend, frames_too):
+    features, (means, log_variances, log_weights) = torch.randn(2, 150, 20), random_gmm(2, 18, 20, batch=(2,))
+    features, means, log_weights[:, 0, 5:] = features + 1000, means + 1000, -INF
+
+    def one_by_one(*model):
+        parts = zip(*model if frames_too else (features, *model), strict=True)
+        return torch.stack([enumerate_gmm_union(*item, [15, 5], 0) for item in parts])
+
+    assert_same_with_gradients(
+        lambda *x: backend.gmm_union(*x if frames_too else (features, *x), [15, 5], 0),
+        one_by_one,
+        [features, means, log_variances, log_weights][not frames_too :],
+    )
+
+
 def test_large_means_with_small_variances_do_not_cancel(backend):
     means = torch.tensor([100, -100])[:, None] + 0.1 * torch.randn(2, 2, 6)
     compare(backend, [100 + 0.1 * torch.randn(9, 6), means, torch.full_like(means, math.log(0.01)), torch.zeros(2, 2)])

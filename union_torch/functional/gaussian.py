@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from union_torch.functional._checks import check_order, compute_dtype
-from union_torch.kernels import backends
+from union_torch.functional.union import UnionScores, count_present, marginal_results, mark_absent
+from union_torch.kernels import backends, marginal
 from union_torch.kernels import gmm as kernel
 from union_torch.kernels.reference import gmm as reference
 
@@ -45,6 +46,47 @@ def gmm_union(
     Returns:
         Log-likelihoods, ``(..., classes, max_order + 1)``.
     """
+    streams = [operator.index(size) for size in streams]
+    frames, means, rest, offsets = _arrange(
+        features, means, log_variances, log_weights, streams, stream_offsets, stream_weights
+    )
+    max_order, backend = check_order(max_order, len(streams)), backends.choose(backend, features)
+    arguments = frames, kernel.make_table(means, rest), offsets, streams, max_order
+    if backend == "reference":
+        union = reference.gmm_union(*arguments)
+    else:
+        union = backends.call(kernel.gmm_union, *arguments, backend)
+    return union.reshape(*features.shape[:-1], means.shape[1], max_order + 1)
+
+
+def gmm_marginal(
+    features: Tensor,
+    means: Tensor,
+    log_variances: Tensor,
+    log_weights: Tensor,
+    streams: Sequence[int],
+    offsets: Tensor,
+    mask: Tensor | None,
+    backend: str,
+) -> UnionScores:
+    """The marginal union of all orders inside each Gaussian, on a compiled back end."""
+    streams, offsets = [operator.index(size) for size in streams], mark_absent(offsets, mask)
+    frames, *tensors = _arrange(features, means, log_variances, log_weights, streams, offsets, None)
+    counts = count_present(mask, features, len(streams)).to(frames.dtype).reshape(frames.shape[:2])
+    results = backends.call(marginal.gmm_marginal, frames, *tensors, counts, streams, backend)
+    return marginal_results(results, (*features.shape[:-1], means.shape[-3]), mask)
+
+
+def _arrange(
+    features: Tensor,
+    means: Tensor,
+    log_variances: Tensor,
+    log_weights: Tensor,
+    streams: list[int],
+    stream_offsets: Tensor | None,
+    stream_weights: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Check the arguments, and give them as the operators take them: features, means, other columns, and offsets."""
     dtype = compute_dtype(
         features=features,
         means=means,
@@ -53,19 +95,16 @@ def gmm_union(
         stream_offsets=stream_offsets,
         stream_weights=stream_weights,
     )
-    streams = [operator.index(size) for size in streams]
     models = _check_shapes(features, means, log_variances, log_weights, stream_weights, streams)
-    max_order = check_order(max_order, len(streams))
-    backend = backends.choose(backend, features)
-
     log_variances = log_variances.to(dtype)
     normalisers = -0.5 * reference.sum_streams(log_variances + math.log(2 * math.pi), streams)
     factors = -0.5 * (-log_variances).exp()
     if stream_weights is not None:
         weights = stream_weights.to(dtype)[..., None, None, :]
         factors, normalisers = factors * spread_streams(weights, streams), normalisers * weights
-    columns = (means.to(dtype), factors, normalisers, log_weights.to(dtype)[..., None])
-    table = torch.cat([column.expand(models, -1, -1, -1) for column in columns], -1)
+    columns = factors, normalisers, log_weights.to(dtype)[..., None]
+    copies = models if any(column.dim() == 4 for column in columns) else 1
+    rest = torch.cat([column.expand(copies, -1, -1, -1) for column in columns], -1)
 
     leading = features.shape[:-1]
     grouped = (models, math.prod(leading if models == 1 else leading[1:]))
@@ -76,12 +115,8 @@ def gmm_union(
         if stream_offsets.dim() > len(shape) or any(size != 1 and size != full for size, full in pairs):
             raise ValueError(f"stream_offsets has shape {tuple(stream_offsets.shape)}, which does not fit {shape}")
         offsets = stream_offsets.to(dtype).expand(shape).reshape(*grouped, len(streams))
-    arguments = (features.to(dtype).reshape(*grouped, features.shape[-1]), table, offsets, streams, max_order)
-    if backend == "reference":
-        union = reference.gmm_union(*arguments)
-    else:
-        union = backends.call(kernel.gmm_union, *arguments, backend)
-    return union.reshape(*leading, table.shape[1], max_order + 1)
+    frames = features.to(dtype).reshape(*grouped, features.shape[-1])
+    return frames, means.to(dtype).expand(models, -1, -1, -1), rest, offsets
 
 
 def log_normal(values: Tensor, means: Tensor, log_variances: Tensor) -> Tensor:

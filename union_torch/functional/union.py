@@ -1,13 +1,14 @@
 """Union sums over streams of evidence."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from union_torch.functional._checks import can_inspect, check_order, compute_dtype, resolve_lengths
-from union_torch.kernels import backends
+from union_torch.kernels import backends, marginal
 from union_torch.kernels import union as kernel
 from union_torch.kernels.reference import union as reference
 from union_torch.kernels.reference.logspace import finite_or_zero
@@ -88,6 +89,35 @@ def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor
     log_subsets = torch.where(orders > 0, (count - orders + 1).clamp_min(1) / orders.clamp_min(1), 1).log().cumsum(-1)
     log_prior = torch.where(orders < count, 0.0 if log_order_prior is None else log_order_prior, -math.inf)
     return sum_orders(_by_order(union, dtype).add_((log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None]))
+
+
+def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend: str) -> UnionScores:
+    """:func:`marginal_union` of all the orders of ``scores (..., classes, streams)`` less ``offsets (..., streams)``,
+    in one operator of a compiled back end.
+    """
+    dtype = compute_dtype(scores=scores, background=offsets)
+    offsets = mark_absent(offsets, mask).to(dtype)
+    scores = torch.broadcast_tensors(scores.to(dtype), offsets[..., None, :])[0]
+    rows, streams = math.prod(scores.shape[:-2]), scores.shape[-1]
+    offsets = offsets.expand(*scores.shape[:-2], streams)
+    counts = count_present(mask, offsets, streams).to(dtype).reshape(rows)
+    arguments = scores.reshape(rows, *scores.shape[-2:]), offsets.reshape(rows, streams), counts
+    return marginal_results(backends.call(marginal.marginal_union, *arguments, backend), scores.shape[:-1], mask)
+
+
+def mark_absent(offsets: Tensor, mask: Tensor | None) -> Tensor:
+    return offsets if mask is None else torch.where(mask, offsets, math.inf)
+
+
+def count_present(mask: Tensor | None, like: Tensor, streams: int) -> Tensor:
+    """For each row of ``like (..., any)``."""
+    return like.new_full(like.shape[:-1], streams) if mask is None else mask.sum(-1).expand(like.shape[:-1])
+
+
+def marginal_results(results: Sequence[Tensor], shape: Sequence[int], mask: Tensor | None) -> UnionScores:
+    scores = results[0].reshape(shape)
+    scores = scores if mask is None else torch.where(mask.any(-1, keepdim=True), scores, 0)
+    return UnionScores(scores, results[1].reshape(shape).long())
 
 
 def _by_order(union: Tensor, dtype: torch.dtype) -> Tensor:

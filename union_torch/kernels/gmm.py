@@ -19,7 +19,7 @@ def gmm_union(
 ) -> Tensor:
     union = _empty_union(features, table, offsets, streams, max_order, backend)
     if union.numel():
-        implementation(backend, "gmm").forward(*_contiguous(features, table, offsets), tuple(streams), union)
+        implementation(backend, "gmm").forward(*contiguous(features, table, offsets), tuple(streams), union)
     return union
 
 
@@ -41,7 +41,7 @@ def gmm_union_backward(
     )
     if grad.numel():
         implementation(backend, "gmm").backward(
-            *_contiguous(grad, union, features, table, offsets),
+            *contiguous(grad, union, features, table, offsets),
             tuple(streams),
             grad_frames if for_frames else None,
             grad_table if for_table else None,
@@ -49,7 +49,12 @@ def gmm_union_backward(
     return grad_frames, grad_table
 
 
-def _contiguous(*tensors: Tensor | None) -> list[Tensor | None]:
+def make_table(means: Tensor, rest: Tensor) -> Tensor:
+    """Join the means to the other columns, which the batch may share."""
+    return torch.cat([means, rest.expand(len(means), -1, -1, -1)], -1)
+
+
+def contiguous(*tensors: Tensor | None) -> list[Tensor | None]:
     return [None if tensor is None else tensor.contiguous() for tensor in tensors]
 
 

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from union_torch.functional import log_union
+from union_torch.functional import UnionScores, log_union
+from union_torch.functional.union import fused_marginal
+from union_torch.kernels import backends
+from union_torch.kernels.marginal import MAX_STREAMS
+from union_torch.kernels.reference.logspace import finite_or_zero
 
 
 class Evidence(ABC):
@@ -30,6 +34,25 @@ class Evidence(ABC):
     @abstractmethod
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         """Each stream's score alone, ``(..., classes, streams)``. With ``coarse``, a cheap approximation will do."""
+
+    def class_average(self) -> Tensor:
+        """The log of each stream's mean likelihood over the classes, ``(..., streams)``. It carries no gradient."""
+        return class_average(self.per_stream())
+
+    def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
+        """The marginal union of all the orders, if there is a fused operator for it."""
+        return None
+
+
+def class_average(scores: Tensor) -> Tensor:
+    scores = scores.detach()
+    return finite_or_zero(scores.logsumexp(-2)) - math.log(scores.shape[-2])
+
+
+def marginal_backend(backend: str | None, tensor: Tensor, streams: int) -> str | None:
+    """The compiled back end that can do the marginal union here, if any."""
+    chosen = backends.choose(backend, tensor)
+    return chosen if chosen != "reference" and 0 < streams <= MAX_STREAMS else None
 
 
 @dataclass(frozen=True)
@@ -59,6 +82,10 @@ class StreamScores(Evidence):
             scores = (scores - offsets).masked_fill(offsets == math.inf, -math.inf)
         return log_union(scores, max_order, backend=self.backend)
 
+    def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
+        backend = marginal_backend(self.backend, self.scores, self.num_streams)
+        return None if backend is None else fused_marginal(self.scores, offsets, mask, backend)
+
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         return self.scores.float() if self.scores.dtype in (torch.float16, torch.bfloat16) else self.scores
 
@@ -76,6 +103,9 @@ class EvidenceWithPrior(Evidence):
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         return self.evidence.union(max_order, -self.log_odds if offsets is None else offsets - self.log_odds, weights)
+
+    def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
+        return self.evidence.marginal(offsets - self.log_odds, mask)
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         return self.evidence.per_stream(coarse=coarse)

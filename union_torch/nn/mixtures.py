@@ -1,5 +1,6 @@
 """The parameters of Gaussian mixtures as a value, which compensation can transform for each utterance."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,11 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from union_torch.functional import gmm_union
+from union_torch.functional import UnionScores, gmm_union
 from union_torch.functional.features import project
-from union_torch.functional.gaussian import log_normal, spread_streams, sum_streams
+from union_torch.functional.gaussian import gmm_marginal, log_normal, spread_streams, sum_streams
 from union_torch.kernels.reference.logspace import logsumexp
-from union_torch.nn.evidence import Evidence, StreamScores
+from union_torch.nn.evidence import Evidence, StreamScores, class_average, marginal_backend
 
 _CHUNK_VALUES = {"cpu": 1 << 19}  # On a CPU the temporaries should fit the cache.
 _LARGE_CHUNK_VALUES = 1 << 25
@@ -81,6 +82,24 @@ class _GaussianEvidence(Evidence):
             stream_weights=weights,
             backend=model.backend,
         )
+
+    def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
+        model = self.mixtures
+        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
+            return None
+        parameters = model.means, model.log_variances, model.log_weights[..., 0]
+        return gmm_marginal(self.features, *parameters, model.streams, offsets, mask, backend)
+
+    def class_average(self) -> Tensor:
+        """All the classes are scored as one mixture, which saves a logarithm and a store for each."""
+        model = self.mixtures
+        means, log_variances, log_weights = (
+            part.detach().flatten(-3, -2).unsqueeze(-3)
+            for part in (model.means, model.log_variances, model.log_weights)
+        )
+        pooled = replace(model, means=means, log_variances=log_variances, log_weights=log_weights)
+        scores = _GaussianEvidence(pooled, self.features.detach()).per_stream()
+        return class_average(scores) - math.log(model.means.shape[-3])
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         if coarse:

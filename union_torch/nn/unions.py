@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
 from union_torch.functional.union import sum_orders
-from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
-from union_torch.nn.evidence import Evidence, StreamScores
+from union_torch.nn.evidence import Evidence, StreamScores, class_average
 
 Streams = Tensor | Sequence[Tensor] | Evidence
 
@@ -144,7 +143,7 @@ class FullCombination(UnionLayer):
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
         streams = evidence.num_streams
-        union = _union(evidence, streams - 1, mask, class_average(evidence.per_stream()))
+        union = _union(evidence, streams - 1, mask, evidence.class_average())
         if mask is not None:
             spare = torch.arange(streams, device=mask.device) >= mask.sum(-1)[..., None, None]
             union = union.masked_fill(spare, -math.inf)
@@ -164,7 +163,7 @@ class MarginalUnion(UnionLayer):
         self.max_order = None if max_order is None else _checked(max_order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
-        return self._sum(evidence, mask, class_average(evidence.per_stream()) if background is None else background)
+        return self._sum(evidence, mask, evidence.class_average() if background is None else background)
 
     def _sum(
         self,
@@ -175,6 +174,9 @@ class MarginalUnion(UnionLayer):
         log_order_prior: Tensor | None = None,
     ) -> UnionScores:
         max_order = evidence.num_streams - 1 if self.max_order is None else self.max_order
+        uniform = max_order == evidence.num_streams - 1 and weights is None and log_order_prior is None
+        if uniform and (fused := evidence.marginal(offsets, mask)) is not None:
+            return fused
         union = _union(evidence, max_order, mask, offsets, weights)
         return marginal_union(union, evidence.num_streams if mask is None else mask.sum(-1), log_order_prior)
 
@@ -201,7 +203,7 @@ class LearnedUnion(MarginalUnion):
         weights = self.log_stream_weights.exp()
         if len(weights) != evidence.num_streams:
             raise ValueError(f"the layer was made for {len(weights)} streams, but was given {evidence.num_streams}")
-        background = class_average(evidence.per_stream()) if background is None else background
+        background = evidence.class_average() if background is None else background
         return self._sum(evidence, mask, background * weights, weights, self.order_logits)
 
 
@@ -256,10 +258,6 @@ def _union(
     absent = (~mask).sum(-1)[..., None, None]
     orders = (absent + torch.arange(max_order + 1, device=mask.device)).clamp_max(last)
     return torch.where(absent > last, 0, union.gather(-1, orders.expand(*union.shape[:-1], -1)))
-
-
-def class_average(scores: Tensor) -> Tensor:
-    return finite_or_zero(logsumexp(scores, -2)) - math.log(scores.shape[-2])
 
 
 def _at_order(scores: Tensor, order: int) -> UnionScores:

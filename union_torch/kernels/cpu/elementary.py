@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from union_torch.kernels.cpu.vector import Vector, call, elementwise, fma, maximum, target
+from union_torch.kernels.cpu.vector import Vector, call, elementwise, fma, maximum, minimum, target
 
 # Minimax fit of 2^x on [-1/2, 1/2] with the constant term held at 1. Its relative error is below 1e-7.
 _EXP2 = (1.0, 0.693146978, 0.240222421, 0.0555073374, 0.00967151264, 0.00132647291)
@@ -33,8 +33,22 @@ def exp2(x: Vector) -> Vector:
     """``2^x`` for ``x`` up to 127, with NaN as in :func:`exp`. In float32 its relative error is below 4e-6."""
     if target.real == ir.DoubleType():
         return elementwise("exp2", maximum(x, -math.inf))
-    x = maximum(x, -127.0)
-    if not (target.has_avx512 and target.lanes == 16):
+    return _exp2(maximum(x, -127.0))
+
+
+def unbounded_exp2(x: Vector) -> Vector:
+    """As :func:`exp2`, but it overflows to infinity, and NaN stays."""
+    if target.real == ir.DoubleType():
+        return elementwise("exp2", x)
+    return _exp2(x if _has_scalef() else minimum(Vector.of(128.0), maximum(Vector.of(-127.0), x)))
+
+
+def _has_scalef() -> bool:
+    return target.has_avx512 and target.lanes == 16
+
+
+def _exp2(x: Vector) -> Vector:
+    if not _has_scalef():
         rounded = x + _ROUNDER
         scale = _floats(target.builder.shl(_bits(rounded), _integers(23)))
         return _polynomial(_EXP2_AROUND_ZERO, x - (rounded - _ROUNDER)) * scale
@@ -46,7 +60,7 @@ def exp2(x: Vector) -> Vector:
 
 
 def log(x: Vector) -> Vector:
-    """``log x`` for ``x`` of 1 or more. Zero gives some value below -80."""
+    """``log x`` for a finite ``x`` that is not denormal. Zero gives some value below -80."""
     if target.real == ir.DoubleType():
         return elementwise("log", x)
     builder = target.builder

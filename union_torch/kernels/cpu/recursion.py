@@ -116,6 +116,6 @@ class LogRecursion(Recursion):
                 self.scores[n] += kept
 
 
-def make_recursion(shape: tuple[int, int] | None, streams: Count, orders: Count, in_bits: bool = False) -> Recursion:
-    """The sorted recursion for a constant ``(streams, orders)``, or else the general one for the run-time counts."""
-    return SortedRecursion(*shape, in_bits) if shape else LogRecursion(streams, orders, in_bits)
+def make_recursion(streams: Count, orders: Count, in_bits: bool = False) -> Recursion:
+    """The sorted recursion for constant counts, or else the general one."""
+    return (SortedRecursion if isinstance(streams, int) else LogRecursion)(streams, orders, in_bits)

@@ -41,7 +41,7 @@ def _unite(recursion: Recursion, staging: Buffer, scores: Array, first: Index, r
 def _forward(
     shape: Shape, scores: Array, union: Array, streams: Index, orders: Index, start: Index, stop: Index
 ) -> None:
-    recursion, staging = make_recursion(shape, streams, orders), Buffer.allocate(streams)
+    recursion, staging = make_recursion(*shape or (streams, orders)), Buffer.allocate(streams)
     for first, rows in vectors(start, stop):
         _unite(recursion, staging, scores, first, rows)
         for m in each(0, recursion.orders):
@@ -59,7 +59,7 @@ def _backward(
     start: Index,
     stop: Index,
 ) -> None:
-    recursion, staging = make_recursion(shape, streams, orders), Buffer.allocate(streams)
+    recursion, staging = make_recursion(*shape or (streams, orders)), Buffer.allocate(streams)
     for first, rows in vectors(start, stop):
         _unite(recursion, staging, scores, first, rows)
         staging.read_rows(grad + first * recursion.orders, recursion.orders, rows, recursion.orders)

@@ -110,10 +110,14 @@ class Vector:
     def __gt__(self, other: Number) -> Any:
         return target.builder.fcmp_ordered(">", self.value, Vector.of(other).value)
 
-    def any(self) -> Any:
-        """The scalar condition that some lane is not zero."""
-        lanes = target.builder.fcmp_unordered("!=", self.value, Vector.of(0.0).value)
-        return cgutils.is_not_null(target.builder, target.builder.bitcast(lanes, ir.IntType(target.lanes)))
+    def equals(self, other: Number) -> Any:
+        return target.builder.fcmp_ordered("==", self.value, Vector.of(other).value)
+
+    def any(self, rows: Index | None = None) -> Any:
+        """The scalar condition that some lane, or one of the first ``rows``, is not zero."""
+        builder, lanes = target.builder, target.builder.fcmp_unordered("!=", self.value, Vector.of(0.0).value)
+        bits = builder.zext(builder.bitcast(lanes, ir.IntType(target.lanes)), _INT64)
+        return cgutils.is_not_null(builder, bits if rows is None else builder.shl(bits, (64 - rows).value))
 
     def is_nan(self) -> Any:
         return target.builder.fcmp_unordered("uno", self.value, self.value)
@@ -264,6 +268,11 @@ class Buffer:
                 target.builder.store(
                     self.start.scalar(column * target.lanes + row), (matrix + (row * stride + column)).pointer
                 )
+
+    def write_lanes(self, array: Array, rows: Index, vector: Vector, stride: Count = 1) -> None:
+        """Store a vector's first lanes, by way of this buffer."""
+        self[0] = vector
+        self.write_rows(array, stride, rows, 1)
 
 
 def vectors(start: Count, stop: Count) -> Iterator[tuple[Index, Index]]:

@@ -1,17 +1,19 @@
-"""The fused ``gmm_union``.
+"""The fused ``gmm_union``, and the backward pass of ``gmm_marginal``.
 
-The forward pass and the gradient of the frames give each thread a frame, and loop over Gaussians. The gradient of
-the table gives each thread a Gaussian, and loops over frames. Either way every sum stays inside one thread.
+Forwards, each thread has a frame and loops over a class's Gaussians. Backwards, one kernel finds the gradient of each
+stream's score in each Gaussian, for as many frames as a bounded scratch holds, and two small ones add those up. One
+kernel for all of that would need more registers than a thread has.
 """
 
-from itertools import accumulate
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch.nn.functional import pad
 
+from union_torch.kernels.triton import gmm_marginal, product
+from union_torch.kernels.triton.gaussians import constants, frames_of, mix, stream_of, stream_score, stream_scores
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import (
     NEVER,
@@ -27,28 +29,17 @@ from union_torch.kernels.triton.recursion import (
     tape_programs,
 )
 
-_BLOCK = 128
-# A sum that has too few blocks to fill a GPU is cut into parts, toward this many programs, and added up afterwards.
-_PROGRAMS = 1024
-_MAX_PARTS = 64
-_MIN_PART = 32
+_SCRATCH = 1 << 25
+_DIMS = tl.constexpr(8)
 
 
 def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
     batch, frames, classes, orders = union.shape
-    programs = batch * triton.cdiv(frames, _BLOCK) * classes
-    launch(
-        _gmm_forward,
-        programs,
-        features,
-        offsets,
-        table,
-        union,
-        frames,
-        classes,
-        table.shape[2],
-        **_constants(streams, orders),
-    )
+    if _is_product(union, offsets):
+        return product.forward(features, table, len(streams), union)
+    settings, tensors = _constants(features, streams, orders), (features, _or_zero(offsets, features, streams), table)
+    programs = batch * triton.cdiv(frames, settings["BLOCK"]) * classes
+    return launch(_gmm_forward, programs, *tensors, union, frames, classes, table.shape[2], orders, **settings)
 
 
 def backward(
@@ -60,234 +51,193 @@ def backward(
     streams: tuple[int, ...],
     grad_frames: Tensor | None,
     grad_table: Tensor | None,
+    counts_and_nodes: tuple[Tensor, Tensor] | None = None,
 ) -> None:
-    (batch, frames, classes, orders), gaussians = union.shape, table.shape[2]
-    constants = _constants(streams, orders)
-    # The parts of the frames' gradient are capped by the size of the output, so that memory stays in proportion to it.
-    jobs = (
-        (grad_frames, frames, classes * gaussians, classes * orders // (features.shape[2] + len(streams))),
-        (grad_table, classes * gaussians, frames, _MAX_PARTS),
-    )
-    for total, threads, terms, most_parts in jobs:
-        if total is None:
-            continue
-        blocks = batch * triton.cdiv(threads, _BLOCK)
-        parts = max(1, min(_PROGRAMS // blocks, terms // _MIN_PART, most_parts))
-        sums = total if parts == 1 else total.new_empty(parts, *total.shape)
-        programs, tape = blocks * parts, None
-        if constants["NETWORK"] is None:
-            programs = min(programs, tape_programs(len(streams), orders, _BLOCK))
-            tape = make_tape(features, len(streams), orders, programs, _BLOCK)
-            sums.zero_()
-        sizes = (batch, frames, classes, gaussians, parts)
-        rows = _interleave(table) if total is grad_table else table
-        launch(
-            _gmm_backward,
-            programs,
-            features,
-            offsets,
-            rows,
-            union,
-            grad,
-            sums,
-            tape,
-            *sizes,
-            FOR_TABLE=total is grad_table,
-            **constants,
-        )
-        if parts > 1:
-            total.copy_(sums.sum(0))
+    """The scratch is ``shares (batch, classes * gaussians, streams + 1, frames)``, with the log-weight's last."""
+    if _is_product(union, offsets) and grad_table is not None and grad_frames is None:
+        return product.backward(grad, union, features, table, len(streams), grad_table)
+    (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(features, streams)
+    by_frame = features, _or_zero(offsets, features, streams), union, grad, *(counts_and_nodes or ())[:1]
+    step = max(1, _SCRATCH // (batch * rows * (len(streams) + 1)))
+    for first in range(0, frames, step):
+        inputs = [part[:, first : first + step].clone(memory_format=torch.contiguous_format) for part in by_frame]
+        count = inputs[0].shape[1]
+        shares = table.new_empty(batch, rows, len(streams) + 1, count)
+        if counts_and_nodes:
+            gmm_marginal.share_out(inputs, table, counts_and_nodes[1], streams, shares)
+        else:
+            _share_out(inputs, table, streams, shares)
+        tensors = inputs[0].mT.contiguous(), table, shares
+        if grad_table is not None:
+            launch(
+                _to_table, batch * rows * triton.cdiv(size, _DIMS.value), *tensors, grad_table, count, rows, **settings
+            )
+            grad_table.flatten(1, 2)[..., 2 * size :] += shares.sum(-1)
+        if grad_frames is not None:
+            sums = torch.empty_like(tensors[0])
+            launch(
+                _to_frames,
+                batch * triton.cdiv(count, settings["BLOCK"]) * size,
+                *tensors,
+                sums,
+                count,
+                rows,
+                **settings,
+            )
+            grad_frames[:, first : first + step] = torch.cat([sums, -shares.sum(1)[:, :-1]], 1).mT
+    return None
 
 
-def _interleave(table: Tensor) -> Tensor:
-    """Store each block of Gaussians column by column, so that neighbouring threads read neighbouring addresses."""
-    rows = table.flatten(1, 2)
-    return pad(rows, (0, 0, 0, -rows.shape[1] % _BLOCK)).unflatten(1, (-1, _BLOCK)).mT.contiguous()
+def _share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
+    (batch, rows, _, frames), orders = shares.shape, inputs[2].shape[-1]
+    settings, tape = _constants(table, streams, orders), None
+    programs = jobs = batch * triton.cdiv(frames, settings["BLOCK"]) * rows
+    if settings["NETWORK"] is None:
+        programs = min(programs, tape_programs(len(streams), orders, settings["BLOCK"]))
+        tape = make_tape(table, len(streams), orders, programs, settings["BLOCK"])
+    launch(_gmm_shares, programs, *inputs, table, shares, tape, jobs, frames, *table.shape[1:3], orders, **settings)
 
 
-def _constants(streams: tuple[int, ...], orders: int) -> dict[str, Any]:
-    bounds = (0, *accumulate(streams))
-    return {"BOUNDS": bounds, "ORDERS": orders, "NETWORK": network(len(streams), orders), "BLOCK": _BLOCK}
+def _is_product(union: Tensor, offsets: Tensor | None) -> bool:
+    return union.shape[-1] == 1 and offsets is None and union.dtype == torch.float32
+
+
+def _or_zero(offsets: Tensor | None, features: Tensor, streams: tuple[int, ...]) -> Tensor:
+    return features.new_zeros(*features.shape[:2], len(streams)) if offsets is None else offsets
+
+
+def _constants(like: Tensor, streams: tuple[int, ...], orders: int) -> dict[str, Any]:
+    """An unrolled kernel works out half the orders or all of them, so that a model needs only two."""
+    if network(len(streams), orders) is not None:
+        orders = len(streams) // 2 + 1 if orders <= len(streams) // 2 + 1 else len(streams)
+    return constants(like, streams) | {"ORDERS": orders, "NETWORK": network(len(streams), orders)}
 
 
 @triton.jit
-def _bounds(n, BOUNDS: tl.constexpr):
-    """The first and last-plus-one dimension of a stream that is known only at run time."""
-    start, stop = 0, 0
-    for i in tl.static_range(len(BOUNDS) - 1):
-        start += tl.where(n > i, BOUNDS[i + 1] - BOUNDS[i], 0)
-        stop += tl.where(n >= i, BOUNDS[i + 1] - BOUNDS[i], 0)
-    return start, stop
-
-
-@triton.jit
-def _unite(
-    features, offsets, row, frame, zero, tape,
-    STEP: tl.constexpr, BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr,
-):  # fmt: skip
-    """The union inside a Gaussian, with its weight. Either ``frame`` or the Gaussian's ``row`` is a block.
-
-    ``STEP`` is the distance between the columns of the row.
-    """
-    STREAMS: tl.constexpr = len(BOUNDS) - 1
-    SIZE: tl.constexpr = BOUNDS[STREAMS]
-    features += frame * SIZE
+def _unite(features, offsets, row, frame, tape, BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr):
+    """The union inside a Gaussian, without its weight."""
     if NETWORK is None:
-        tops = log_start(zero, ORDERS)
-        for n in range(STREAMS):
-            score = zero + tl.load(row + (2 * SIZE + n) * STEP)
-            if offsets is not None:
-                score -= tl.load(offsets + frame * STREAMS + n)
-            start, stop = _bounds(n, BOUNDS)
-            for d in range(start, stop):
-                deviation = tl.load(features + d) - tl.load(row + d * STEP)
-                score += deviation * tl.load(row + (SIZE + d) * STEP) * deviation
-            tops = log_step(tops, score, None if tape is None else tape + n * ORDERS * zero.numel)
-        factors, steps = filled(zero, 1.0, ORDERS), ()
+        tops = log_start(tl.zeros(frame.shape, features.dtype.element_ty), ORDERS)
+        for n in range(len(BOUNDS) - 1):
+            score = stream_score(features, offsets, row, frame, n, BOUNDS)
+            tops = log_step(tops, score, None if tape is None else tape + n * ORDERS * frame.numel)
+        factors, steps = filled(tops[0], 1.0, ORDERS), ()
     else:
-        scores = ()
-        for n in tl.static_range(STREAMS):
-            score = zero + tl.load(row + (2 * SIZE + n) * STEP)
-            if offsets is not None:
-                score -= tl.load(offsets + frame * STREAMS + n)
-            for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
-                # Expanding the square would cancel when means are large.
-                deviation = tl.load(features + d) - tl.load(row + d * STEP)
-                score += deviation * tl.load(row + (SIZE + d) * STEP) * deviation
-            scores += (score,)
-        tops, factors, steps = sorted_forward(scores, ORDERS, NETWORK)
-    log_weight, weighted = tl.load(row + (2 * SIZE + STREAMS) * STEP), ()
-    for m in tl.static_range(ORDERS):
-        weighted += (tl.where(log_weight == NEVER, NEVER, tops[m] + log_weight),)
-    return weighted, factors, steps
+        tops, factors, steps = sorted_forward(stream_scores(features, offsets, row, frame, BOUNDS), ORDERS, NETWORK)
+    return tops, factors, steps
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["frames", "classes", "gaussians", "orders"])
 def _gmm_forward(
-    features, offsets, table, union, frames, classes, gaussians,
+    features, offsets, table, union, frames, classes, gaussians, orders,
     BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     WIDTH: tl.constexpr = 2 * BOUNDS[len(BOUNDS) - 1] + len(BOUNDS)
-    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(frames, BLOCK)
-    k, item = program % classes, program // classes // blocks
-    position = program // classes % blocks * BLOCK + tl.arange(0, BLOCK)
-    frame = item * frames + tl.minimum(position, frames - 1)  # Threads past the end repeat the last frame.
-    zero = tl.zeros((BLOCK,), features.dtype.element_ty)
-
+    program = tl.program_id(0).to(tl.int64)
+    item, frame, live = frames_of(program // classes, frames, BLOCK)
+    k, zero = program % classes, tl.zeros((BLOCK,), features.dtype.element_ty)
     peaks, totals, checksum = filled(zero, NEVER, ORDERS), filled(zero, 0.0, ORDERS), zero
     for g in range(gaussians):
         row = table + ((item * classes + k) * gaussians + g) * WIDTH
-        tops, factors, _ = _unite(features, offsets, row, frame, zero, None, 1, BOUNDS, ORDERS, NETWORK)
-        checksum += tops[0]
-        for m in tl.static_range(ORDERS):
-            smaller, higher = ratio(-tl.abs(tops[m] - peaks[m])), tops[m] > peaks[m]
-            total = tl.where(higher, totals[m] * smaller + factors[m], totals[m] + smaller * factors[m])
-            totals = totals[:m] + (total,) + totals[m + 1 :]
-            peaks = peaks[:m] + (tl.where(higher, tops[m], peaks[m]),) + peaks[m + 1 :]
+        log_weight = tl.load(row + WIDTH - 1)
+        if log_weight != NEVER:
+            tops, factors, _ = _unite(features, offsets, row, frame, None, BOUNDS, ORDERS, NETWORK)
+            checksum, new_peaks, new_totals = checksum + tops[0] + log_weight, (), ()
+            for m in tl.static_range(ORDERS):
+                peak, old, new = mix(peaks[m], tops[m] + log_weight)
+                new_peaks, new_totals = new_peaks + (peak,), new_totals + (totals[m] * old + factors[m] * new,)
+            peaks, totals = new_peaks, new_totals
     for m in tl.static_range(ORDERS):
         result = tl.where(checksum == checksum, peaks[m] + tl.log(totals[m]), checksum)
-        tl.store(union + (frame * classes + k) * ORDERS + m, result, position < frames)
+        tl.store(union + (frame * classes + k) * orders + m, result, live & (m < orders))
 
 
-@triton.jit
-def _add(sums, output, live, column, value):
-    """Add to a column of this thread's sums: in registers if there are ``sums``, and else in its row of the output."""
-    if len(sums) > 0:
-        sums = sums[:column] + (sums[column] + value,) + sums[column + 1 :]
+@triton.jit(do_not_specialize=["jobs", "frames", "classes", "gaussians", "orders"])
+def _gmm_shares(
+    features, offsets, union, grad, table, shares, tape, jobs, frames, classes, gaussians, orders,
+    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    program = tl.program_id(0).to(tl.int64)
+    if NETWORK is None:
+        tape += program * (len(BOUNDS) - 1) * ORDERS * BLOCK + tl.arange(0, BLOCK)
+        for job in range(program, jobs, tl.num_programs(0)):
+            _share(
+                features, offsets, union, grad, table, shares, tape, tl.cast(job, tl.int64),
+                frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, BLOCK,
+            )  # fmt: skip
     else:
-        tl.store(output + column, tl.load(output + column, live) + value, live)
-    return sums
+        _share(
+            features, offsets, union, grad, table, shares, tape, program,
+            frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, BLOCK,
+        )  # fmt: skip
 
 
 @triton.jit
-def _pass_on(
-    sums, output, live, gradient, feature, row, d, STEP: tl.constexpr, SIZE: tl.constexpr, FOR_TABLE: tl.constexpr
-):
-    """Pass a stream's gradient on to one of its dimensions."""
-    # Loading a value again, under a policy that stops the compiler from reusing the first load, is cheaper than
-    # holding every deviation in a register throughout the recursion.
-    if FOR_TABLE:
-        deviation = tl.load(feature + d, eviction_policy="evict_last") - tl.load(row + d * STEP)
-        factor = tl.load(row + (SIZE + d) * STEP, eviction_policy="evict_last")
-        sums = _add(sums, output, live, d, -2 * factor * deviation * gradient)
-        sums = _add(sums, output, live, SIZE + d, deviation * deviation * gradient)
-    else:
-        deviation = tl.load(feature + d) - tl.load(row + d, eviction_policy="evict_last")
-        sums = _add(
-            sums, output, live, d, 2 * tl.load(row + SIZE + d, eviction_policy="evict_last") * deviation * gradient
-        )
-    return sums
-
-
-@triton.jit
-def _gmm_backward(
-    features, offsets, table, union, grad, output, tape, batch, frames, classes, gaussians, parts,
-    FOR_TABLE: tl.constexpr, BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
+def _share(
+    features, offsets, union, grad, table, shares, tape, job, frames, classes, gaussians, orders,
+    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
-    SIZE: tl.constexpr = BOUNDS[STREAMS]
-    WIDTH: tl.constexpr = 2 * SIZE + STREAMS + 1
-    COLUMNS: tl.constexpr = WIDTH if FOR_TABLE else SIZE + STREAMS
-    STEP: tl.constexpr = BLOCK if FOR_TABLE else 1
-    FIRST_STREAM: tl.constexpr = 2 * SIZE if FOR_TABLE else SIZE
-    program, zero = tl.program_id(0).to(tl.int64), tl.zeros((BLOCK,), features.dtype.element_ty)
-    threads, terms = (classes * gaussians, frames) if FOR_TABLE else (frames, classes * gaussians)
-    blocks, step = tl.cdiv(threads, BLOCK), tl.cdiv(terms, parts)
+    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
+    rows = classes * gaussians
+    item, frame, live = frames_of(job // rows, frames, BLOCK)
+    gaussian, result = item * rows + job % rows, (frame * classes + job % rows // gaussians) * orders
+    row, shares = table + gaussian * WIDTH, shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
+    tops, factors, steps = _unite(features, offsets, row, frame, tape, BOUNDS, ORDERS, NETWORK)
+    adjoints, whole, log_weight = (), tl.zeros_like(tops[0]), tl.load(row + WIDTH - 1)
+    for m in tl.static_range(ORDERS):
+        excess = tops[m] + log_weight - tl.load(union + result + m, live & (m < orders), 0.0)
+        adjoints += (tl.load(grad + result + m, live & (m < orders), 0.0) * ratio(excess),)
+        whole += adjoints[m] * factors[m]
+    tl.store(shares + STREAMS * frames, whole, live)
     if NETWORK is None:
-        tape += program * STREAMS * ORDERS * BLOCK + tl.arange(0, BLOCK)
+        tl.debug_barrier()  # As in the backward pass of log_union.
+        for n in range(STREAMS - 1, -1, -1):
+            gradient, adjoints = log_step_backward(adjoints, tape + n * ORDERS * BLOCK)
+            tl.store(shares + n * frames, gradient, live)
+        tl.debug_barrier()
+    else:
+        gradients = sorted_backward(adjoints, steps, NETWORK)
+        for n in tl.static_range(STREAMS):
+            tl.store(shares + n * frames, gradients[n], live)
 
-    for any_job in range(program, blocks * batch * parts, tl.num_programs(0)):
-        job = tl.cast(any_job, tl.int64)
-        item, part = job // blocks % batch, job // blocks // batch
-        position = job % blocks * BLOCK + tl.arange(0, BLOCK)
-        own, live = tl.minimum(position, threads - 1), position < threads
-        destination = output + (job // blocks * threads + own) * COLUMNS
-        sums = () if NETWORK is None else filled(zero, 0.0, COLUMNS)
-        for term in range(part * step, tl.minimum((part + 1) * step, terms)):
-            gaussian, time = (own, term) if FOR_TABLE else (term, own)
-            frame = item * frames + time
-            if FOR_TABLE:
-                # The last summand is zero. It keeps the row in the cache: hoisted out of the loop, it would spill.
-                row = table + (item * blocks + job % blocks) * WIDTH * BLOCK + tl.arange(0, BLOCK) + (term < 0)
-            else:
-                row = table + (item * classes * gaussians + gaussian) * WIDTH
-            tops, factors, steps = _unite(features, offsets, row, frame, zero, tape, STEP, BOUNDS, ORDERS, NETWORK)
-            adjoints, share, result = (), zero, (frame * classes + gaussian // gaussians) * ORDERS
-            for m in tl.static_range(ORDERS):
-                adjoints += (tl.load(grad + result + m) * ratio(tops[m] - tl.load(union + result + m)),)
-                share += adjoints[m] * factors[m]
-            if FOR_TABLE:
-                sums = _add(sums, destination, live, WIDTH - 1, share)
-            if NETWORK is None:
-                # The tape and these rows of the output are this program's alone. The first barrier orders the tape's
-                # writes before its reads. The second ends a term, in which each element of the output is added to
-                # once, before the next term touches either.
-                tl.debug_barrier()
-                for n in range(STREAMS - 1, -1, -1):
-                    gradient, adjoints = log_step_backward(adjoints, tape + n * ORDERS * BLOCK)
-                    _add(sums, destination, live, FIRST_STREAM + n, gradient if FOR_TABLE else -gradient)
-                    start, stop = _bounds(n, BOUNDS)
-                    for d in range(start, stop):
-                        _pass_on(
-                            sums, destination, live, gradient, features + frame * SIZE, row, d, STEP, SIZE, FOR_TABLE
-                        )
-                tl.debug_barrier()
-            else:
-                gradients = sorted_backward(adjoints, steps, NETWORK)
-                for n in tl.static_range(STREAMS):
-                    sums = _add(sums, destination, live, FIRST_STREAM + n, gradients[n] if FOR_TABLE else -gradients[n])
-                    for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
-                        sums = _pass_on(
-                            sums,
-                            destination,
-                            live,
-                            gradients[n],
-                            features + frame * SIZE,
-                            row,
-                            d,
-                            STEP,
-                            SIZE,
-                            FOR_TABLE,
-                        )
-        for column in tl.static_range(len(sums)):
-            tl.store(destination + column, sums[column], live)
+
+@triton.jit(do_not_specialize=["frames", "rows"])
+def _to_table(features, table, shares, grad_table, frames, rows, BOUNDS: tl.constexpr, BLOCK: tl.constexpr):
+    """Add to a few means and factors of one Gaussian. ``features`` are ``(batch, D, frames)``."""
+    SIZE: tl.constexpr = BOUNDS[len(BOUNDS) - 1]
+    program = tl.program_id(0).to(tl.int64)
+    gaussian, columns = program // tl.cdiv(SIZE, _DIMS), program % tl.cdiv(SIZE, _DIMS) * _DIMS + tl.arange(0, _DIMS)
+    d = tl.minimum(columns, SIZE - 1)
+    place = gaussian * (2 * SIZE + len(BOUNDS)) + d
+    features += ((gaussian // rows * SIZE + d) * frames)[:, None]
+    shares += ((gaussian * len(BOUNDS) + stream_of(d, BOUNDS)) * frames)[:, None]
+    means, linear = tl.load(table + place)[:, None], tl.zeros((_DIMS, BLOCK), table.dtype.element_ty)
+    square = linear
+    for low in range(0, frames, BLOCK):
+        frame = (low + tl.arange(0, BLOCK))[None, :]
+        deviations = tl.load(features + frame, frame < frames, 0.0) - means
+        weighted = tl.load(shares + frame, frame < frames, 0.0) * deviations
+        linear, square = linear + weighted, square + weighted * deviations
+    by_mean = tl.load(grad_table + place) - 2 * tl.load(table + place + SIZE) * tl.sum(linear, 1)
+    by_factor = tl.load(grad_table + place + SIZE) + tl.sum(square, 1)
+    tl.debug_barrier()  # Several threads may have read one element.
+    tl.store(grad_table + place, by_mean, columns < SIZE)
+    tl.store(grad_table + place + SIZE, by_factor, columns < SIZE)
+
+
+@triton.jit(do_not_specialize=["frames", "rows"])
+def _to_frames(features, table, shares, sums, frames, rows, BOUNDS: tl.constexpr, BLOCK: tl.constexpr):
+    """The gradient of one dimension of some frames. ``features`` and ``sums`` are ``(batch, D, frames)``."""
+    SIZE: tl.constexpr = BOUNDS[len(BOUNDS) - 1]
+    program = tl.program_id(0).to(tl.int64)
+    item, frame, live = frames_of(program // SIZE, frames, BLOCK)
+    d, frame = program % SIZE, frame - item * frames
+    place, shares = (item * SIZE + d) * frames + frame, shares + stream_of(d, BOUNDS) * frames + frame
+    values = tl.load(features + place)
+    total = tl.zeros_like(values)
+    for row in range(rows):
+        mean = table + (item * rows + row) * (2 * SIZE + len(BOUNDS)) + d
+        share = tl.load(shares + (item * rows + row) * len(BOUNDS) * frames)
+        total += share * tl.load(mean + SIZE) * (values - tl.load(mean))
+    tl.store(sums + place, 2 * total, live)

@@ -11,6 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from union_torch.kernels.hmm import SortedArcs, sort_arcs
+from union_torch.kernels.triton import tiles
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, ratio
 
@@ -54,18 +55,8 @@ def backward(
 
 
 def _launch(kernel: triton.JITFunction, arcs: SortedArcs, frames: Tensor, *tensors: Tensor | None) -> None:
-    block = min(max(triton.next_power_of_2(frames.shape[2]), 64), 512)
     sizes = (*frames.shape[1:], *arcs.others.shape)
-    launch(
-        kernel,
-        len(frames),
-        frames,
-        *tensors,
-        *arcs,
-        *sizes,
-        warps=block // 64 if block > 256 else block // 32,
-        BLOCK=block,
-    )
+    launch(kernel, len(frames), frames, *tensors, *arcs, *sizes, BLOCK=tiles.size("hmm", frames.device))
 
 
 @triton.jit

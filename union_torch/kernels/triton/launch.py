@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 
-def launch(kernel: Any, programs: int, *arguments: Any, warps: int = 4, **constants: Any) -> None:
-    """Run a kernel on the device of its first argument."""
+def launch(kernel: Any, programs: int, *arguments: Any, warps: int | None = None, **constants: Any) -> None:
+    """Run a kernel on the device of its first argument, with a thread for each element of ``BLOCK`` by default."""
     first: Tensor = arguments[0]
     # The interpreter runs on NumPy, which would warn of the infinities that the kernels rely on.
     with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
-        kernel[(programs,)](*arguments, num_warps=warps, **constants)
+        kernel[(programs,)](*arguments, num_warps=warps or max(4, constants.get("BLOCK", 0) // 32), **constants)

@@ -20,7 +20,7 @@ def forward(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, scor
     launch(_max_union, programs, values, covered, *table, scores, frames, components, **constants)
 
 
-@triton.jit(do_not_specialize=["frames"])
+@triton.jit(do_not_specialize=["frames", "components"])
 def _max_union(
     values,
     covered,

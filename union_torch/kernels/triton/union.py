@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from union_torch.kernels.triton import tiles
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import (
     NEVER,
@@ -20,27 +21,26 @@ from union_torch.kernels.triton.recursion import (
     tape_programs,
 )
 
-_BLOCK = 128
-
 
 def forward(scores: Tensor, union: Tensor) -> None:
-    (rows, streams), orders = scores.shape, union.shape[1]
-    constants = _constants(streams, orders)
-    launch(_log_union_forward, triton.cdiv(rows, _BLOCK), scores, union, rows, **constants)
+    rows, orders = union.shape
+    constants = _constants(scores, orders)
+    launch(_log_union_forward, triton.cdiv(rows, constants["BLOCK"]), scores, union, rows, **constants)
 
 
 def backward(grad: Tensor, scores: Tensor, grad_scores: Tensor) -> None:
     (rows, streams), orders = scores.shape, grad.shape[1]
-    constants = _constants(streams, orders)
-    programs, tape = triton.cdiv(rows, _BLOCK), None
+    constants = _constants(scores, orders)
+    programs, tape = triton.cdiv(rows, block := constants["BLOCK"]), None
     if constants["NETWORK"] is None:
-        programs = min(programs, tape_programs(streams, orders, _BLOCK))
-        tape = make_tape(scores, streams, orders, programs, _BLOCK)
+        programs = min(programs, tape_programs(streams, orders, block))
+        tape = make_tape(scores, streams, orders, programs, block)
     launch(_log_union_backward, programs, scores, grad, grad_scores, tape, rows, **constants)
 
 
-def _constants(streams: int, orders: int) -> dict[str, Any]:
-    return {"STREAMS": streams, "ORDERS": orders, "NETWORK": network(streams, orders), "BLOCK": _BLOCK}
+def _constants(scores: Tensor, orders: int) -> dict[str, Any]:
+    streams, block = scores.shape[1], tiles.size("union", scores.device)
+    return {"STREAMS": streams, "ORDERS": orders, "NETWORK": network(streams, orders), "BLOCK": block}
 
 
 @triton.jit
@@ -60,7 +60,7 @@ def _unite(scores, live, tape, STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETW
     return tops, factors, steps
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def _log_union_forward(
     scores, union, rows, STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr
 ):
@@ -73,7 +73,7 @@ def _log_union_forward(
         )
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def _log_union_backward(
     scores, grad, grad_scores, tape, rows,
     STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,

@@ -1,0 +1,94 @@
+"""The forward pass of ``gmm_marginal``, and the gradient of each stream's score in each Gaussian."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from union_torch.kernels.gmm import make_table
+from union_torch.kernels.sorting import MAX_SORTED_STREAMS
+from union_torch.kernels.triton.gaussians import constants, frames_of, mix, stream_score, stream_scores
+from union_torch.kernels.triton.launch import launch
+from union_torch.kernels.triton.marginal import add_up, slope, start, start_products, step, step_products, top_of
+from union_torch.kernels.triton.recursion import NEVER, filled
+
+
+def forward(
+    features: Tensor,
+    means: Tensor,
+    rest: Tensor,
+    offsets: Tensor,
+    counts: Tensor,
+    streams: tuple[int, ...],
+    union: Tensor,
+    orders: Tensor,
+) -> None:
+    (batch, frames, classes), settings = union.shape, constants(features, streams)
+    tensors = features, offsets, make_table(means, rest), counts, union, orders
+    programs, unrolled = batch * triton.cdiv(frames, settings["BLOCK"]) * classes, len(streams) <= MAX_SORTED_STREAMS
+    launch(_gmm_marginal, programs, *tensors, frames, classes, means.shape[2], UNROLLED=unrolled, **settings)
+
+
+def share_out(inputs: list[Tensor], table: Tensor, nodes: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
+    """``inputs`` are the features, offsets, union, its gradient and the counts. See ``gmm.backward`` for ``shares``."""
+    (batch, rows, _, frames), settings = shares.shape, constants(table, streams)
+    programs = batch * triton.cdiv(frames, settings["BLOCK"]) * rows
+    launch(_marginal_shares, programs, *inputs, table, nodes, shares, frames, *table.shape[1:3], **settings)
+
+
+@triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
+def _gmm_marginal(
+    features, offsets, table, counts, union, orders, frames, classes, gaussians,
+    UNROLLED: tl.constexpr, BOUNDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    STREAMS: tl.constexpr = len(BOUNDS) - 1
+    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
+    program = tl.program_id(0).to(tl.int64)
+    item, frame, live = frames_of(program // classes, frames, BLOCK)
+    k, zero = program % classes, tl.zeros((BLOCK,), features.dtype.element_ty)
+    totals, peak, checksum = filled(zero, 0.0, STREAMS + 1), zero + NEVER, zero
+    for g in range(gaussians):
+        row = table + ((item * classes + k) * gaussians + g) * WIDTH
+        log_weight = tl.load(row + WIDTH - 1)
+        if log_weight != NEVER:
+            if UNROLLED:
+                state, scores = start(zero, 1), stream_scores(features, offsets, row, frame, BOUNDS)
+                for n in tl.static_range(STREAMS):
+                    state = step(state if n == 0 else state[: n + 1] + (zero,) + state[n + 1 :], scores[n])
+            else:
+                state = start(zero, STREAMS)
+                for n in range(STREAMS):
+                    state = step(state, stream_score(features, offsets, row, frame, n, BOUNDS))
+            peak, old, new = mix(peak, top_of(state) + log_weight)
+            checksum, mixed = checksum + top_of(state) + log_weight, (zero,)
+            for j in tl.static_range(1, STREAMS + 1):
+                mixed += (totals[j] * old + state[j] * new,)
+            totals = mixed
+    total, order = add_up(totals, tl.load(counts + frame), STREAMS)
+    result = tl.where(checksum == checksum, peak + tl.log(total), checksum)
+    tl.store(union + frame * classes + k, result, live)
+    tl.store(orders + frame * classes + k, tl.where(result > NEVER, order, 0.0), live)
+
+
+@triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
+def _marginal_shares(
+    features, offsets, union, grad, counts, table, nodes, shares, frames, classes, gaussians,
+    BOUNDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    STREAMS: tl.constexpr = len(BOUNDS) - 1
+    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
+    program, rows = tl.program_id(0).to(tl.int64), classes * gaussians
+    item, frame, live = frames_of(program // rows, frames, BLOCK)
+    gaussian, count = item * rows + program % rows, tl.load(counts + frame)
+    row, result = table + gaussian * WIDTH, frame * classes + program % rows // gaussians
+    shares += gaussian * (STREAMS + 1) * frames + (frame - item * frames)
+    state, products = start(tl.zeros_like(count), STREAMS), start_products(count, nodes, STREAMS)
+    for n in range(STREAMS):
+        score = stream_score(features, offsets, row, frame, n, BOUNDS)
+        state, products = step(state, score), step_products(products, score, nodes)
+    excess = top_of(state) + tl.load(row + WIDTH - 1) - tl.load(union + result)
+    adjoint = tl.where(excess > NEVER, tl.load(grad + result) * tl.exp(tl.minimum(excess, 80.0)), 0.0)
+    total, _ = add_up(state, count, STREAMS)
+    tl.store(shares + STREAMS * frames, adjoint * total, live)
+    for n in range(STREAMS):
+        score = stream_score(features, offsets, row, frame, n, BOUNDS)
+        tl.store(shares + n * frames, adjoint * slope(state, products, score, nodes), live)
