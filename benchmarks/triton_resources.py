@@ -27,6 +27,7 @@ import union_torch.functional as F
 from union_torch import Config, nn
 from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
+from union_torch.functional.spectra import wiener_filter
 from union_torch.kernels import backends
 from union_torch.systems.model import make_front_end
 
@@ -84,6 +85,8 @@ def run_preset(config: Config) -> None:
         F.max_union(*(torch.zeros(rows, sum(streams)) for rows in (FRAMES, FRAMES, 256, 256)), backend="triton")
         return
     count = config.phone_network.bands if config.model.kind == "phone-network" else len(streams)
+    with torch.no_grad():
+        gmm.evidence(features).corruption(torch.zeros(len(streams)), None)
     scores = torch.zeros(FRAMES, CLASSES, count, requires_grad=True)
     for evidence in [gmm.evidence(features)] * (config.model.kind == "gmm") + [nn.StreamScores(scores, "triton")]:
         evidence.union(count // 2 if limit is None else limit).sum().backward(retain_graph=True)
@@ -94,6 +97,7 @@ def run_searches() -> None:
     graph, emissions = word_loop(Lexicon(list("abc"), 10, 3)), torch.zeros(4, FRAMES, 33, requires_grad=True)
     F.hmm_forward(emissions, graph, backend="triton").sum().backward()
     F.viterbi(emissions, graph, backend="triton")
+    wiener_filter(emissions.detach(), torch.zeros(()), 0.9, 0.01, "triton")
     search = BeamSearch(graph, 50.0, backend="triton")
     search.finish(search.step(search.start(4), emissions))
 
@@ -136,7 +140,9 @@ def main() -> None:
                         start, result = time.perf_counter(), compile_for(TARGETS[target], launch)
                         seconds = round(time.perf_counter() - start, 1)
                         compiled[variant, target] = resources(result) | {"compile_seconds": seconds}
-                    rows.append({"kernel": launch.name, "preset": preset, "target": target, **compiled[variant, target]})
+                    rows.append(
+                        {"kernel": launch.name, "preset": preset, "target": target, **compiled[variant, target]}
+                    )
     report(chosen.out, rows, triton=triton.__version__)
 
 

@@ -33,7 +33,17 @@ class Backend:
         if reason := backends.obstacle(name, torch.device(self.device)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
         for other in {"reference", "cpu", name}:
-            for module in ("union", "gmm", "hmm", "max_union", "search", "marginal", "gmm_marginal", "wiener"):
+            for module in (
+                "union",
+                "gmm",
+                "hmm",
+                "max_union",
+                "search",
+                "marginal",
+                "gmm_marginal",
+                "corruption",
+                "wiener",
+            ):
                 if find_spec(path := f"union_torch.kernels.{other}.{module}"):
                     self._spy(other, import_module(path), monkeypatch)
 
@@ -47,6 +57,7 @@ class Backend:
             "hmm_forward",
             "max_union",
             "advance",
+            "wiener_gains",
         } & vars(module).keys():
             monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 

@@ -55,7 +55,9 @@ def test_values_gradients_and_orders_at_every_scale(backend, streams):
 
     tolerance = 1e-3 if backend.name == "reference" else 1e-4  # Its recursion rounds logs of thousands of nats.
     inputs = [scores, background]
-    assert_same_with_gradients(lambda *x: unite(backend, *x).scores, lambda *x: terms(*x).logsumexp(-1), inputs, tolerance)
+    assert_same_with_gradients(
+        lambda *x: unite(backend, *x).scores, lambda *x: terms(*x).logsumexp(-1), inputs, tolerance
+    )
     expected, orders = terms(scores, background), unite(backend, scores, background).orders
     assert_close(expected.gather(-1, orders[..., None])[..., 0], expected.amax(-1))
 

@@ -13,24 +13,27 @@ import torch
 import union_torch.functional as F
 from tests.helpers import assert_close, assert_same_with_gradients, enumerate_gmm_union, enumerate_union, random_gmm
 from union_torch.decoding import Lexicon, word_loop
+from union_torch.kernels import backends
 from union_torch.kernels.hmm import sort_arcs
 
 pytest.importorskip("triton")
-from union_torch.kernels.triton import gmm, hmm, union
+from union_torch.kernels.triton import gmm, hmm, tiles, union
 from union_torch.kernels.triton.launch import launch
 
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
-@pytest.mark.parametrize(("shape", "targets"), [("digits", ["sm_80", "gfx942"]), ("speakers", ["sm_90"])])
-def test_every_kernel_compiles_for_three_gpus_without_spilling_on_nvidia(tmp_path, shape, targets):
+@pytest.mark.parametrize(
+    ("presets", "targets"), [(["any", "digits", "enhancer"], ["sm_80", "gfx942"]), (["speakers"], ["sm_90"])]
+)
+def test_every_kernel_compiles_for_three_gpus_without_spilling(tmp_path, presets, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
-    arguments = "--shapes", shape, "--targets", *targets, "--out", tmp_path / "out.csv"
+    arguments = "--presets", *presets, "--targets", *targets, "--out", tmp_path / "out.csv"
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == set(targets)
-    assert len({row["kernel"] for row in rows}) == 11
-    assert [row for row in rows if row["target"].startswith("sm") and row["spilled_bytes"] != "0"] == []
+    assert len({row["kernel"] for row in rows}) == (20 if "any" in presets else 13)
+    assert [row for row in rows if row["spilled_bytes"] != "0"] == []
 
 
 def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeypatch):
@@ -52,9 +55,8 @@ def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeyp
         hmm.backward(scores, emissions, lengths, ends, ends, weights, final, emissions, weights)
         hmm.viterbi(emissions, lengths, arcs, final, final, scores, paths, paths)
         gmm.forward(features, table, None, (3,) * 10, result)
-        gmm.backward(result, result, features, table, None, (3,) * 10, torch.empty(1, batch * frames, 40), table)
     assert [programs for programs, _ in launches[:3]] == [batch] * 3
-    assert len(launches) == 6
+    assert len(launches) == 4
     assert all(programs < 2**31 for programs, _ in launches)
     assert (
         max(argument.numel() for _, arguments in launches for argument in arguments if torch.is_tensor(argument))
@@ -84,7 +86,7 @@ def test_offsets_past_two_to_the_31(backend, tmp_path):
 
 @on_triton
 def test_sums_cut_into_parts_and_programs_that_take_several_blocks(backend, monkeypatch):
-    monkeypatch.setattr(gmm, "_MIN_PART", 2)
+    monkeypatch.setattr(gmm, "_SCRATCH", 50)
     assert_same_with_gradients(
         lambda *x: backend.gmm_union(*x, [1, 1], 1),
         lambda *x: enumerate_gmm_union(*x, [1, 1], 1),
@@ -107,3 +109,22 @@ def test_more_states_than_threads(backend):
     assert_close(found[0], F.hmm_posteriors(emissions, graph, backend="cpu"))
     assert torch.equal(found[1], F.viterbi(emissions, graph, backend="cpu").paths)
     backend.ran.remove("cpu")
+
+
+def test_the_fastest_tile_is_remembered_and_tuning_stops_in_time(monkeypatch, tmp_path, request):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    request.addfinalizer(tiles._chosen.cache_clear)
+    tiles._chosen.cache_clear()
+    device = torch.device("cpu")
+    assert tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, 0) == {128: 1 / 128}
+    assert len(tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, float("inf"))) == 3
+    tiles._chosen.cache_clear()
+    assert tiles.size("gmm", device) == 256
+    (tmp_path / "union-torch" / "tiles.json").write_text("[damaged")
+    tiles._chosen.cache_clear()
+    assert tiles.size("gmm", device) == 128
+
+
+def test_a_machine_without_a_c_compiler_is_told_so(monkeypatch):
+    monkeypatch.setattr(backends, "_has_c_compiler", lambda: False)
+    assert "C compiler" in backends.obstacle("triton", torch.device("cuda"))

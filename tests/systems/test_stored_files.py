@@ -21,11 +21,14 @@ MODELS = ["digits", "speakers", "neural"]
 
 
 def assert_gives(system, audio, expected):
-    """``expected`` has the answer and the score of each ``"SCORER"`` or ``"SCORER COMPENSATION"``."""
+    """``expected`` has the answer and the score of each ``"SCORER"`` or ``"SCORER COMPENSATION"``.
+
+    Those are of the whole recording, with no speech detector.
+    """
     for method, (answer, score) in expected.items():
         options = {} if method == "default" else dict(zip(["scoring", "compensation"], method.split(), strict=False))
         words = system.config.task == "words"
-        result = (system.recognize if words else system.identify)(audio, 8000, **options)
+        result = (system.recognize if words else system.identify)(audio, 8000, detect=False, **options)
         assert (result.text if words else result.speaker) == answer, method
         assert result.score == pytest.approx(score, rel=1e-5, abs=1e-3), method
 
@@ -38,7 +41,10 @@ def recorded(name):
 def test_models_open_whole_and_give_their_recorded_output(name):
     system = union_torch.load(FOLDER / f"{name}.safetensors")
     torch.testing.assert_close(system.state_dict(), load_file(FOLDER / f"{name}.safetensors"), rtol=0, atol=0)
-    assert_gives(system, FOLDER / "speech.flac", recorded("expected.json")[name])
+    assert_gives(system, FOLDER / "speech.flac", expected := recorded("expected.json")[name])
+    pipeline = system.pipeline()
+    assert pipeline.detector is not None
+    assert getattr(pipeline.run([FOLDER / "speech.flac"])[0], system.truth_column) == expected["default"][0]
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -8,7 +8,8 @@ import runpy
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -42,7 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             parsed = make_parser().parse_args(arguments)
             _refuse_to_overwrite_inputs(parsed)
             # Each command imports only what it needs, and none does before the arguments are known to be right.
-            status = import_module(f"{__name__}.commands.{parsed.command}").run(parsed)
+            command = import_module(f"{__name__}.commands.{parsed.command}")
+            with _using_backend(parsed):
+                status = command.run(parsed)
         sys.stdout.flush()
         return status or 0
     except KeyboardInterrupt:
@@ -64,6 +67,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("error: out of memory")
         return 1
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError" or os.environ.get("UNION_TORCH_TRACEBACK"):
+            raise
+        complain("error: the GPU is out of memory; in training, lower training.batch_frames or gradient.batch_frames")
+        return 1
+
+
+@contextmanager
+def _using_backend(parsed: Namespace) -> Iterator[None]:
+    """It goes in the environment, so that the other processes of a job have it too."""
+    if not getattr(parsed, "backend", None):
+        yield
+        return
+    from union_torch.cli.commands._shared import choose_device
+    from union_torch.kernels.backends import PREFERENCE, obstacle
+
+    if reason := obstacle(parsed.backend, choose_device(parsed.device)):
+        raise ValueError(f"--backend {parsed.backend} cannot run: {reason}")
+    before, os.environ[PREFERENCE] = os.environ.get(PREFERENCE, ""), parsed.backend
+    try:
+        yield
+    finally:
+        os.environ[PREFERENCE] = before
 
 
 def _load_plugin(source: str) -> None:

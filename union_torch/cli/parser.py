@@ -219,6 +219,11 @@ def _methods(parser: ArgumentParser) -> None:
 
 def _doctor(parser: ArgumentParser) -> None:
     """Print versions and devices, and check each usable back end against the reference."""
+    parser.add_argument(
+        "--report", metavar="FILE", help="also train a preset, tune and time the kernels, and write it all here"
+    )
+    parser.add_argument("--seconds", type=float, default=600, help="after so long, no more tuning or compiling begins")
+    _add_device(parser)
 
 
 def _add_inputs(parser: ArgumentParser) -> None:
@@ -269,6 +274,9 @@ def _add_signal(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--enhance", action="store_true", help="put the enhancer in front")
     parser.add_argument("--detect", action=BooleanOptionalAction, help="whether the model hears only the speech")
+    parser.add_argument(
+        "--batch-seconds", type=float, metavar="S", help="the most sound in a batch; lower it to save memory"
+    )
     stages = _listed(["none", *registry.signal_stages])
     parser.add_argument(
         "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
@@ -319,6 +327,7 @@ def _add_seed(parser: ArgumentParser) -> None:
 
 def _add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; auto takes a GPU if there is one")
+    parser.add_argument("--backend", choices=["reference", "cpu", "triton"], help="the kernels; the fastest if omitted")
 
 
 def _seed(text: str) -> int:

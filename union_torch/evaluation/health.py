@@ -2,62 +2,94 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from union_torch import functional as F
+from union_torch import nn
 from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_loop
+from union_torch.functional.spectra import wiener_filter
 
 TOLERANCE = 1e-3
-_STREAMS = [3, 2, 3, 1]
+
+
+class Case(NamedTuple):
+    """An operator, as a function of a back end and of random inputs.
+
+    Attributes:
+        tiles: The kind of tile that its Triton kernel has, if that can be tuned.
+        differentiable: How many of the inputs, from the first, have a gradient.
+        compiles: Whether ``torch.compile`` can do anything with its reference, which it cannot with a loop over frames.
+    """
+
+    function: Callable[..., Tensor]
+    shapes: list[tuple[int, ...]]
+    tiles: str | None = None
+    differentiable: int = 0
+    compiles: bool = True
+
+    def inputs(self, device: torch.device) -> list[Tensor]:
+        generator = torch.Generator().manual_seed(0)
+        return [torch.randn(shape, generator=generator).to(device) for shape in self.shapes]
+
+
+def cases(batch: int, frames: int, classes: int, gaussians: int, streams: list[int]) -> dict[str, Case]:
+    """Every operator, at about these sizes."""
+    count, size, words = len(streams), sum(streams), tuple("abcdefgh")
+    lexicon = Lexicon(words, max(2, classes // len(words)))
+    dense, loop = word_loop(lexicon), CompiledGrammar(Grammar.loop(words), lexicon).graph
+    lengths = frames - torch.arange(batch) % 4
+
+    def evidence(backend: str, features: Tensor, means: Tensor, log_variances: Tensor, weights: Tensor) -> nn.Evidence:
+        return nn.Mixtures(means, log_variances / 2, weights.log_softmax(1), streams, backend).evidence(features)
+
+    def in_gaussians(layer: nn.UnionLayer) -> Callable[..., Tensor]:
+        return lambda backend, *inputs: layer(evidence(backend, *inputs[:4]), background=inputs[4] - 5)
+
+    def with_graph(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return lambda backend, emissions, weights: function(
+            emissions, replace(dense.to(emissions.device), log_weights=weights), lengths, backend=backend
+        )
+
+    def beam_search(backend: str, emissions: Tensor) -> Tensor:
+        return torch.column_stack(BeamSearch(loop.to(emissions.device), 9.0, backend=backend)(3 * emissions, lengths))
+
+    def max_union(backend: str, values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor) -> Tensor:
+        return F.max_union(3 * values, covered.sigmoid(), 3 * means, slopes.sigmoid() + 0.3, backend=backend)
+
+    scores, features, offsets = (batch, frames, classes, count), (batch, frames, size), (batch, frames, count)
+    model = [features, (classes, gaussians, size), (classes, gaussians, size), (classes, gaussians, 1)]
+    hmm = [(batch, frames, lexicon.num_columns), tuple(dense.log_weights.shape)]
+    return {
+        "log_union": Case(lambda backend, x: F.log_union(x, count // 2, backend=backend), [scores], "union", 1),
+        "marginal_union": Case(lambda backend, x: nn.MarginalUnion(backend=backend)(x), [scores], None, 1),
+        "gmm_union": Case(lambda *x: evidence(*x[:5]).union(count // 2, x[5]), [*model, offsets], None, 5),
+        "gmm_marginal": Case(in_gaussians(nn.MarginalUnion()), [*model, offsets], "gmm", 5),
+        "gmm_corruption": Case(in_gaussians(nn.AdaptiveUnion()), [*model, offsets]),
+        "order 0": Case(
+            lambda backend, *x: evidence(backend, x[3], *x[:3]).union(0), [*model[1:], features], "product", 3
+        ),
+        "max_union": Case(max_union, [features] * 2 + [(classes * gaussians, size)] * 2),
+        "hmm_forward": Case(with_graph(F.hmm_forward), hmm, "hmm", 2, False),
+        "viterbi": Case(with_graph(lambda *x, backend: F.viterbi(*x, backend=backend).scores), hmm, None, 2, False),
+        "beam search": Case(beam_search, hmm[:1], compiles=False),
+        "wiener": Case(lambda backend, x: wiener_filter(x, -x.flip(1), 0.9, 0.01, backend), [features], compiles=False),
+    }
 
 
 def kernel_errors(backend: str, device: torch.device) -> Iterator[tuple[str, float]]:
     """Each operator's largest error over its values and gradients. NaN if it gives one."""
-    generator = torch.Generator().manual_seed(0)
-    graph, lengths = word_loop(Lexicon(["a", "b", "c"], 4)), torch.tensor([12, 7, 9])
-
-    def gmm_union(*inputs: Tensor, backend: str) -> Tensor:
-        return F.gmm_union(
-            inputs[0], inputs[1], inputs[2], inputs[3], _STREAMS, 2, stream_offsets=inputs[4], backend=backend
-        )
-
-    def with_graph(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        return lambda emissions, weights, backend: function(
-            emissions, replace(graph.to(emissions.device), log_weights=weights), lengths, backend=backend
-        )
-
-    hmm_shapes = [(3, 12, graph.num_states), graph.log_weights.shape]
-    cases: dict[str, tuple[Callable[..., Tensor], list]] = {
-        "log_union": (lambda scores, backend: F.log_union(scores, 5, backend=backend), [(300, 10)]),
-        "gmm_union": (gmm_union, [(37, 9), (3, 2, 9), (3, 2, 9), (3, 2), (37, 4)]),
-        "hmm_forward": (with_graph(F.hmm_forward), hmm_shapes),
-        "viterbi": (with_graph(lambda *arguments, backend: F.viterbi(*arguments, backend=backend).scores), hmm_shapes),
-    }
-    values, covered, means, slopes = (torch.rand(rows, 11, generator=generator) for rows in (37, 37, 70, 70))
-    inputs = [9 * values, covered, 9 * means, slopes + 0.3]
-    expected = F.max_union(*(part.double() for part in inputs), backend="reference")
-    yield "max_union", _error(F.max_union(*(part.to(device) for part in inputs), backend=backend).cpu(), expected)
-    words = tuple("abcdefgh")
-    loop = CompiledGrammar(Grammar.loop(words), Lexicon(words, 2)).graph
-    emissions = 3 * torch.randn(3, 12, 2 * len(words) + 1, generator=generator)
-    best = BeamSearch(loop.to(device), 9.0, backend=backend)(emissions.to(device), lengths)
-    wanted = BeamSearch(loop, 9.0, backend="reference")(emissions, lengths)
-    yield "beam search", _error(torch.column_stack(best).cpu(), torch.column_stack(wanted))
-    for name, (function, shapes) in cases.items():
-        inputs = [torch.randn(shape, generator=generator) for shape in shapes]
-        found = _outputs(function, [tensor.to(device) for tensor in inputs], backend)
-        expected = _outputs(function, [tensor.double() for tensor in inputs], "reference")
-        yield name, _error(found, expected)
+    for name, case in cases(3, 13, 3, 2, [3, 2, 3, 1]).items():
+        inputs = case.inputs(torch.device("cpu"))
+        found = _outputs(case, [tensor.to(device) for tensor in inputs], backend)
+        expected = _outputs(case, [tensor.double() for tensor in inputs], "reference")
+        yield name, float(((found - expected).abs() / (1 + expected.abs())).max())
 
 
-def _error(found: Tensor, expected: Tensor) -> float:
-    return float(((found - expected).abs() / (1 + expected.abs())).max())
-
-
-def _outputs(function: Callable[..., Tensor], inputs: list[Tensor], backend: str) -> Tensor:
-    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-    values = function(*leaves, backend=backend).flatten()
-    gradients = torch.autograd.grad(values, leaves, torch.linspace(-1, 2, len(values)).to(values))
+def _outputs(case: Case, inputs: list[Tensor], backend: str) -> Tensor:
+    leaves = [tensor.requires_grad_() for tensor in map(Tensor.detach, inputs[: case.differentiable])]
+    values = case.function(backend, *leaves, *inputs[len(leaves) :]).flatten()
+    gradients = torch.autograd.grad(values, leaves, torch.linspace(-1, 2, len(values)).to(values)) if leaves else ()
     return torch.cat([tensor.detach().cpu().double().flatten() for tensor in (values, *gradients)])

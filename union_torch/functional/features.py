@@ -4,8 +4,12 @@ import math
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from union_torch.functional._checks import can_inspect
+from union_torch.kernels import backends
 
 
 def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
@@ -25,7 +29,7 @@ def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int
     """
     frames = waveforms.unfold(-1, len(window), hop_length)
     spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, size or fft_size(len(window)))
-    return spectrum.real.square() + spectrum.imag.square()
+    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
 
 
 def fft_size(frame_length: int) -> int:
@@ -52,8 +56,12 @@ def splice(features: Tensor, lengths: Tensor, steps: Iterable[int]) -> Tensor:
 
 def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
     """The regression slope over ``window`` frames each way, ``(..., frames, D)``."""
+    frames = features.shape[-2]
+    positions = torch.arange(-window, frames + window, device=features.device).minimum(lengths[..., None] - 1)
+    padded = features.gather(-2, positions.clamp_min(0)[..., None].expand(*features.shape[:-2], -1, features.shape[-1]))
     slopes = [
-        step * (shift(features, lengths, step) - shift(features, lengths, -step)) for step in range(1, window + 1)
+        step * (padded.narrow(-2, window + step, frames) - padded.narrow(-2, window - step, frames))
+        for step in range(1, window + 1)
     ]
     return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
 
@@ -66,12 +74,24 @@ def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
-    ordered = torch.where(mask[..., None, :], values.mT, torch.inf).sort(-1).values.nan_to_num(math.nan, 0.0)
+    ordered = _sorted(torch.where(mask[..., None, :], values.mT, torch.inf))
     position = (mask.sum(-1) - 1).clamp_min(0).to(values.dtype)[..., None, None] * share
-    below, above = (
-        ordered.gather(-1, index.long().expand(*ordered.shape[:-1], 1)) for index in (position.floor(), position.ceil())
-    )
+    places = torch.cat([position, position.ceil()], -1).long().expand(*ordered.shape[:-1], 2)
+    below, above = ordered.gather(-1, places).nan_to_num(math.nan, 0.0).split(1, -1)
     return below.lerp(above, position.frac()).mT
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """An interpolated quantile over the last dimension, which is kept."""
+    ordered, position = _sorted(values), share * (values.shape[-1] - 1)
+    return ordered[..., math.floor(position), None].lerp(ordered[..., math.ceil(position), None], position % 1)
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """NumPy sorts short rows about ten times as fast as torch."""
+    if can_inspect(values) and values.element_size() >= 4 and not values.requires_grad and backends.plain_values():
+        return torch.from_numpy(np.sort(values.contiguous().numpy()))
+    return values.sort(-1).values
 
 
 def project(values: Tensor, matrix: Tensor) -> Tensor:
@@ -81,4 +101,5 @@ def project(values: Tensor, matrix: Tensor) -> Tensor:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager:
-    return torch.autocast(device.type, enabled=False) if device.type != "meta" else nullcontext()
+    active = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from union_torch.functional._checks import check_order, compute_dtype
 from union_torch.functional.union import UnionScores, count_present, marginal_results, mark_absent
-from union_torch.kernels import backends, marginal
+from union_torch.kernels import backends, corruption, marginal
 from union_torch.kernels import gmm as kernel
 from union_torch.kernels.reference import gmm as reference
 
@@ -75,6 +75,15 @@ def gmm_marginal(
     counts = count_present(mask, features, len(streams)).to(frames.dtype).reshape(frames.shape[:2])
     results = backends.call(marginal.gmm_marginal, frames, *tensors, counts, streams, backend)
     return marginal_results(results, (*features.shape[:-1], means.shape[-3]), mask)
+
+
+def gmm_corruption(
+    features: Tensor, means: Tensor, log_variances: Tensor, streams: Sequence[int], offsets: Tensor, backend: str
+) -> Tensor:
+    """``corrupt_shares`` under one Gaussian a class, on a compiled back end."""
+    streams, weights = list(streams), means.new_zeros(means.shape[-3:-1])
+    tensors = _arrange(features, means, log_variances, weights, streams, offsets, None)
+    return backends.call(corruption.gmm_corruption, *tensors, streams, backend).view(*features.shape[:-1], len(streams))
 
 
 def _arrange(

@@ -9,6 +9,7 @@ from torch import Tensor
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask, project
 from union_torch.functional.gaussian import log_normal, sum_streams
+from union_torch.kernels.corruption import REACH
 
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
 
@@ -47,18 +48,27 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
         lengths: Frames in each sequence, ``(...)``.
         mask: False where a stream is known to be absent. Broadcasts to ``(..., frames, streams)``.
     """
-    frames = log_ratios.shape[-3]
-    lengths = resolve_lengths(lengths, log_ratios.shape[:-3], frames, log_ratios.device)
-    present = frame_mask(lengths, frames)[..., None]
-    present = (present if mask is None else present & mask) & ~log_ratios.detach().sum(-2).isnan()
+    return reliability_of(corrupt_shares(log_ratios, lengths, mask), lengths, mask)
+
+
+def corrupt_shares(log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
+    """The probability that each stream is corrupt, ``(..., frames, streams)``, or NaN where the stream is."""
+    known = ~log_ratios.detach().sum(-2).isnan()
     # With the classes along the last dimension, the reductions are several times faster.
-    corrupt = (
-        torch.where(present[..., None], log_ratios.transpose(-1, -2), 0)
-        .clamp_min_(-60)
-        .clamp_max_(60)
-        .neg_()
-        .sigmoid_()
-    )
+    ratios = torch.where((_present(known, lengths, mask) & known)[..., None], log_ratios.mT, 0)
+    corrupt = ratios.clamp_min_(-REACH).clamp_max_(REACH).neg_().sigmoid_()
     posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
-    frames_corrupt = (project(corrupt, posteriors.transpose(-1, -2))[..., 0] * present).sum(-2, keepdim=True)
-    return -((frames_corrupt + _PRIOR_FRAMES / 2) / (present.sum(-2, keepdim=True) + _PRIOR_FRAMES)).logit(0.02)
+    return project(corrupt, posteriors.mT)[..., 0].where(known, math.nan)
+
+
+def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
+    """:func:`stream_reliability`, from :func:`corrupt_shares`."""
+    present = _present(shares, lengths, mask) & ~shares.isnan()
+    corrupt, frames = (part.sum(-2, keepdim=True) for part in (shares.where(present, 0), present))
+    return -((corrupt + _PRIOR_FRAMES / 2) / (frames + _PRIOR_FRAMES)).logit(0.02)
+
+
+def _present(like: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
+    frames = like.shape[-2]
+    present = frame_mask(resolve_lengths(lengths, like.shape[:-2], frames, like.device), frames)[..., None]
+    return present if mask is None else present & mask

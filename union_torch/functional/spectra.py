@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from union_torch.functional.features import frame_mask, masked_quantile
+from union_torch.functional.features import frame_mask, masked_quantile, quantile
+from union_torch.kernels import backends, wiener
+from union_torch.kernels.reference import wiener as reference
 
 _PAUSE_SHARE = 0.25
 
@@ -25,7 +27,7 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     channels ignores it, and the frames that are chosen are a fair sample of it.
     """
     mask = frame_mask(lengths, log_mel.shape[1])
-    lift = (log_mel - masked_quantile(log_mel, mask, 0.2)).detach().quantile(0.5, dim=-1, keepdim=True)
+    lift = quantile((log_mel - masked_quantile(log_mel, mask, 0.2)).detach(), 0.5)
     lift = smooth(lift, mask, 5)
     return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
 
@@ -55,15 +57,13 @@ def subtract_spectrum(log_mel: Tensor, noise: Tensor, factor: float, floor: floa
     return log_mel + (1 - factor * (noise - log_mel).clamp_max(20).exp()).clamp_min(floor).log()
 
 
-def wiener_filter(log_mel: Tensor, noise: Tensor, memory: float, floor: float) -> Tensor:
+def wiener_filter(log_mel: Tensor, noise: Tensor, memory: float, floor: float, backend: str | None = None) -> Tensor:
     """Apply the Wiener gain, with the prior SNR estimated from the frame before (decision-directed)."""
     ratios = (log_mel - noise).clamp_max(40).exp()
-    gains, previous = [], (ratios[:, 0] - 1).clamp_min(0)
-    for ratio in ratios.unbind(1):
-        prior = memory * previous + (1 - memory) * (ratio - 1).clamp_min(0)
-        gains.append((prior / (1 + prior)).square().clamp_min(floor))
-        previous = gains[-1] * ratio
-    return log_mel + torch.stack(gains, 1).log()
+    plain = ratios.dim() == 3 and ratios.element_size() >= 4 and not ratios.requires_grad
+    if not plain or (backend := backends.choose(backend, ratios)) == "reference":
+        return log_mel + reference.wiener_gains(ratios, memory, floor).log()
+    return log_mel + backends.call(wiener.wiener_gains, ratios, memory, floor, backend).log()
 
 
 def local_snr(log_mel: Tensor, noise: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Choosing a back end, and the rules that all compiled operators share."""
 
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from torch.autograd import forward_ad
 from torch.library import CustomOpDef
 
 BACKENDS = ("reference", "cpu", "triton")
+PREFERENCE = "UNION_TORCH_BACKEND"  # This variable names the back end to use wherever it can run.
 _COMPILERS = {"cpu": "numba", "triton": "triton"}
 _FASTEST = {"cpu": "cpu", "cuda": "triton", "meta": "reference"}
 _INSTALLED = {backend: find_spec(package) is not None for backend, package in _COMPILERS.items()}
@@ -31,6 +33,8 @@ def choose(backend: str | None, tensor: Tensor) -> str:
         if reason := obstacle(backend, tensor.device):
             raise RuntimeError(f'backend="{backend}" cannot run: {reason}; use backend="reference"')
         return backend
+    if (preferred := os.environ.get(PREFERENCE)) and not (preferred in BACKENDS and obstacle(preferred, tensor.device)):
+        return choose(preferred, tensor)
     fastest = _FASTEST.get(tensor.device.type)
     reason = obstacle(fastest, tensor.device) if fastest else f"there are no kernels for {tensor.device.type} tensors"
     if fastest and not reason:
@@ -53,7 +57,21 @@ def obstacle(backend: str, device: torch.device) -> str | None:
         return f"{_COMPILERS[backend]} is not installed"
     if under_functorch() or forward_ad._current_level >= 0:
         return "the kernels do not support torch.func or forward-mode derivatives"
-    return None if torch.compiler.is_compiling() else _import_failure(_COMPILERS[backend])
+    if torch.compiler.is_compiling():
+        return None
+    if backend == "triton" and not interpreted and not _has_c_compiler():
+        return "Triton needs a C compiler to launch its kernels; install gcc, or name one in CC"
+    return _import_failure(_COMPILERS[backend])
+
+
+def plain_values() -> bool:
+    """Whether nothing records or transforms the operations, so that one may leave torch."""
+    return not (torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0)
+
+
+@cache
+def _has_c_compiler() -> bool:
+    return bool(os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang"))
 
 
 def under_functorch() -> bool:
@@ -93,11 +111,7 @@ def call(registered: CustomOpDef, *arguments: Any) -> Any:
     process that has not loaded it has no use for the dispatcher, and goes straight to the function.
     """
     plain = not (
-        torch.compiler.is_compiling()
-        or torch.is_grad_enabled()
-        or "torch._dynamo" in sys.modules
-        or torch.jit.is_tracing()
-        or torch._C._len_torch_dispatch_stack()
+        torch.compiler.is_compiling() or torch.is_grad_enabled() or "torch._dynamo" in sys.modules or not plain_values()
     )
     if plain and all(type(argument) is Tensor for argument in arguments if isinstance(argument, Tensor)):
         return _FUNCTIONS[registered](*arguments)

@@ -43,6 +43,10 @@ class Evidence(ABC):
         """The marginal union of all the orders, if there is a fused operator for it."""
         return None
 
+    def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
+        """The probability that each stream is corrupt, ``(..., streams)``, if there is a fused operator for it."""
+        return None
+
 
 def class_average(scores: Tensor) -> Tensor:
     scores = scores.detach()
@@ -106,6 +110,9 @@ class EvidenceWithPrior(Evidence):
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
         return self.evidence.marginal(offsets - self.log_odds, mask)
+
+    def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
+        return self.evidence.corruption(offsets, mask)
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         return self.evidence.per_stream(coarse=coarse)

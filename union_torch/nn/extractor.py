@@ -121,7 +121,7 @@ class FeatureExtractor(nn.Module):
 
         Noise only raises a channel's peaks, so the lower quartile over the channels ignores the corrupt ones.
         """
-        return (self.peak_levels(log_mel, lengths) - self.reference_levels).quantile(0.25, dim=-1, keepdim=True)
+        return spectral.quantile(self.peak_levels(log_mel, lengths) - self.reference_levels, 0.25)
 
     def normalize(self, log_mel: Tensor, level: Tensor) -> Tensor:
         """Take out the level, so that speech peaks near zero in each channel, and add the floor."""
@@ -157,7 +157,7 @@ class FeatureExtractor(nn.Module):
 def mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:
     try:
         from torchaudio.functional import melscale_fbanks
-    except (ImportError, OSError) as error:
+    except (ImportError, OSError, RuntimeError) as error:  # The last is of a build for another CUDA.
         raise ImportError(
             f"the front ends need torchaudio, which failed to load ({error}); install the build that matches your "
             "torch, from the same index: pip install --force-reinstall torch torchaudio"

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from union_torch.functional import UnionScores, gmm_union
+from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import project
-from union_torch.functional.gaussian import gmm_marginal, log_normal, spread_streams, sum_streams
+from union_torch.functional.gaussian import gmm_corruption, gmm_marginal, log_normal, spread_streams, sum_streams
+from union_torch.functional.union import mark_absent
 from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.nn.evidence import Evidence, StreamScores, class_average, marginal_backend
 
 _CHUNK_VALUES = {"cpu": 1 << 19}  # On a CPU the temporaries should fit the cache.
@@ -48,9 +52,25 @@ class Mixtures:
 
     def collapsed(self) -> Self:
         """One Gaussian for each class, with the mean and variance of its mixture."""
+        # What was made in inference mode is no parameter, which an optimiser could change behind the cache.
+        return self._collapsed if can_inspect(self.means) and self.means.is_inference() else self._collapse()
+
+    @cached_property
+    def _collapsed(self) -> Self:
+        return self._collapse()
+
+    def _collapse(self) -> Self:
         weights = self.log_weights.exp() if self.shared else spread_streams(self.log_weights.exp(), self.streams)
-        means = (weights * self.means).sum(-2, keepdim=True)
-        variances = (weights * (self.log_variances.exp() + (self.means - means).square())).sum(-2, keepdim=True)
+
+        def average(values: Tensor) -> Tensor:
+            return (
+                project(weights.mT.to(values.dtype), values)
+                if self.shared
+                else (weights * values).sum(-2, keepdim=True)
+            )
+
+        means = average(self.means)
+        variances = average(self.log_variances.exp()) + average((self.means - means).square_())
         return replace(self, means=means, log_variances=variances.log(), log_weights=torch.zeros_like(means[..., :1]))
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -89,6 +109,16 @@ class _GaussianEvidence(Evidence):
             return None
         parameters = model.means, model.log_variances, model.log_weights[..., 0]
         return gmm_marginal(self.features, *parameters, model.streams, offsets, mask, backend)
+
+    def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
+        model = self.mixtures
+        inputs = self.features, offsets, model.means, model.log_variances, model.log_weights
+        if self.num_streams > MAX_SORTED_STREAMS or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+            return None
+        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
+            return None
+        model, offsets = model.collapsed(), mark_absent(offsets, mask)
+        return gmm_corruption(self.features, model.means, model.log_variances, model.streams, offsets, backend)
 
     def class_average(self) -> Tensor:
         """All the classes are scored as one mixture, which saves a logarithm and a store for each."""

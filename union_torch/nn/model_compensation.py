@@ -1,20 +1,34 @@
 """Compensators that adjust the model to the noise. Each gives every recording of a batch its own mixtures."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from union_torch.functional import compensation
+from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import frame_mask, without_autocast
 from union_torch.functional.missing import log_interval_density
+from union_torch.kernels import backends
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures
 from union_torch.nn.noise import NoiseEstimate
 
 _DAMPING = 5.0
+
+
+def _inverse(transform: Tensor) -> Tensor:
+    if not can_inspect(transform):
+        return torch.linalg.pinv(transform, rtol=1e-4)
+    return _known_inverse(transform.numpy(force=True).tobytes(), transform.dtype, transform.shape).clone()
+
+
+@lru_cache(16)
+def _known_inverse(values: bytes, dtype: torch.dtype, shape: torch.Size) -> Tensor:
+    return torch.linalg.pinv(torch.frombuffer(bytearray(values), dtype=dtype).view(shape), rtol=1e-4)
 
 
 class SpectralModel(nn.Module):
@@ -30,7 +44,7 @@ class SpectralModel(nn.Module):
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
         self.front_end = front_end
         with without_autocast(front_end.transform.device):
-            self.register_buffer("inverse", torch.linalg.pinv(front_end.transform, rtol=1e-4), persistent=False)
+            self.register_buffer("inverse", _inverse(front_end.transform), persistent=False)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.
@@ -72,6 +86,12 @@ class PMC(SpectralModel):
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
         """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
+        if (
+            self.approximation == "log-add"
+            and not (self.variances or self.differences)
+            and _fusable(mixtures, noise, gain)
+        ):
+            return self._fused(mixtures, noise, gain)
         mixtures = mixtures if gain is None else self._louder(mixtures, gain)
         clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
@@ -91,6 +111,21 @@ class PMC(SpectralModel):
             noisy = torch.cat([static[..., None, :], noisy[..., 1:, :]], -2)
         # Pauses understate how much a noise varies, and a Gaussian that is too narrow costs more than a wide one.
         return replace(mixtures, log_variances=self.front_end.to_streams(noisy.maximum(variances * self.floor)).log())
+
+    def _fused(self, mixtures: Mixtures, noise: NoiseEstimate, gain: Tensor | None) -> Mixtures:
+        """Louder speech is the same as quieter noise, with the result made louder."""
+        transform, clean = self.front_end.transform, self.front_end.to_kinds(mixtures.means.detach())
+        shifts = (noise.mean.new_zeros(len(noise.mean)) if gain is None else gain)[:, None] * transform.sum(1)
+        inputs = clean.flatten(0, 1), noise.mean - shifts @ self.inverse.T, shifts, transform, self.inverse
+        means = backends.implementation("cpu", "log_add").forward(*inputs).unflatten(1, clean.shape[:2])
+        return replace(mixtures, means=self.front_end.to_streams(means))
+
+
+def _fusable(mixtures: Mixtures, noise: NoiseEstimate, gain: Tensor | None) -> bool:
+    tensors = mixtures.means, noise.mean, *([] if gain is None else [gain])
+    plain = all(can_inspect(tensor.data) and tensor.dtype == torch.float32 for tensor in tensors)
+    inference = not torch.is_grad_enabled() and backends.plain_values()
+    return inference and plain and mixtures.means.dim() == 3 and backends.choose(mixtures.backend, noise.mean) == "cpu"
 
 
 class VTS(PMC):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
+from union_torch.functional.reliability import reliability_of
 from union_torch.functional.union import sum_orders
 from union_torch.nn.evidence import Evidence, StreamScores, class_average
 
@@ -231,6 +232,10 @@ class AdaptiveUnion(MarginalUnion):
     def _combine(
         self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
     ) -> UnionScores:
+        if background is not None and (shares := evidence.corruption(background, mask)) is not None:
+            if lengths is not None or shares.dim() >= 3:
+                background = background - reliability_of(shares, lengths, mask) - self.trust
+            return self._sum(evidence, mask, background)
         scores = evidence.per_stream(coarse=(given := background is not None))
         background = class_average(scores) if background is None else background
         if lengths is not None or scores.dim() >= 4:

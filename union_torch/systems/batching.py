@@ -1,6 +1,8 @@
 """Gathering the windows of recordings into padded batches of like length."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,10 +13,34 @@ from union_torch.systems.segments import Window
 # Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
 _BATCH_SCORES = {"cpu": 1 << 18}
 _LARGE_BATCH_SCORES = 1 << 23
+_VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's batch takes up to about 3 GiB.
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def batch_frames(device: torch.device, classes: int) -> int:
     return _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // max(classes, 64)
+
+
+def frames_like(values: int, classes: int) -> int:
+    """How many frames take as much memory as so many floats."""
+    return values // (_VALUES_A_SCORE * max(classes, 64))
+
+
+def halving(function: Callable[[Sequence[T]], R], items: Sequence[T]) -> Iterator[tuple[Sequence[T], R]]:
+    """Apply a function to some items. If the device runs out of memory, do so for each half of them."""
+    try:
+        result = function(items)
+    except torch.OutOfMemoryError:
+        if len(items) == 1:
+            raise
+    else:
+        yield items, result
+        return
+    # Only outside the handler has the traceback let go of the batch's tensors.
+    warnings.warn("a batch did not fit in memory, and was halved; lower batch_seconds", RuntimeWarning, stacklevel=2)
+    yield from halving(function, items[: len(items) // 2])
+    yield from halving(function, items[len(items) // 2 :])
 
 
 def pad_windows(sounds: Sequence[np.ndarray], chosen: Sequence[tuple[int, Window]], device: torch.device) -> Tensor:
@@ -26,11 +52,14 @@ def pad_windows(sounds: Sequence[np.ndarray], chosen: Sequence[tuple[int, Window
     return torch.from_numpy(rows).to(device)
 
 
-def group_by_length(lengths: Sequence[int], budget: int) -> list[list[int]]:
-    """Group positions, from the shortest item up, so that no group of several exceeds the budget once padded."""
+def group_by_length(lengths: Sequence[int], budget: float, overhead: int = 0) -> list[list[int]]:
+    """Group positions, from the shortest item up, so that no group of several exceeds the budget once padded.
+
+    ``overhead`` is what each item costs beyond its length.
+    """
     groups: list[list[int]] = []
     for index in sorted(range(len(lengths)), key=lengths.__getitem__):
-        if not groups or (len(groups[-1]) + 1) * lengths[index] > budget:
+        if not groups or (len(groups[-1]) + 1) * (lengths[index] + overhead) > budget:
             groups.append([])
         groups[-1].append(index)
     return groups

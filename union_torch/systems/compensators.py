@@ -31,8 +31,21 @@ class Compensator:
         """Return a copy of the observation with another ``model`` or ``log_mel``, or with evidence of its own."""
         return observation
 
+    @property
+    def values_a_gaussian(self) -> int:
+        """About how many floats it holds for each Gaussian and recording, which the size of a batch allows for."""
+        return 0
 
-class PMC(Compensator):
+
+class ModelCompensator(Compensator):
+    """One that gives each recording a model of its own."""
+
+    @property
+    def values_a_gaussian(self) -> int:
+        return 8 * sum(self.info.front_end.streams) + 4 * len(self.info.front_end.reference_levels)
+
+
+class PMC(ModelCompensator):
     def __init__(self, info: ModelInfo, **settings: Any) -> None:
         super().__init__(info)
         self._pmc = nn.PMC(info.linear_front_end, **settings)
@@ -40,6 +53,12 @@ class PMC(Compensator):
     def __call__(self, observation: Observation) -> Observation:
         model = self._pmc(observation.mixtures, observation.noise, gain=self.speech_gain(observation))
         return replace(observation, model=model)
+
+    @property
+    def values_a_gaussian(self) -> int:
+        size, channels = self._pmc.front_end.transform.shape
+        covariances = 4 * channels**2 if self._pmc.approximation == "log-normal" else 0
+        return super().values_a_gaussian + self._pmc.variances * (3 * size**2 + covariances)
 
     def speech_gain(self, observation: Observation) -> Tensor | None:
         """Noise raises the peaks that set a recording's level, so its speech ends up quieter than the model's.
@@ -68,7 +87,7 @@ class BroadPMC(PMC):
         return super().__call__(replace(observation, estimate_noise=lambda _: noise))
 
 
-class VTS(Compensator):
+class VTS(ModelCompensator):
     def __init__(self, info: ModelInfo) -> None:
         super().__init__(info)
         self._vts = nn.VTS(info.linear_front_end)
@@ -76,6 +95,10 @@ class VTS(Compensator):
     def __call__(self, observation: Observation) -> Observation:
         model = self._vts(observation.mixtures, observation.noise, observation.features, observation.lengths)
         return replace(observation, model=model)
+
+    @property
+    def values_a_gaussian(self) -> int:
+        return super().values_a_gaussian + 3 * len(self._vts.front_end.transform) ** 2
 
 
 class BPC(Compensator):
@@ -136,7 +159,7 @@ class Imputation(Compensator):
         return restored.with_evidence(self._widen(restored.mixtures, restored.features, restored.lengths, variances))
 
 
-class EnvironmentChoice(Compensator):
+class EnvironmentChoice(ModelCompensator):
     """Gives each recording the model that fits it best under the union, so that a further noise cannot sway it."""
 
     def __call__(self, observation: Observation) -> Observation:

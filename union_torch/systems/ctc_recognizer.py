@@ -26,6 +26,11 @@ _SETTINGS = {
     "constants.window_seconds": 15.0,
     "constants.window_margin": 2.0,
     "search.beam": 60.0,
+    "confidence.threshold": 0.2,
+    "confidence.text_misfit": 0.07,
+    "confidence.text_slope": 25.5,
+    "confidence.word_misfit": 0.056,
+    "confidence.word_slope": 39.1,
 }
 
 

@@ -35,7 +35,7 @@ class SpeechDetector:
 
     def __init__(self, device: torch.device | str = "cpu", **settings: float) -> None:
         self.device = torch.device(device)
-        self.settings: DetectionConfig = Config.from_dict({"detection": settings}).detection
+        self.settings: DetectionConfig = _checked(**settings)
 
     def detect(self, audio: Audio, sample_rate: int | None = None) -> list[tuple[float, float]]:
         """The second at which each stretch of speech starts and ends. ``sample_rate`` is that of bare samples."""
@@ -126,6 +126,11 @@ def _network(device: torch.device) -> SpeechNetwork:
         network = SpeechNetwork()
         network.load_state_dict(load(WEIGHTS.read_bytes()))
         return network.to(device).eval()
+
+
+@lru_cache(16, typed=True)
+def _checked(**settings: float) -> DetectionConfig:
+    return Config.from_dict({"detection": settings}).detection
 
 
 def _logit(probability: float) -> float:

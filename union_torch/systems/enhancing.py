@@ -1,7 +1,10 @@
 """Running signal stages from one file into another."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,10 +31,15 @@ class UnionStage(SignalStage):
 
     def __init__(self, sample_rate: int, enhancer: Enhancer | None = None) -> None:
         super().__init__(sample_rate)
-        self.enhancer = enhancer or load(BUILT_IN["speech-enhancer"]).requires_grad_(False)
+        self.enhancer = enhancer or copy.deepcopy(_built_in())
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         return self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
+
+
+@cache
+def _built_in() -> Any:
+    return load(BUILT_IN["speech-enhancer"]).requires_grad_(False)
 
 
 @standard_torch(grad=False)

@@ -35,6 +35,7 @@ class Options:
         reject: Whether a recogniser gives no words where its confidence is low, and an identifier answers "none of
             them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep.
         detect: Whether the model hears only what the speech detector finds.
+        batch_seconds: The most sound in a batch, padding included. If omitted, it is what fits the device's budget.
     """
 
     scoring: str | None = None
@@ -51,12 +52,15 @@ class Options:
     beam: float | None = None
     enhance: bool = False
     detect: bool | None = None
+    batch_seconds: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.channel, str) and self.channel != UNION:
             raise ValueError(f"channel must be a number from 1, or {UNION!r}, not {self.channel!r}")
         if self.beam is not None and not self.beam > 0:
             raise ValueError(f"beam must be above 0, not {self.beam}")
+        if self.batch_seconds is not None and not self.batch_seconds > 0:
+            raise ValueError(f"batch_seconds must be above 0, not {self.batch_seconds}")
         if self.grammar is not None and self.words is not None:
             raise ValueError("give a grammar or words, not both")
         if not 0 <= self.reject <= 1:

@@ -15,7 +15,7 @@ from union_torch._names import unknown
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
 from union_torch.nn import NoiseEstimate
-from union_torch.systems.batching import batch_frames, group_by_length, pad_windows
+from union_torch.systems.batching import batch_frames, frames_like, group_by_length, halving, pad_windows
 from union_torch.systems.compensators import NONE, Compensator
 from union_torch.systems.decision import Decided, Decision, Result, WindowResult
 from union_torch.systems.detector import SpeechDetector
@@ -32,6 +32,7 @@ from union_torch.systems.signal_chain import SignalChain, apply_stage
 _NOISE_RECORDING_SECONDS = 30
 _MAX_TRACE_MINUTES = 60
 
+Job = tuple[int, Window]  # A window, after the number of its recording.
 MakeDecision = Callable[[Scorer, bool, Options], Decision[Result]]
 
 
@@ -204,21 +205,16 @@ class Pipeline(Generic[Result]):
         keep: Callable[[BatchTrace], None] | None = None,
     ) -> list[list[Result]]:
         found: list[list[list[WindowResult]]] = [[[] for _ in waveforms] for _ in decisions]
-        for owners, windows, observations in self._batches(waveforms, segments, decisions[0], added_noise):
-            observation, compensated, others = observations[0], self.compensator(observations[0]), observations[1:]
-            heard = [self.scorer.propose(one) for one in (compensated, *map(self.compensator, others))]
-            proposals = [self._unite(each, compensated.lengths) for each in zip(*heard, strict=True)]
-            if (classes := proposals[0].scores.shape[-1]) != self.model.num_classes:
-                raise ValueError(
-                    f"{self.scorer} gave scores of {classes} classes; the model has {self.model.num_classes}"
-                )
-            for decision, results in zip(decisions, found, strict=True):
-                decided = decision.decide(proposals, compensated.lengths)
-                outcomes = map(WindowResult, windows, decided.findings, self._order_counts(decided))
-                for owner, outcome in zip(owners, outcomes, strict=True):
-                    results[owner].append(outcome)
-                if keep is not None:
-                    keep(BatchTrace(windows, observation, compensated, *decided[1:]))
+        sounds, noises = (
+            [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
+            for source in (waveforms, added_noise)
+        )
+        decide = partial(self._decide_batch, sounds, noises, decisions, keep)
+        for batch in self._batches(sounds, decisions[0]):
+            for jobs, outcomes in halving(decide, batch):
+                for results, own in zip(found, outcomes, strict=True):
+                    for (owner, _), outcome in zip(jobs, own, strict=True):
+                        results[owner].append(outcome)
         return [
             [
                 decision.join(sorted(own, key=lambda result: result.window), parts)
@@ -227,20 +223,8 @@ class Pipeline(Generic[Result]):
             for decision, results in zip(decisions, found, strict=True)
         ]
 
-    def _batches(
-        self,
-        waveforms: Sequence[np.ndarray],
-        segments: Sequence[Segments],
-        decision: Decision[Result],
-        added_noise: Sequence[np.ndarray] | None,
-    ) -> Iterator[tuple[list[int], list[Window], list[Observation]]]:
-        """For each batch: whose windows it has, those windows, and each microphone's observation."""
-        model, front_end = self.model, self.model.front_end
-        sounds, noises = (
-            [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
-            for source in (waveforms, added_noise)
-        )
-        budget = batch_frames(model.device, max(model.num_classes, decision.states // 4)) * front_end.hop_length
+    def _batches(self, sounds: Sequence[np.ndarray], decision: Decision[Result]) -> Iterator[list[Job]]:
+        front_end = self.model.front_end
         for microphones in sorted({len(sound) for sound in sounds}):
             jobs = [
                 (owner, window)
@@ -248,14 +232,44 @@ class Pipeline(Generic[Result]):
                 if len(sound) == microphones and sound.shape[1] >= front_end.frame_length
                 for window in decision.windows(sound.shape[1])
             ]
-            for group in group_by_length([window.stop - window.start for _, window in jobs], budget):
-                chosen = [jobs[index] for index in group]
-                lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=model.device)
-                noise = pad_windows(noises, chosen, model.device) if noises else None
-                observations = [
-                    self.observe(one, lengths, noise) for one in pad_windows(sounds, chosen, model.device).unbind(1)
-                ]
-                yield [owner for owner, _ in chosen], [window for _, window in chosen], observations
+            lengths = [window.stop - window.start for _, window in jobs]
+            for group in group_by_length(lengths, *self._budget(self.model.device, decision.states, microphones)):
+                yield [jobs[index] for index in group]
+
+    def _budget(self, device: torch.device, states: int, microphones: int) -> tuple[float, int]:
+        """The samples in a batch, and as how many more each recording counts, for the model that it is given."""
+        model, hop = self.model, self.model.front_end.hop_length
+        if self.options.batch_seconds is not None:
+            return self.options.batch_seconds * model.sample_rate, 0
+        classes = max(model.num_classes, states // 4)
+        gaussians = model.gmm.means.shape[:2].numel() if "gaussians" in model.provides else 0
+        own = frames_like(gaussians * self.compensator.values_a_gaussian, classes)
+        return batch_frames(device, classes) * hop // microphones, own * hop
+
+    def _decide_batch(
+        self,
+        sounds: Sequence[np.ndarray],
+        noises: Sequence[np.ndarray],
+        decisions: Sequence[Decision[Result]],
+        keep: Callable[[BatchTrace], None] | None,
+        jobs: Sequence[Job],
+    ) -> list[list[WindowResult]]:
+        device, windows = self.model.device, [window for _, window in jobs]
+        lengths = torch.tensor([window.stop - window.start for window in windows], device=device)
+        noise = pad_windows(noises, jobs, device) if noises else None
+        observation, *others = (
+            self.observe(one, lengths, noise) for one in pad_windows(sounds, jobs, device).unbind(1)
+        )
+        compensated = self.compensator(observation)
+        heard = [self.scorer.propose(one) for one in (compensated, *map(self.compensator, others))]
+        proposals = [self._unite(each, compensated.lengths) for each in zip(*heard, strict=True)]
+        if (classes := proposals[0].scores.shape[-1]) != self.model.num_classes:
+            raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.model.num_classes}")
+        decided = [decision.decide(proposals, compensated.lengths) for decision in decisions]
+        outcomes = [list(map(WindowResult, windows, one.findings, self._order_counts(one))) for one in decided]
+        if keep is not None:
+            keep(BatchTrace(windows, observation, compensated, *decided[0][1:]))
+        return outcomes
 
     def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> FrameScores:
         return unite_microphones(each, lengths, self.model.sample_rate / self.model.front_end.hop_length)

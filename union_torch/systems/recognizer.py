@@ -126,13 +126,18 @@ class Recognizer(System[Recognition]):
     def _search_without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         lexicon, penalties = self._lexicon_for(options), self.insertion_penalties
         if isinstance(lexicon, decoding.Lexicon) and len(self.labels) <= _DENSE_WORDS and options.beam is None:
-            return WordSearch(scorer, compensated, self.answer_graph(), self.labels, penalties, options.n_best)
+            return WordSearch(
+                scorer, compensated, self._to_search(self._grammar), self.labels, penalties, options.n_best
+            )
         return self._search(scorer, compensated, options, self._own_grammar(lexicon))
 
     def _search(self, scorer: Scorer, compensated: bool, options: Options, compiled: CompiledGrammar) -> WordSearch:
-        graph, penalties = self.weigh(compiled.graph.to(self.device)), self.insertion_penalties
+        graph, penalties = self._to_search(compiled.graph), self.insertion_penalties
         beam = options.beam or (graph.num_states > _EXACT_STATES and self.config.search.beam) or math.inf
         return WordSearch(scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam)
+
+    def _to_search(self, graph: Graph) -> Graph:
+        return _with_transitions(graph, self.log_transitions.float().numpy(force=True).tobytes(), self.device)
 
     def _lexicon_for(self, options: Options) -> AnyLexicon:
         if options.dictionary is not None:
@@ -176,6 +181,13 @@ class Recognizer(System[Recognition]):
             if isinstance(self.lexicon, decoding.Lexicon):
                 return _GRAMMARS[self.config.model.grammar](self.lexicon)
             return self._own_grammar(self.lexicon).graph.without_non_emitting()
+
+
+@lru_cache(16)
+def _with_transitions(graph: Graph, log_transitions: bytes, device: torch.device) -> Graph:
+    with standard_torch(grad=False):
+        values = torch.frombuffer(bytearray(log_transitions), dtype=torch.float32).view(-1, 2)
+        return decoding.weigh(graph, values).to(device)
 
 
 @lru_cache(16)

@@ -34,6 +34,13 @@ class Segments:
 
     def within(self, others: np.ndarray) -> "Segments":
         """The parts of these that lie in some other spans, which are in order and apart."""
+        if (
+            len(self.spans)
+            and len(others) == 1
+            and others[0, 0] <= self.spans[0, 0]
+            and self.spans[-1, 1] <= others[0, 1]
+        ):
+            return self
         edges = np.concatenate([self.spans, others]).ravel()
         order = np.lexsort((np.resize([1, 0], len(edges)), edges))  # An end comes before a start at the same place.
         return Segments(edges[order][runs(np.resize([1, -1], len(edges))[order].cumsum() == 2)])
@@ -55,11 +62,14 @@ class Segments:
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """The first place of each run of True, and the one after its last, ``(runs, 2)``."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.concatenate([[False], mask, [False]])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
 def bridged(spans: np.ndarray, gap: float) -> np.ndarray:
     """Join the spans that are less than ``gap`` apart."""
+    if len(spans) < 2:
+        return spans
     first, after = spans.T
     wide = first[1:] - after[:-1] >= gap
     return np.stack([np.append(first[:1], first[1:][wide]), np.append(after[:-1][wide], after[-1:])], 1)

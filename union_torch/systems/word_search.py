@@ -1,17 +1,18 @@
 """Deciding on words: a search over the grammar's graph, and the stitching of windows."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from union_torch import decoding
-from union_torch.functional import BestPaths, viterbi
+from union_torch._torch_state import standard_torch
 from union_torch.graph import Graph
+from union_torch.kernels import backends
 from union_torch.systems.confidence import confidences, misfits
 from union_torch.systems.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
 from union_torch.systems.scorers import FrameScores, Hypotheses, Scorer, tuned_value
@@ -140,7 +141,7 @@ class WordSearch(WordDecision):
         penalties: The cost of a word, for each scorer.
         n_best: How many distinct strings are wanted.
         grammar: The one that the graph is of, unless that is the model's own.
-        beam: That of a beam search, or ``None`` for a small graph whose states are all searched side by side.
+        beam: That of the search, or ``None`` for a small graph, which is searched exactly.
     """
 
     compensated: bool
@@ -188,22 +189,21 @@ class WordSearch(WordDecision):
         return Decided(findings, frames.scores, classes[:, 0], orders_along(frames, classes[:, 0], paths[:, 0] >= 0))
 
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
-        graph, search = self._weighed(tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0))
+        penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
+        search = _prepared(self.graph, self.beam, penalty, backends.choose(None, frames.scores))
+        graph = search.graph
         if (count := max(self.n_best, self.scorer.min_strings)) > 1:
             return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count, beam=self.beam), frames, graph)
         best = search(frames.scores, lengths=lengths)
         return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
-
-    @cached_property
-    def _weighed(self) -> Callable[[float], tuple[Graph, Callable[..., BestPaths]]]:
-        """The graph and its search at an insertion penalty, which are made once for all the batches."""
-        return cache(partial(_with_penalty, self.graph, self.beam))
 
     def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
         found = super()._stitch(results, rank, segments)
         return replace(found, tags=self.grammar.tags(found.text.split())) if self.grammar and found.has_path else found
 
 
-def _with_penalty(graph: Graph, beam: float | None, penalty: float) -> tuple[Graph, Callable[..., BestPaths]]:
-    graph = decoding.weigh(graph, None, penalty)
-    return graph, partial(viterbi, graph=graph) if beam is None else decoding.BeamSearch(graph, beam)
+@lru_cache(32)
+def _prepared(graph: Graph, beam: float | None, penalty: float, backend: str) -> decoding.BeamSearch:
+    """A graph's arcs are weighed and sorted once, for all the batches and calls."""
+    with standard_torch(grad=False):
+        return decoding.BeamSearch(decoding.weigh(graph, None, penalty), beam, backend=backend)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from union_torch import _distributed
 from union_torch._names import look_up
-from union_torch._torch_state import standard_torch
+from union_torch._torch_state import repeatable, standard_torch
 from union_torch.data import DataError
 from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer, SpeakerIdentifier
@@ -32,8 +32,9 @@ _LEAST_SECONDS = 3.0
 
 def accumulate(gmm: DiagonalGMM, log_transitions: Tensor | None, corpus: Corpus) -> Statistics:
     statistics = Statistics(gmm, log_transitions)
-    for index in _distributed.shard(range(len(corpus))):
-        statistics.add(*corpus.batch(index).to(gmm.means.device))
+    with repeatable(gmm.means.device):
+        for index in _distributed.shard(range(len(corpus))):
+            statistics.add(*corpus.batch(index).to(gmm.means.device))
     statistics.add_up_ranks()
     return statistics
 

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -42,7 +42,14 @@ class Batch(NamedTuple):
     graphs: Graph
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
-        return Batch(self.inputs.to(device), self.lengths.to(device), self.graphs.to(device))
+        return self._each(lambda tensor: tensor.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> "Batch":
+        return self._each(Tensor.pin_memory)
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        graphs = Graph(**{name: change(tensor) for name, tensor in self.graphs.tensors().items()})
+        return Batch(change(self.inputs), change(self.lengths), graphs)
 
 
 class Augmentation(NamedTuple):

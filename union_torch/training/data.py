@@ -3,8 +3,10 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +22,7 @@ from union_torch.functional.spectra import pauses
 from union_torch.systems.model import Model
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows, read_sound
 from union_torch.systems.signal_chain import SignalChain
-from union_torch.training.corpus import Augmentation, Corpus, long_enough
+from union_torch.training.corpus import Augmentation, Batch, Corpus, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30
 _FLOOR_QUANTILE = 0.9
@@ -49,6 +51,18 @@ class Shards(DistributedSampler[int]):
         yield from _distributed.shard(order)
 
 
+class ReadingAhead(DataLoader):
+    """Makes the next batch while this one is used. It takes a thread, as a forked worker could not use the GPU."""
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        batches = super().__iter__()
+        with ThreadPoolExecutor(1) as pool:
+            coming = pool.submit(next, batches, None)
+            while (batch := coming.result()) is not None:
+                coming = pool.submit(next, batches, None)
+                yield batch
+
+
 class Batches(LightningDataModule):
     """Loaders over corpora."""
 
@@ -65,6 +79,8 @@ class Batches(LightningDataModule):
     def _loader(self, corpus: Corpus, shuffle: bool) -> DataLoader:
         # A loader draws a seed for each epoch; with its own generator, it leaves that of the caller alone.
         sampler = Shards(len(corpus), shuffle, self.seed)
+        if self.trainer is not None and self.trainer.strategy.root_device.type == "cuda":
+            return ReadingAhead(corpus, None, sampler=sampler, collate_fn=_pinned, generator=torch.Generator())
         return DataLoader(corpus, None, sampler=sampler, collate_fn=_as_it_is, generator=torch.Generator())
 
     def fingerprint(self) -> str:
@@ -173,3 +189,7 @@ def _sample(system: Model, recordings: Sequence[Recording]) -> Iterator[Tensor]:
 
 def _as_it_is(batch: object) -> object:
     return batch
+
+
+def _pinned(batch: Any) -> object:
+    return batch.pin_memory() if isinstance(batch, Batch) else batch

@@ -117,7 +117,8 @@ class GradientTraining(LightningModule):
             }
             for decays in (False, True)
         ]
-        optimizer = torch.optim.AdamW(groups, self.settings.learning_rate, fused=self.device.type == "cpu")
+        fused = True if self.device.type == "cpu" else None  # False would also turn off a GPU's foreach.
+        optimizer = torch.optim.AdamW(groups, self.settings.learning_rate, fused=fused)
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:

@@ -13,7 +13,7 @@ import torch
 from union_torch import _distributed
 from union_torch._files import PathLike
 from union_torch._signals import stopping_on_signals
-from union_torch._torch_state import standard_torch
+from union_torch._torch_state import repeatable, standard_torch
 from union_torch.config import Config
 from union_torch.data import DataError, Noise
 from union_torch.data.text import Normalizer
@@ -83,7 +83,11 @@ def train(
     if separate:
         config = config.replace({"scoring.compensation": "environment"})
 
-    with torch.random.fork_rng(devices=[]), TemporaryDirectory(prefix="union-torch-") as temporary:
+    with (
+        torch.random.fork_rng(devices=[]),
+        repeatable(job.device),
+        TemporaryDirectory(prefix="union-torch-") as temporary,
+    ):
         torch.default_generator.manual_seed(seed)
         names = [Path(source.name).name for source in separate]
         system, recordings, held_out = _read(config, train, dev, names, seed, progress)

@@ -43,6 +43,7 @@ def run(arguments: Namespace) -> None:
         beam=arguments.beam,
         enhance=arguments.enhance,
         detect=arguments.detect,
+        batch_seconds=arguments.batch_seconds,
     )
     if rank():
         return

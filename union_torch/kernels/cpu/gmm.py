@@ -35,7 +35,7 @@ def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tu
     (known, sizes, spans), orders = plan(table, streams, features.shape[1]), union.shape[-1]
     kernel = vectorised(_forward, features.dtype, known, known and orders, fused, offsets is not None)
     memory.prefer_huge_pages(union)
-    arrays = items(features, *model, offsets, union)  # type: ignore[arg-type]
+    arrays = items(features, *model, offsets, union)
     threads.run(kernel, [(*item, orders, *span, *sizes) for item in arrays for span in spans])
 
 

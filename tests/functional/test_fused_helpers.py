@@ -1,0 +1,67 @@
+"""The small kernels around the union, each against the same sums in float64."""
+
+import math
+
+import pytest
+import torch
+
+from tests.helpers import assert_close, random_gmm
+from union_torch import nn
+from union_torch.functional.features import masked_quantile, quantile
+from union_torch.functional.spectra import wiener_filter
+from union_torch.kernels.cpu import log_add
+
+
+@pytest.mark.parametrize("backend", ["cpu", "triton"], indirect=True)
+@pytest.mark.parametrize("spread", [1, 30])
+def test_the_adaptive_union_in_gaussians_with_masks_lengths_and_a_nan(backend, spread):
+    means, log_variances, log_weights = random_gmm(5, 2, 6)
+    features, background, mask = spread * torch.randn(2, 19, 6), torch.randn(2, 19, 3) - 4, torch.rand(2, 19, 3) < 0.8
+    features[0, 3, 2], mask[0, 3, 1] = math.nan, True
+    tensors = features, background, means + torch.randn(2, 1, 1, 6), log_variances, log_weights[..., None]
+
+    def scores(name, features, background, *model):
+        evidence = nn.Mixtures(*model, [2, 3, 1], name).evidence(features)
+        found = nn.AdaptiveUnion()(evidence, mask.to(features.device), background=background, lengths=[19, 11])
+        return found.cpu().nan_to_num(123.0)
+
+    found = scores(backend.name, *(tensor.to(backend.device) for tensor in tensors))
+    backend.assert_ran()
+    assert_close(found, scores("reference", *(tensor.double() for tensor in tensors)), 2e-4 * spread)
+    assert (found[0, 3] == 123).all()
+    backend.ran.discard("reference")
+
+
+def test_wiener_gains(backend):
+    log_mel, noise = 3 * torch.randn(2, 9, 70), torch.randn(2, 1, 70)
+    ratios, expected = (log_mel - noise).double().exp(), []
+    for frame, ratio in enumerate(ratios.unbind(1)):
+        excess = (ratio - 1).relu()
+        prior = 0.9 * (expected[-1] * ratios[:, frame - 1] if frame else excess) + 0.1 * excess
+        expected.append(((prior / (1 + prior)) ** 2).clamp_min(0.01))
+    found = wiener_filter(log_mel.to(backend.device), noise.to(backend.device), 0.9, 0.01, backend.name)
+    assert_close(found.cpu(), log_mel + torch.stack(expected, 1).log())
+
+
+@pytest.mark.parametrize(
+    "front_end", [nn.SubbandMFCC(deltas=2, separate_deltas=False), nn.FullbandMFCC(), nn.LogMel(deltas=0)], ids=str
+)
+@pytest.mark.parametrize("gain", [None, torch.tensor([-0.5, 0.0, 2.0])])
+def test_pmc_without_gradients_is_fused_and_the_same(front_end, gain, monkeypatch):
+    calls, forward, size = [], log_add.forward, sum(front_end.streams)
+    monkeypatch.setattr(log_add, "forward", lambda *arguments: calls.append(1) or forward(*arguments))
+    mixtures = nn.DiagonalGMM(7, 3, front_end.streams).mixtures()
+    level = torch.randn(3, front_end.transform.shape[1]) + torch.tensor([[-150.0], [0], [150]])
+    noise = nn.NoiseEstimate(level, torch.ones(3, size), level[:, None])
+    expected = nn.PMC(front_end)(mixtures, noise, gain=gain).means
+    with torch.no_grad():
+        assert_close(nn.PMC(front_end)(mixtures, noise, gain=gain).means, expected, 3e-4)
+    assert calls == [1]
+
+
+@pytest.mark.parametrize("grad", [False, True])
+def test_quantiles_are_those_of_torch(grad):
+    values, mask = torch.randn(3, 17, 6, requires_grad=grad), torch.rand(3, 17) < 0.5
+    assert_close(quantile(values, 0.3), values.quantile(0.3, -1, keepdim=True))
+    expected = [row[chosen].quantile(0.93, 0, keepdim=True) for row, chosen in zip(values, mask, strict=True)]
+    assert_close(masked_quantile(values, mask, 0.93), torch.stack(expected))

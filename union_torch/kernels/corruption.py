@@ -1,0 +1,33 @@
+"""The fused ``gmm_corruption`` operator: the probability that each stream of a frame is corrupt, from even odds.
+
+It takes the arguments of ``gmm_marginal`` for one Gaussian a class, and gives ``(batch, frames, N)``, which is NaN
+where the stream is. It has no backward pass. Its reference is ``functional.reliability.corrupt_shares``.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from union_torch.kernels.backends import implementation, operator
+from union_torch.kernels.gmm import contiguous
+
+REACH = 60.0  # No log-ratio counts for more.
+
+
+@operator
+def gmm_corruption(
+    features: Tensor, means: Tensor, rest: Tensor, offsets: Tensor, streams: list[int], backend: str
+) -> Tensor:
+    shares = _empty_shares(features, means, rest, offsets)
+    if shares.numel():
+        implementation(backend, "corruption").forward(
+            *contiguous(features, means, rest, offsets), tuple(streams), shares
+        )
+    return shares
+
+
+def _empty_shares(features: Tensor, means: Tensor, rest: Tensor, offsets: Tensor, *_: Any) -> Tensor:
+    return offsets.new_empty(offsets.shape)
+
+
+gmm_corruption.register_fake(_empty_shares)
