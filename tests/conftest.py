@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ if not torch.cuda.is_available():
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:  # As in a shell's background job; the tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend, speak
 from union_torch import Config, load, registry

@@ -121,6 +121,8 @@ class DetectionConfig:
     enabled: bool = _setting(True, "whether the model hears only the speech that the detector finds")
     threshold: float = _setting(0.9, "the probability of speech that a stretch must reach somewhere", 0.001, 0.999)
     edge_threshold: float = _setting(0.2, "the probability down to which a stretch goes on", 0.001, 0.999)
+    sure: float = _setting(0.95, "the probability below which a recogniser gives only confident words", 0.001, 0.999)
+    silence_weight: float = _setting(2.0, "how much a frame's doubt about speech adds to the score of silence", 0, 100)
     pause: float = _setting(0.45, "the seconds without speech that end a stretch, or an utterance in a stream", 0.1, 10)
     before: float = _setting(0.25, "the seconds before a stretch that the model also hears", 0, 10)
     after: float = _setting(0.2, "the seconds after it", 0, 10)

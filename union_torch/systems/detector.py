@@ -3,25 +3,20 @@
 import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import load
-from torch import Tensor
-from torch.nn.functional import pad
 
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config, DetectionConfig
-from union_torch.functional.features import frame_count, power_spectrum
-from union_torch.nn.extractor import mel_filters
-from union_torch.nn.speech_network import AHEAD, BEHIND, CHANNELS, STRIDE, SpeechNetwork
+from union_torch.functional.features import frame_count
+from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE, SpeechNetwork
+from union_torch.systems import parts
 from union_torch.systems.batching import group_by_length, pad_windows
 from union_torch.systems.inputs import Audio, with_own_rate
-from union_torch.systems.segments import Window, bridged, runs
+from union_torch.systems.segments import SpeechOdds, Window, bridged, runs
 
-WEIGHTS = Path(__file__).parents[1] / "models" / "parts" / "speech-detector.safetensors"
-_HOP_SECONDS, _LEAST_CUT_SECONDS = 0.016, 0.25
+_LEAST_CUT_SECONDS = 0.25
 _WINDOW_STEPS, _BATCH_STEPS = 500, 1000
 
 
@@ -52,7 +47,7 @@ class SpeechDetector:
     @staticmethod
     def step(rate: int) -> int:
         """The samples that one judgement is of."""
-        return STRIDE * round(_HOP_SECONDS * rate)
+        return STRIDE * parts.hop_length(rate)
 
     def steps_in(self, seconds: float, rate: int) -> int:
         return round(seconds * rate / self.step(rate))
@@ -62,19 +57,26 @@ class SpeechDetector:
         settings = self.settings
         return bridged(runs(log_odds > _logit(settings.edge_threshold)), self.steps_in(settings.pause, rate))
 
-    def stretches(self, log_odds: np.ndarray, rate: int) -> np.ndarray:
-        """Those of the candidates in which the network is at some time sure."""
+    def stretches(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
+        """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer."""
         found = self.candidates(log_odds, rate)
-        return found[[log_odds[first:after].max() > _logit(self.settings.threshold) for first, after in found]]
+        peaks = np.array([log_odds[first:after].max() for first, after in found])
+        return found[(peaks > _logit(self.settings.threshold)) | (lenient & (peaks == peaks.max(initial=-math.inf)))]
+
+    def timed(self, log_odds: np.ndarray, rate: int, first_sample: float = 0) -> SpeechOdds:
+        return SpeechOdds(first_sample + (np.arange(len(log_odds)) + 0.5) * self.step(rate), log_odds)
 
     def with_margins(self, stretches: np.ndarray, rate: int) -> np.ndarray:
         """Their samples, with some before and after. Those may reach past the recording's ends."""
         before, after = round(self.settings.before * rate), round(self.settings.after * rate)
         return stretches * self.step(rate) + [-before, after]
 
-    def to_hear(self, log_odds: np.ndarray, rate: int) -> np.ndarray:
+    def to_hear(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
         """The spans of samples that a model is given. A pause of which little would be cut is left whole."""
-        spans, least = self.with_margins(self.stretches(log_odds, rate), rate), _LEAST_CUT_SECONDS * rate
+        spans, least = (
+            self.with_margins(self.stretches(log_odds, rate, lenient=lenient), rate),
+            _LEAST_CUT_SECONDS * rate,
+        )
         end = (len(log_odds) + 1) * self.step(rate)
         return bridged(np.where(spans < least, 0, np.where(spans > end - least, end, spans)), least)
 
@@ -98,7 +100,8 @@ class SpeechDetector:
             chosen = [jobs[index] for index in group]
             lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=self.device)
             with torch.inference_mode():
-                spectra = log_mel(pad_windows(waveforms, chosen, self.device), rate)
+                power = parts.low_power(pad_windows(waveforms, chosen, self.device), rate)
+                spectra = (power @ parts.low_filters(self.device)).add_(1e-20).log_()
                 rows = _network(self.device)(spectra, frame_count(lengths, 2 * hop, hop)).numpy(force=True)
             for (owner, window), row in zip(chosen, rows, strict=True):
                 core = found[owner][window.core_start // step : window.core_stop // step]
@@ -106,26 +109,9 @@ class SpeechDetector:
         return found
 
 
-def log_mel(waveforms: Tensor, rate: int) -> Tensor:
-    """Frames last as long at any rate, so the bins keep their frequencies and nothing is resampled."""
-    hop = round(_HOP_SECONDS * rate)
-    window, filters = _analysis(2 * hop, waveforms.device)
-    power = power_spectrum(waveforms, window, hop, size=2 * hop)[..., : len(filters)]
-    return (pad(power, (0, len(filters) - power.shape[-1])) @ filters).add_(1e-20).log_()
-
-
-@lru_cache(16)
-def _analysis(frame_length: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    filters = mel_filters(64, 512, 16_000, 0, 8000)[:128, :CHANNELS].contiguous()
-    return torch.hann_window(frame_length, device=device), filters.to(device)
-
-
 @cache
 def _network(device: torch.device) -> SpeechNetwork:
-    with standard_torch(grad=False), torch.random.fork_rng(devices=[]):
-        network = SpeechNetwork()
-        network.load_state_dict(load(WEIGHTS.read_bytes()))
-        return network.to(device).eval()
+    return parts.trained(SpeechNetwork, "speech-detector", device)
 
 
 @lru_cache(16, typed=True)

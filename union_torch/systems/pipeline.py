@@ -19,6 +19,7 @@ from union_torch.systems.batching import batch_frames, frames_like, group_by_len
 from union_torch.systems.compensators import NONE, Compensator
 from union_torch.systems.decision import Decided, Decision, Result, WindowResult
 from union_torch.systems.detector import SpeechDetector
+from union_torch.systems.doubt import favour_silence
 from union_torch.systems.inputs import Audio, audio_name
 from union_torch.systems.microphones import unite_microphones
 from union_torch.systems.model import Model
@@ -26,7 +27,7 @@ from union_torch.systems.noise_estimates import from_recording
 from union_torch.systems.observation import ModelInfo, Observation
 from union_torch.systems.options import UNION, Options, parse_scorer
 from union_torch.systems.scorers import FrameScores, Scorer
-from union_torch.systems.segments import Segments, Window
+from union_torch.systems.segments import Segments, SpeechOdds, Window
 from union_torch.systems.signal_chain import SignalChain, apply_stage
 
 _NOISE_RECORDING_SECONDS = 30
@@ -181,11 +182,13 @@ class Pipeline(Generic[Result]):
         recordings: Sequence[np.ndarray],
         decisions: Sequence[Decision[Result]],
         added_noise: Sequence[np.ndarray] | None = None,
+        speech: SpeechOdds | None = None,
     ) -> list[list[Result]]:
-        """The results of several decisions on the same scores, as tuning needs them."""
+        """The results of several decisions on the same scores. A stream gives the ``speech`` that it found itself."""
         waveforms = [self.microphones(self.signal.after_stages(channels)) for channels in recordings]
         with standard_torch(grad=False), torch.inference_mode():  # Nothing leaves it but Python values.
-            return self._decide(waveforms, self.segments(waveforms), decisions, added_noise)
+            segments = [Segments(own.spans, speech or own.speech) for own in self.segments(waveforms)]
+            return self._decide(waveforms, segments, decisions, added_noise)
 
     def segments(self, waveforms: Sequence[np.ndarray]) -> list[Segments]:
         """What the model is to hear of each: the speech, without any digital silence."""
@@ -193,8 +196,11 @@ class Pipeline(Generic[Result]):
         sounds = [Segments.find(mix_channels(channels), rate) for channels in waveforms]
         if self.detector is None:
             return sounds
-        found = (self.detector.to_hear(own, rate) for own in self.detector.log_odds(waveforms, rate))
-        return [sound.within(speech) for sound, speech in zip(sounds, found, strict=True)]
+        detector, lenient = self.detector, self.info.words  # A recogniser's confidence can settle a doubt.
+        return [
+            Segments(sound.within(detector.to_hear(own, rate, lenient=lenient)).spans, detector.timed(own, rate))
+            for sound, own in zip(sounds, detector.log_odds(waveforms, rate), strict=True)
+        ]
 
     def _decide(
         self,
@@ -209,7 +215,7 @@ class Pipeline(Generic[Result]):
             [parts.cut(waveform) for parts, waveform in zip(segments, source or (), strict=False)]
             for source in (waveforms, added_noise)
         )
-        decide = partial(self._decide_batch, sounds, noises, decisions, keep)
+        decide = partial(self._decide_batch, sounds, noises, segments, decisions, keep)
         for batch in self._batches(sounds, decisions[0]):
             for jobs, outcomes in halving(decide, batch):
                 for results, own in zip(found, outcomes, strict=True):
@@ -250,6 +256,7 @@ class Pipeline(Generic[Result]):
         self,
         sounds: Sequence[np.ndarray],
         noises: Sequence[np.ndarray],
+        segments: Sequence[Segments],
         decisions: Sequence[Decision[Result]],
         keep: Callable[[BatchTrace], None] | None,
         jobs: Sequence[Job],
@@ -265,6 +272,9 @@ class Pipeline(Generic[Result]):
         proposals = [self._unite(each, compensated.lengths) for each in zip(*heard, strict=True)]
         if (classes := proposals[0].scores.shape[-1]) != self.model.num_classes:
             raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.model.num_classes}")
+        if self.info.silence_states and segments[0].speech is not None:
+            windows_of = [(segments[owner], window) for owner, window in jobs]
+            proposals = [favour_silence(frames, windows_of, self.info) for frames in proposals]
         decided = [decision.decide(proposals, compensated.lengths) for decision in decisions]
         outcomes = [list(map(WindowResult, windows, one.findings, self._order_counts(one))) for one in decided]
         if keep is not None:

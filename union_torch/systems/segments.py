@@ -1,5 +1,6 @@
 """Cutting recordings into what a model is given: without digital silence, and in windows if they are long."""
 
+import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,15 +15,27 @@ _SILENT_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, 
 _MIN_GAP_SECONDS = 0.15  # Inside a recording, shorter gaps may be the closure of a stop.
 
 
+class SpeechOdds(NamedTuple):
+    """The log-odds of speech at some samples of a recording."""
+
+    samples: np.ndarray
+    log_odds: np.ndarray
+
+    def reaches(self, probability: float) -> bool:
+        return bool(self.log_odds.max(initial=-math.inf) > math.log(probability / (1 - probability)))
+
+
 @dataclass(frozen=True)
 class Segments:
     """The stretches of a recording that hold any sound. Training never sees digital silence, so no state would fit it.
 
     Attributes:
         spans: The first sample of each, and the one after its last, ``(segments, 2)``.
+        speech: What the detector made of the whole recording, if it was asked.
     """
 
     spans: np.ndarray
+    speech: SpeechOdds | None = None
 
     @classmethod
     def find(cls, waveform: np.ndarray, sample_rate: int) -> "Segments":
@@ -54,6 +67,12 @@ class Segments:
         """Where a position in the cut recording lies in the whole one."""
         span = min((bisect_left if is_end else bisect_right)(self._ends, sample), len(self._ends) - 1)
         return int(self.spans[span, 1]) - self._ends[span] + sample
+
+    def log_odds(self, samples: np.ndarray) -> np.ndarray:
+        """Those of speech at some positions in the cut recording."""
+        assert self.speech is not None
+        spans = np.searchsorted(self._ends, samples, "right").clip(max=len(self._ends) - 1)
+        return np.interp(samples + (self.spans[:, 1] - self._ends)[spans], *self.speech)
 
     @cached_property
     def _ends(self) -> list[int]:

@@ -12,6 +12,7 @@ from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE
 from union_torch.systems.detector import SpeechDetector
 from union_torch.systems.inputs import to_channels, to_numpy
 from union_torch.systems.pipeline import Pipeline
+from union_torch.systems.segments import SpeechOdds
 from union_torch.systems.word_search import Recognition, WordDecision
 
 _LOOK_SECONDS = 0.25  # The detector is run at least this often.
@@ -95,7 +96,7 @@ class Stream:
     def _take_ended(self, *, last: bool = False) -> list[Recognition]:
         """Recognise the utterance if it has ended, and choose when to look next."""
         candidates = self._origin + self._detector.candidates(self._log_odds, self._rate)
-        speech = self._origin + self._detector.stretches(self._log_odds, self._rate)
+        speech = self._origin + self._detector.stretches(self._log_odds, self._rate, lenient=True)
         wait = self._pause - (self._judged - int(candidates[-1, 1])) if len(candidates) else 0
         self._due = self._judged + min(self._steps(_LOOK_SECONDS), wait if wait > 0 else self._pause)
         if not len(speech):
@@ -136,8 +137,11 @@ class Stream:
         return max(start, self._given), min(stop, self._heard)
 
     def _recognize(self, span: tuple[int, int], *decisions: WordDecision) -> list[Recognition]:
-        channels = self._channels(*span, self._pipeline.model.sample_rate)
-        return [result for (result,) in self._pipeline.decide_each([channels], decisions)]
+        rate, (samples, log_odds) = self._pipeline.model.sample_rate, self._detector.timed(self._log_odds, self._rate)
+        samples = samples + self._origin * self._step - span[0]
+        speech = SpeechOdds(samples * rate / self._rate, log_odds) if self._detect and len(samples) else None
+        found = self._pipeline.decide_each([self._channels(*span, rate)], decisions, speech=speech)
+        return [result for (result,) in found]
 
     def _channels(self, start: int, stop: int, rate: int) -> np.ndarray:
         channel = self._pipeline.options.channel

@@ -107,9 +107,11 @@ class WordDecision(Decision[Recognition]):
             return Recognition((), 0.0)
         ranks = [rank for rank, score in enumerate(results[0].finding.scores) if rank and score > -math.inf]
         best, *others = (self._stitch(results, rank, segments) for rank in (0, *ranks))
-        return replace(best, alternatives=tuple(others), order_counts=total_order_counts(results)).unless_below(
-            self.reject
-        )
+        config, counts = self.scorer.info.config, total_order_counts(results)
+        doubtful = segments.speech is not None and not segments.speech.reaches(config.detection.sure)
+        if doubtful and best.confidence < config.confidence.threshold:
+            return Recognition((), 0.0)
+        return replace(best, alternatives=tuple(others), order_counts=counts).unless_below(self.reject)
 
     def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
         """Each window adds the words that lie after the last one kept, up to the end of its core."""
