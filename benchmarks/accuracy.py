@@ -11,14 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 import tasks
-from corpora import VARIANTS, WIDE, Bench, main
+from corpora import WIDE, Bench, main
 
-from union_torch import Config
 from union_torch.data import read_manifest
-from union_torch.evaluation import evaluate, summarize
-from union_torch.training import adapt, train
 
-DEFAULT, FOR_SPEAKERS = "adaptive pmc", "adaptive pmc-broad"
+DEFAULT, FOR_SPEAKERS = "adaptive pmc-mask", "adaptive pmc-broad"
 USUAL = {"band": (10, 0), "recorded": (10, 0), "wide": (10,)}
 # The nearest that we have to the papers' noises.
 RINGS = ("phone_ring_electronic", "whistle_steam_train", "messenger_contact", "messenger_connect")
@@ -26,7 +23,13 @@ MELODIES = ("ringtone_call_me", "ringtone_marimba")
 
 
 def fsdd(bench: Bench) -> Iterator[dict]:
-    yield from bench.test("fsdd", "digits", ["product", "posterior", "adaptive", DEFAULT], USUAL, repeats=3)
+    yield from bench.test(
+        "fsdd",
+        "digits",
+        ["product", "posterior", "adaptive", "adaptive pmc", "adaptive pmc-v", DEFAULT],
+        USUAL,
+        repeats=3,
+    )
     yield from bench.test("fsdd", "digits-fullband", ["product", "product pmc"], USUAL, repeats=3)
 
 
@@ -34,7 +37,7 @@ def an4(bench: Bench) -> Iterator[dict]:
     noises = {"recorded": (10, 0), "wide": (10,)}
     for corpus, preset, repeats, usual in (
         ("an4", "digits", 5, [DEFAULT]),
-        ("an4/speakers", "speakers", 2, [DEFAULT, FOR_SPEAKERS]),
+        ("an4/speakers", "speakers", 2, ["adaptive pmc", FOR_SPEAKERS]),
     ):
         yield from bench.test(corpus, f"{preset}-fullband", ["product", "product pmc"], noises, repeats=repeats)
         yield from bench.test(corpus, preset, ["product", "posterior", "adaptive", *usual], noises, repeats=repeats)
@@ -62,7 +65,7 @@ def pauses(bench: Bench) -> Iterator[dict]:
     """The strings with two more seconds of their noise floor at each end, in noise 10 dB below the string itself."""
     task = tasks.with_pauses(tasks.strings(bench))
     forms = {"clean": task} | {name: task.in_noise(bench.noise(name), 10) for name in ("band", "recorded", "wide")}
-    for model, scoring, compensation in (("digits-fullband", "product", "pmc"), ("digits", "adaptive", "pmc")):
+    for model, scoring, compensation in (("digits-fullband", "product", "pmc"), ("digits", "adaptive", "pmc-mask")):
         for detect in (False, True):
             system, options = bench.system("fsdd", model), {"scoring": scoring, "compensation": compensation}
             results = {
@@ -126,21 +129,6 @@ def wide_band(bench: Bench) -> Iterator[dict]:
     yield from bench.test("fsdd", "digits-fullband", methods, noises, noise_estimate="first")
 
 
-def methods(bench: Bench) -> Iterator[dict]:
-    """Every other method once, on every third test string."""
-    rows, noises = read_manifest(bench.manifest("fsdd", "test"))[::3], {"band": (0,), "recorded": (0,), "wide": (10,)}
-    scorers = ["product", "union:2", "duration", "multiband", "oracle", "full-combination", "posterior", "adaptive"]
-    names = ["pmc", "pmc-v", "pmc-differences", "vts", "bpc", "subtraction", "wiener", "mask-weights", "imputation"]
-    yield from bench.test("fsdd", "digits", [*scorers, *(f"adaptive {name}" for name in names)], noises, rows)
-    yield from bench.test(
-        "fsdd", "fullband-small", ["product", "product vts", "product imputation", "product uncertainty"], noises, rows
-    )
-    missing = ["product missing", "product missing-bounded", "product missing-soft"]
-    yield from bench.test("fsdd", "log-mel", ["product", *missing], noises, rows)
-    for row in bench.test("fsdd", "log-mel", missing[1:2], noises, rows, noise_estimate="oracle", clean=False):
-        yield row | {"compensation": "missing-bounded, oracle mask"}
-
-
 def environments(bench: Bench) -> Iterator[dict]:
     """The review's Figure 4: each environment at 10 dB, without and with a further recorded noise at 10 dB."""
     rows = read_manifest(bench.manifest("fsdd", "test"))[::2]
@@ -163,23 +151,6 @@ def training(bench: Bench) -> Iterator[dict]:
     yield from bench.test("an4/speakers", "speakers-map", [FOR_SPEAKERS], {"recorded": (10,)}, repeats=2)
 
 
-def adaptation(bench: Bench) -> Iterator[dict]:
-    """Train without one FSDD speaker, adapt to 20 of their training strings, and test on theirs."""
-    parts = {split: read_manifest(bench.manifest("fsdd", split)) for split in ("train", "dev", "test")}
-    for speaker in ("george", "nicolas"):
-        own, others = (
-            {split: [row for row in rows if (row.speaker == speaker) == mine] for split, rows in parts.items()}
-            for mine in (True, False)
-        )
-        system = train(Config.load(*VARIANTS["digits-small"]), others["train"], others["dev"][::16])
-        systems = {"none": system} | {
-            name: adapt(system, own["train"][:20], method=name) for name in ("map", "mllr", "mllr+map")
-        }
-        systems["mllr+map, no text"] = adapt(system, [replace(row, text=None) for row in own["train"][:20]])
-        for name, adapted in systems.items():
-            yield {"speaker": speaker, "adaptation": name} | summarize(evaluate(adapted, own["test"]), words=True)[0]
-
-
 if __name__ == "__main__":
-    suites = papers_digits, papers_speakers, wide_band, methods, environments, neural, training, adaptation
+    suites = papers_digits, papers_speakers, wide_band, environments, neural, training
     main(__doc__, fsdd, an4, levels, no_lead, pauses, draws, bursts, *suites)

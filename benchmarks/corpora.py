@@ -24,6 +24,7 @@ FULL_BAND = {
     "scoring.max_order": None,
 }
 REVIEW = {"model.mixtures": "per-stream", "scoring.default": "duration"}
+SMALL = {"model.gaussians": 4, "training.speed_change": 0, "gradient.epochs": 0}
 WIDE = ("car_passing", "train", "restaurant")
 # Models that are not presets: the preset that each starts from, and its changes. They tune on 30 dev recordings.
 VARIANTS = {
@@ -43,14 +44,20 @@ VARIANTS = {
         },
     ),
     "digits-em": ("digits", {"gradient.epochs": 0}),
-    "digits-small": ("digits", {"model.gaussians": 4, "training.speed_change": 0, "gradient.epochs": 0}),
-    "fullband-small": ("digits-fullband", {"model.gaussians": 4, "training.speed_change": 0}),
+    "digits-mpe": ("digits", {"gradient.objective": "mpe"}),
+    "digits-small": ("digits", SMALL),
+    "noise-adaptive": ("digits", SMALL | {"adaptive.noise_rounds": 4}),
+    "fullband-small": ("digits-fullband", SMALL),
     "speakers-map": ("speakers", {"model.enrollment": "map", "model.gaussians": 32}),
     "neural-fullband": (
         "digits-neural",
         {"front_end.bands": 1, "front_end.coefficients": 30, "model.hidden": 1070, "scoring.default": "product"},
     ),
 }
+for kind in ("pncc", "warped-mvdr", "rasta-plp", "normalize_variance"):
+    change = {f"front_end.{kind}": True} if "_" in kind else {"front_end.kind": kind}
+    VARIANTS[kind] = "digits", SMALL | change | {"scoring.compensation": "none"}
+    VARIANTS[f"{kind}-fullband"] = "digits-fullband", SMALL | change | ({} if "_" in kind else {"front_end.bands": 1})
 
 
 @dataclass
@@ -80,14 +87,15 @@ class Bench:
         return self.work / corpus / f"{model}.safetensors"
 
     def system(self, corpus: str, model: str) -> union_torch.Recognizer | union_torch.SpeakerIdentifier:
-        """A preset or a variant. ``@environments`` or ``@multi-condition`` after its name trains it in noise too."""
+        """A preset or a variant. After its name, ``@environments``, ``@multi-condition`` or ``@rooms`` adds those."""
         if not self.path(corpus, model).exists():
             name, _, noisy = model.partition("@")
             config = union_torch.Config.load(*VARIANTS.get(name, (name,)))
-            noises = [self.noise(f"wide/{noise}") for noise in WIDE] if noisy else []
+            noises = [self.noise(f"wide/{noise}") for noise in WIDE] if noisy not in ("", "rooms") else []
             dev = read_manifest(self.manifest(corpus, "dev"))
             manifests = self.manifest(corpus, "train"), dev[:: len(dev) // 30 + 1] if name in VARIANTS else dev
-            system = train(config, *manifests, noises=noises, snrs_db=[10], environments=noisy == "environments")
+            further = {"environments": noisy == "environments", "rooms": ["0.2-0.9"] * (noisy == "rooms")}
+            system = train(config, *manifests, noises=noises, snrs_db=[10], **further)
             system.save(self.path(corpus, model))
         return union_torch.load(self.path(corpus, model))
 

@@ -29,20 +29,23 @@ class Task:
     rate: int = RATE
     by_word: bool = False
     pause: int = 0  # Samples at each end that an SNR does not count.
+    noises: Sequence[np.ndarray] | None = None  # What was last added to each.
 
     @property
     def grammar(self) -> str:
         return f"#JSGF V1.0;\ngrammar task;\npublic <task> = {self.rule};\n"
 
     def in_noise(self, spec: object, snr_db: float) -> "Task":
-        noise, sounds = Noise.parse(str(spec), self.rate), []
+        noise, added = Noise.parse(str(spec), self.rate), []
         for turn, sound in enumerate(self.sounds):
             diluted_db = 10 * np.log10(1 - 2 * self.pause / len(sound))
-            sounds.append(sound + noise.draw(sound, snr_db + diluted_db, turn, np.random.default_rng(turn)))
-        return replace(self, sounds=sounds)
+            added.append(noise.draw(sound, snr_db + diluted_db, turn, np.random.default_rng(turn)))
+        return replace(self, sounds=[sound + own for sound, own in zip(self.sounds, added, strict=True)], noises=added)
 
     def every(self, step: int) -> "Task":
-        return replace(self, sounds=self.sounds[::step], truths=self.truths[::step])
+        return replace(
+            self, sounds=self.sounds[::step], truths=self.truths[::step], noises=self.noises and self.noises[::step]
+        )
 
     def right(self, guesses: Sequence[str]) -> float:
         if self.by_word:
@@ -58,7 +61,7 @@ def any_of(words: Iterable[str]) -> str:
     return f"({' | '.join(words)})"
 
 
-def _read(rows: Sequence[Utterance], rule: str, **settings: object) -> Task:
+def read(rows: Sequence[Utterance], rule: str, **settings: object) -> Task:
     return Task([row.read(settings.get("rate", RATE)) for row in rows], [row.text for row in rows], rule, **settings)
 
 
@@ -66,18 +69,18 @@ def commands(bench: Bench) -> Task:
     """A hundred seeded clips of each word."""
     rng, folders = np.random.default_rng(0), sorted((bench.data / "speech-commands").iterdir())
     rows = [Utterance(path, folder.name) for folder in folders for path in rng.choice(find_audio(folder), 100, False)]
-    return _read(rows, any_of(folder.name for folder in folders))
+    return read(rows, any_of(folder.name for folder in folders))
 
 
 def digits(bench: Bench) -> Task:
     """FSDD's takes 0 to 9."""
     paths = sorted((bench.data / "fsdd").glob("**/*_?.wav"))
-    return _read([Utterance(path, DIGITS[int(path.name[0])]) for path in paths], any_of(DIGITS), rate=8000)
+    return read([Utterance(path, DIGITS[int(path.name[0])]) for path in paths], any_of(DIGITS), rate=8000)
 
 
 def strings(bench: Bench, split: str = "test") -> Task:
     """FSDD's digits, joined into strings."""
-    return _read(read_manifest(bench.manifest("fsdd", split)), any_of(DIGITS) + "+", rate=8000)
+    return read(read_manifest(bench.manifest("fsdd", split)), any_of(DIGITS) + "+", rate=8000)
 
 
 def with_pauses(task: Task, seconds: float = 2) -> Task:
@@ -97,7 +100,7 @@ def sounds(bench: Bench, split: str = "test", rate: int = RATE) -> list[np.ndarr
 def an4(bench: Bench, split: str = "test") -> Task:
     rows = {name: read_manifest(bench.manifest("an4/words", name)) for name in ("train", "dev", "test")}
     words = sorted({word for part in rows.values() for row in part for word in row.text.split()})
-    return _read(rows[split], any_of(words) + "+", by_word=True)
+    return read(rows[split], any_of(words) + "+", by_word=True)
 
 
 def _held_out(bench: Bench, split: str, sizes: range, count: int) -> tuple[list[Utterance], list[str]]:
@@ -113,7 +116,7 @@ def sentences(bench: Bench, split: str = "test", size: int = 1000) -> Task:
     """Under a loop of their own words and the commonest others, all equally likely."""
     rows, common = _held_out(bench, split, range(6, 17), 40)
     words = list(dict.fromkeys([*(word for row in rows for word in row.text.split()), *common]))[:size]
-    return _read(rows, any_of(words) + "+", by_word=True)
+    return read(rows, any_of(words) + "+", by_word=True)
 
 
 def orders(bench: Bench, split: str = "test") -> Task:
@@ -126,7 +129,7 @@ def orders(bench: Bench, split: str = "test") -> Task:
             alike = [word for word in fillers if abs(len(word) - len(words[place])) <= 1 and word != words[place]]
             words[place] = any_of(rng.permutation([words[place], *rng.choice(alike or fillers, 7)]))
         templates.append(" ".join(words))
-    task = _read(rows, any_of(templates))
+    task = read(rows, any_of(templates))
     return replace(task, sounds=[_across_a_room(sound, rng) for sound in task.sounds])
 
 

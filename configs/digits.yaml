@@ -11,7 +11,7 @@ model:
   gaussians: 16
 scoring:
   default: adaptive
-  compensation: pmc
+  compensation: pmc-mask
 training:
   initial_iterations: 10
   iterations: 2

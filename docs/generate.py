@@ -17,7 +17,7 @@ from union_torch.config import settings
 
 FOLDER = Path(__file__).parent
 PACKAGES = ["", ".nn", ".functional", ".systems", ".decoding", ".data", ".evaluation", ".training"]
-METHODS = {f"{methods.kind}s": methods for methods in (*registry.KINDS.values(), registry.noise_estimates)}
+METHODS = {f"{methods.kind}s": methods for methods in registry.ALL}
 
 
 def pages() -> dict[Path, str]:

@@ -21,7 +21,7 @@ from union_torch.data.recipes import prepare
 from union_torch.evaluation.metrics import equal_error
 from union_torch.systems.speaker_ranking import lead
 from union_torch.training import enroll, train
-from union_torch.training.adaptation import copy_classes
+from union_torch.training.means import copy_classes
 
 RATE, SECONDS, GROUP = 16_000, 10, 3
 SETTINGS = {

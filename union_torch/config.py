@@ -36,6 +36,11 @@ class FrontEndConfig:
     floor_db: float = _setting(60.0, "depth of the spectral floor below the speech peaks", 0, 300)
     subtract_mean: bool = _setting(False, "whether to subtract each recording's mean")
     learn_filters: bool = _setting(False, "whether gradient training also shapes the mel filters")
+    normalize_variance: bool = _setting(False, "whether to take out each recording's mean and deviation")
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What names cached features and checkpoints. A setting that format 1 lacked counts only if changed."""
+        return {name: value for name, value in asdict(self).items() if value or name != "normalize_variance"}
 
 
 @dataclass(frozen=True)
@@ -101,14 +106,22 @@ class TrainingConfig:
 @dataclass(frozen=True)
 class GradientConfig:
     epochs: int = _setting(0, "the most epochs of gradient training after EM", 0, 100_000)
-    objective: Literal["mmi", "sequence", "frame"] = _setting("mmi", "the loss")
+    objective: Literal["mmi", "mpe", "sequence", "frame"] = _setting("mmi", "the loss")
     learning_rate: float = _setting(0.003, "the peak, which falls to zero over the epochs", 0, 10)
     batch_frames: int = _setting(2048, "frames in a batch, padding included", 1)
     patience: int = _setting(5, "stop after this many epochs with no better dev loss", 1)
-    scale: float = _setting(0.1, "the factor on the scores in MMI", 1e-6, 10)
+    scale: float = _setting(0.1, "the factor on the scores in mmi and mpe", 1e-6, 10)
     dropout: float = _setting(0.1, "the share of a network's inputs that is dropped", 0, 0.99)
     stream_dropout: float = _setting(0.0, "the share of a network's streams that is dropped", 0, 1)
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = _setting("32-true", "as Lightning names it")
+
+
+@dataclass(frozen=True)
+class AdaptiveConfig:
+    speaker_rounds: int = _setting(
+        0, "rounds of speaker adaptive training after EM, for a model to adapt by cmllr", 0, 1000
+    )
+    noise_rounds: int = _setting(0, "rounds of noise adaptive training after EM, for a model to use with vts", 0, 1000)
 
 
 @dataclass(frozen=True)
@@ -151,6 +164,9 @@ class ConstantsConfig:
     trust: float = _setting(0.7, "added to each stream's log-odds of being clean, in adaptive", -20, 20)
     filler_share: float = _setting(0.4, "how far silence scores from the mean class to the best, in adaptive", 0, 1)
     level_correction: float = _setting(0.7, "the most that PMC turns the model down, in nats of power", 0, 20)
+    mask_margin: float = _setting(1.5, "the multiple of the steady noise that pmc-mask leaves to PMC", 0, 100)
+    mask_strength: float = _setting(0.75, "the share of the further noise, in nats, that it takes out", 0, 10)
+    mask_trust: float = _setting(0.5, "the factor on the log-odds that it gives the union", 0, 10)
     segment_cost: float = _setting(2.0, "nats for each frame of a segment that is dropped", 0, 1000)
     segment_back_off: float = _setting(5.0, "further nats for a frame that is dropped alone", 0, 1000)
     whole_seconds: float = _setting(15.0, "the longest sound that is decoded in one window", 1, 600)
@@ -207,6 +223,7 @@ class Config:
     search: SearchConfig = SearchConfig()
     detection: DetectionConfig = DetectionConfig()
     confidence: ConfidenceConfig = ConfidenceConfig()
+    adaptive: AdaptiveConfig = AdaptiveConfig()
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:

@@ -22,6 +22,7 @@ class Need(NamedTuple):
 
 NEEDS = {
     "gaussians": Need("Gaussians", "it works on Gaussians, and the model is a network"),
+    "phone-network": Need("A phone network", "it trains a network such as that of english, and the model has none"),
     "linear": Need("Linear features", "it needs features that are linear in the log mel spectrum"),
     "level": Need(
         "Level",
@@ -144,6 +145,7 @@ acoustic_models = Registry("acoustic model", "systems.acoustic_models")
 scorers = Registry("scorer", "systems.scorers")
 compensators = Registry("compensation", "systems.compensators")
 noise_estimates = Registry("noise estimate", "systems.noise_estimates")
+adaptations = Registry("adaptation", "training.means")
 KINDS = {
     "signal stage": signal_stages,
     "front end": front_ends,
@@ -151,21 +153,34 @@ KINDS = {
     "scorer": scorers,
     "compensator": compensators,
 }
+ALL = (*KINDS.values(), noise_estimates, adaptations)
 
 # fmt: off
 signal_stages.add("union", "systems.enhancing:UnionStage", "The built-in enhancer: turns down what is not speech")
+_ROOMS = "systems.room_stages:"
+signal_stages.add("dereverberate", f"{_ROOMS}Dereverberation", "Weighted prediction error (WPE): takes out echoes")
+signal_stages.add("beamform", f"{_ROOMS}MaskedMVDR", "The best beamformer: MVDR, driven by the learned mask")
+signal_stages.add("mvdr-union", "systems.enhancing:UnionMVDR", "MVDR, driven by the enhancer's mask")
+signal_stages.add("mvdr", f"{_ROOMS}MVDR", "Minimum variance distortionless response, with the noise from the pauses")
+signal_stages.add("delay-and-sum", f"{_ROOMS}DelayAndSum", "Brings the microphones in step, and averages them")
+signal_stages.add("separate", f"{_ROOMS}Separation", "ICA: a channel for each of two talkers on two microphones")
+signal_stages.add("nmf", "systems.nmf_stage:NMFSeparation", "Separates speech from one noise; nmf:FILE if it is known")
 
 front_ends.add("subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
 front_ends.add("fullband-mfcc", "FullbandMFCC", "One cepstrum")
 front_ends.add("frequency-filtered", "FrequencyFiltered", "Differences of neighbouring log mel channels")
 front_ends.add("subband-mfcc-and-filtered", "SubbandMFCCAndFiltered", "The cepstra of bands, and those differences")
 front_ends.add("log-mel", "LogMel", "The log mel channels")
+front_ends.add("pncc", "PNCC", "Power-normalised cepstral coefficients, for each band")
+front_ends.add("warped-mvdr", "WarpedMVDR", "Cepstra of a warped MVDR envelope, for each band")
+front_ends.add("rasta-plp", "RastaPLP", "Perceptual linear prediction after the RASTA filter, for each band")
 
 acoustic_models.add("gmm", "make_gmm", "A Gaussian mixture for each class")
 acoustic_models.add("network", "make_band_networks", "A small network for each stream")
 acoustic_models.add("phone-network", "make_phone_network", "One network for phones, whose bands meet in a union")
 
 scorers.add("adaptive", "AdaptiveScorer", "Sums over the orders, and learns from the recording which streams to trust")
+scorers.add("exact", "ExactScorer", "The exact probability that all but some streams agree, as in exact:5")
 scorers.add("posterior", "PosteriorScorer", "Takes the best order for each class in each frame")
 scorers.add("product", "ProductScorer", "Trusts every stream: the conventional model")
 scorers.add("union", "FixedOrderScorer", "Takes exactly M streams to be corrupt, as in union:2")
@@ -180,6 +195,7 @@ scorers.add("segment", "systems.path_scorers:SegmentScorer",
             "For bursts: drops up to a share of the time, as in segment:0.2 or segment+adaptive")
 scorers.add("segment-fixed", "systems.path_scorers:FixedSegmentScorer", "Always drops that whole share")
 
+_TRAINED = "systems.trained_compensators:"
 _LEVEL, _LOG_MEL = ["gaussians", "linear", "level"], ["gaussians", "log-mel"]
 compensators.add("none", "Compensator", "Changes nothing")
 compensators.add("pmc", "PMC", "Parallel model combination (PMC): moves the means to where noise puts them", _LEVEL)
@@ -190,6 +206,8 @@ compensators.add("pmc-lognormal", "PMC", "PMC by matching log-normal moments", _
 compensators.add("pmc-lognormal-v", "PMC", "The same, with the variances", _LEVEL,
                  approximation="log-normal", variances=True)
 compensators.add("vts", "VTS", "Vector Taylor series (VTS): pmc-v after re-estimating the noise and gain", _LEVEL)
+compensators.add("jud", "VTS", "Joint uncertainty decoding: VTS for classes of Gaussians", _LEVEL, joint=True)
+compensators.add("vts-features", "VTSFeatures", "Takes out of the spectrum what VTS says the noise added", _LEVEL)
 compensators.add("bpc", "BPC", "Bayesian predictive classification (BPC): takes every mean as uncertain", _LEVEL[:2])
 compensators.add("bpc-uniform", "BPC", "BPC with a uniform prior", _LEVEL[:2], prior="uniform")
 compensators.add("bpc-pmc", "JointBPC", "PMC, then BPC", _LEVEL)
@@ -199,13 +217,27 @@ compensators.add("wiener", "Wiener", "Turns each mel channel down by a Wiener ga
 compensators.add("missing", "MissingData", "Leaves out the cells that the noise covers", _LOG_MEL, bounded=False)
 compensators.add("missing-bounded", "MissingData", "Takes the speech in those cells to be quieter", _LOG_MEL)
 compensators.add("missing-soft", "MissingData", "The same, with a soft mask", _LOG_MEL, soft=True)
+compensators.add("max", "MaxModel", "The max model: each cell is the louder of the speech and the noise", _LOG_MEL)
+compensators.add("fragments", "systems.fragment_decoding:FragmentDecoding",
+                 "Fragment decoding: a search calls each patch of the spectrum speech or noise", _LOG_MEL)
 compensators.add("imputation", "Imputation", "Restores those cells from the rest of their frame", _LEVEL)
 compensators.add("uncertainty", "Imputation", "The same, widening the Gaussians by its error", _LEVEL, uncertain=True)
 compensators.add("mask-weights", "MaskPrior", "Gives the union a soft mask as its prior", ["linear", "union"])
+compensators.add("pmc-mask", "MaskedPMC", "PMC, and a learned mask for the noise that is not steady", _LEVEL)
+compensators.add("splice", f"{_TRAINED}Splice", "SPLICE: corrections that were learnt from noisy copies", ["linear"])
+compensators.add("sparse", f"{_TRAINED}SparseImputation", "Restores covered cells from stored clean speech", ["linear"])
 compensators.add("environment", "EnvironmentChoice", "Picks among models trained in noise", ["environments"])
 
 noise_estimates.add("track", "from_pauses", "The quarter of the frames with the least speech, wherever they lie")
 noise_estimates.add("first", "from_start", "The first ten frames, which must hold no speech")
 noise_estimates.add("minimum", "from_minimum", "Minimum statistics: the least power of the 1.5 s around each frame")
+noise_estimates.add("learned", "from_mask", "A built-in network's mask, which tells the noise in each frame")
 noise_estimates.add("oracle", "from_added_noise", "The noise that evaluate added, frame by frame")
+
+_GAUSSIANS = ["gaussians"]
+adaptations.add("map", "by_map", "Moves the means of the words that were said; suits minutes of speech", _GAUSSIANS)
+adaptations.add("mllr", "by_mllr", "One affine map of all the means for each stream; suits seconds", _GAUSSIANS)
+adaptations.add("mllr-classes", "by_mllr_classes", "That, and then a map for each class of like Gaussians", _GAUSSIANS)
+adaptations.add("cmllr", "training.cmllr:fit_transform", "An affine map of each stream's features", _GAUSSIANS)
+adaptations.add("fine-tune", "training.fine_tuning:fine_tune", "Trains the network a little more", ["phone-network"])
 # fmt: on

@@ -51,3 +51,20 @@ def test_ctc_takes_the_unions_output():
     scores = torch.randn(1, 2, 3)
     loss = torch.nn.CTCLoss(reduction="sum")(F.ctc_log_probs(scores), torch.tensor([[1, 2]]), [2], [2])
     assert_close(loss, -scores[0].log_softmax(-1)[[0, 1], [1, 2]].sum())
+
+
+@pytest.mark.parametrize("units", [None, torch.tensor([0, 0, 1])])
+def test_mpe_is_the_mean_error_of_all_the_paths(backend, units, monkeypatch):
+    monkeypatch.setenv("UNION_TORCH_BACKEND", backend.name)
+    initial, transitions, targets = torch.randn(3), torch.randn(3, 3), torch.tensor([[2, 0, -1, 1, 0]])
+    grammar, kinds = Graph.from_dense(initial, transitions), torch.arange(3) if units is None else units
+
+    def by_enumeration(scores):
+        paths, totals = enumerate_paths(0.5 * scores[0, :4], initial, transitions, torch.zeros(3))
+        return totals.softmax(0) @ ((kinds[paths] != kinds[targets[0, :4]]) & (targets[0, :4] >= 0)).double().sum(1)
+
+    loss = nn.MPELoss(grammar, units, scale=0.5, reduction="sum").to(backend.device)
+    rest = targets.to(backend.device), torch.tensor([4], device=backend.device)
+    assert_same_with_gradients(
+        lambda scores: loss(scores.to(backend.device), *rest).cpu(), by_enumeration, [torch.randn(1, 5, 3)]
+    )

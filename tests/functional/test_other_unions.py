@@ -70,3 +70,14 @@ def test_with_a_background_the_segment_union_averages_over_the_orders_up_to_its_
             for dropped in itertools.combinations(range(segments), size)
         ]
         assert_close(found[item], torch.stack(terms).logsumexp(0))
+
+
+@pytest.mark.parametrize("order", range(5))
+def test_the_exact_union_adds_up_every_outcome_with_few_enough_failures(backend, order):
+    chances = torch.rand(7, 5).double() ** 4
+    outcomes = torch.cartesian_prod(*[torch.tensor([False, True])] * 5)
+    each = torch.where(outcomes, chances[:, None], 1 - chances[:, None]).prod(-1)
+    found = backend.exact_union(chances.log(), order)
+    assert_close(found, each[:, (~outcomes).sum(1) <= order].sum(1).log())
+    if order == 4:
+        assert_close(found, F.union_probability(chances).log())

@@ -18,7 +18,8 @@ SPECS = [
     "segment:0.1+union:1",
     "multiband:1/1/0/1/1",
 ]
-ON_CEPSTRA = [name for name in registry.compensators if not name.startswith(("missing", "environment"))]
+ON_LOG_MEL = [name for name in registry.compensators if "log-mel" in registry.compensators[name].needs]
+ON_CEPSTRA = [name for name in registry.compensators if name not in (*ON_LOG_MEL, "environment", "splice", "sparse")]
 
 
 def accuracies(system, rows, noise, snr_db, **options):
@@ -64,14 +65,17 @@ def test_every_compensation_is_batched_differentiable_and_works_with_every_score
     specs = [
         s
         for s in SPECS
-        if compensation != "mask-weights" or recognizer.pipeline(scoring=s).scorer.frame_scorer.drops_streams
+        if "union" not in registry.compensators[compensation].needs
+        or recognizer.pipeline(scoring=s).scorer.frame_scorer.drops_streams
     ]
     shortest = min(rows, key=lambda row: len(row.text))
     trials = evaluate(recognizer, [shortest], scoring=specs, compensation=[compensation])
     assert np.mean([trial.guess == trial.truth for trial in trials]) > 0.7
 
 
-@pytest.mark.parametrize("compensation", ["pmc", "pmc-v", "pmc-lognormal", "bpc-pmc", "vts", "uncertainty"])
+@pytest.mark.parametrize(
+    "compensation", ["pmc", "pmc-v", "pmc-lognormal", "bpc-pmc", "vts", "jud", "vts-features", "uncertainty"]
+)
 def test_compensation_helps_in_white_noise(recognizer, rows, compensation):
     plain, helped = accuracies(recognizer, rows, "white", 10, scoring="product", compensation=["none", compensation])
     assert helped >= plain + 40
@@ -91,7 +95,7 @@ def test_pmc_undoes_much_of_what_noise_adds_to_the_level(recognizer, rows):
 
 
 def test_missing_data_helps_most_with_the_oracle_mask(log_mel_system, rows):
-    methods = {"scoring": ["product"], "compensation": ["none", "missing", "missing-bounded", "missing-soft"]}
+    methods = {"scoring": ["product"], "compensation": ["none", *ON_LOG_MEL]}
     plain, *estimated = accuracies(log_mel_system, rows[::2], "white", 5, **methods)
     _, *oracle = accuracies(log_mel_system, rows[::2], "white", 5, noise_estimate="oracle", **methods)
     assert min(*estimated[1:], *oracle[1:]) >= plain + 20

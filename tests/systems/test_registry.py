@@ -141,5 +141,5 @@ def test_the_help_names_every_method_and_needs_no_torch(capsys, monkeypatch):
 
 
 def test_every_name_leads_to_something():
-    for methods in (*registry.KINDS.values(), registry.noise_estimates):
+    for methods in registry.ALL:
         assert all(callable(methods[name].factory) and methods[name].help for name in methods)

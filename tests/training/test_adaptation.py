@@ -39,7 +39,10 @@ def test_a_true_claim_is_accepted_and_a_false_one_is_not(identifier, rows):
         identifier.verify(rows[0], "f9")
 
 
-@pytest.mark.parametrize(("method", "supervised"), [("map", True), ("mllr", True), ("mllr+map", False)])
+@pytest.mark.parametrize(
+    ("method", "supervised"),
+    [("map", True), ("mllr", True), ("mllr+map", False), ("mllr-classes", True), ("cmllr+map", False)],
+)
 def test_adapting_raises_the_likelihood_of_the_voices_other_recordings(recognizer, tmp_path, method, supervised):
     voice, before = speak(tmp_path / "annie.csv", ("Annie",), 12), recognizer.acoustic_model.means.clone()
     adapted = adapt(recognizer, [row if supervised else replace(row, text=None) for row in voice[:8]], method=method)

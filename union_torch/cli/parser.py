@@ -99,7 +99,7 @@ def _train(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--dev", metavar="MANIFEST", help="data to tune on; part of the training data if omitted")
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
-    _add_noise(parser, "20,15,10,5", "also train in this noise")
+    _add_noise(parser, "20,15,10,5", "also train in this")
     parser.add_argument("--environments", action="store_true", help="give each source of noise a model of its own")
     parser.add_argument("--cache", metavar="DIR", help="keep the features here for later runs")
     parser.add_argument(
@@ -176,12 +176,14 @@ def _evaluate(parser: ArgumentParser) -> None:
         "--noise-estimate", default="track", metavar="HOW", help=f"{_listed(registry.noise_estimates)}, or a recording"
     )
     _add_signal(parser)
-    _add_noise(parser, "20,10,0", "test in this noise")
+    _add_noise(parser, "20,10,0", "test in this")
     parser.add_argument("--repeats", type=_count, default=1, help="noisy copies of each recording")
     parser.add_argument(
         "--group-by", type=from_os, action="append", metavar="COLUMN", help="a manifest column; may be repeated"
     )
-    parser.add_argument("--out", required=True, metavar="DIR", help="where to write the tables and the report")
+    parser.add_argument("--out", metavar="DIR", help="where to write the tables and the report")
+    parser.add_argument("--recommend", action="store_true", help="try the set-ups that suit the model, and rank them")
+    parser.add_argument("--store", metavar="MODEL", help="write the model here, with the best of them as its default")
     _add_grammar(parser)
     _add_text(parser)
     _add_seed(parser)
@@ -209,8 +211,11 @@ def _enroll(parser: ArgumentParser) -> None:
 def _adapt(parser: ArgumentParser) -> None:
     """Fit a recogniser to a new voice. Recordings with no text are recognised first."""
     _add_update(parser)
-    parser.add_argument("--method", choices=["map", "mllr", "mllr+map"], default="mllr+map")
+    methods = f"{_listed(registry.adaptations)}; mllr+map if omitted, or fine-tune for a phone network"
+    parser.add_argument("--method", metavar="A+B", help=methods)
+    _add_grammar(parser)
     _add_text(parser)
+    _add_device(parser)
 
 
 def _methods(parser: ArgumentParser) -> None:
@@ -262,7 +267,7 @@ def _add_method(parser: ArgumentParser) -> None:
         "--compensation", metavar="NAME", help=f"{_listed(registry.compensators)}; none if only --scoring is given"
     )
     parser.add_argument(
-        "--noise-estimate", default="track", metavar="HOW", help="track, first, minimum, or a noise recording"
+        "--noise-estimate", default="track", metavar="HOW", help="track, first, minimum, learned, or a noise recording"
     )
     _add_signal(parser)
     _add_device(parser)
@@ -270,7 +275,7 @@ def _add_method(parser: ArgumentParser) -> None:
 
 def _add_signal(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--channel", type=_channel, metavar="N", help="hear only this channel, from 1; or union, to unite them all"
+        "--channel", type=_channel, metavar="N", help="hear only this channel, from 1; or union or beamform, for all"
     )
     parser.add_argument("--enhance", action="store_true", help="put the enhancer in front")
     parser.add_argument("--detect", action=BooleanOptionalAction, help="whether the model hears only the speech")
@@ -288,7 +293,9 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _add_noise(parser: ArgumentParser, snrs: str, purpose: str) -> None:
-    parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose}: {_NOISES}; may be repeated")
+    parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose} noise: {_NOISES}; may be repeated")
+    rooms = "a T60 in seconds such as 0.6 or 0.2-0.8, or a file or folder of impulse responses"
+    parser.add_argument("--room", action="append", metavar="SPEC", help=f"{purpose} room: {rooms}; may be repeated")
     parser.add_argument("--snr", type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted")
 
 
@@ -343,9 +350,9 @@ def _count(text: str) -> int:
 
 
 def _channel(text: str) -> int | str:
-    if text != "union" and not text.isdecimal():
-        raise ArgumentTypeError(f"expected a number from 1, or union, not {text!r}")
-    return text if text == "union" else _count(text)
+    if text not in ("union", "beamform") and not text.isdecimal():
+        raise ArgumentTypeError(f"expected a number from 1, union or beamform, not {text!r}")
+    return _count(text) if text.isdecimal() else text
 
 
 def _numbers(text: str) -> list[float]:

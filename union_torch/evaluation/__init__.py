@@ -2,8 +2,9 @@
 
 from union_torch.evaluation.inspection import Inspection, inspect
 from union_torch.evaluation.metrics import summarize
+from union_torch.evaluation.recommendation import SetUp, recommend
 from union_torch.evaluation.removal import Removal
 from union_torch.evaluation.report import write_report
 from union_torch.evaluation.sweep import Trial, evaluate
 
-__all__ = ["Inspection", "Removal", "Trial", "evaluate", "inspect", "summarize", "write_report"]
+__all__ = ["Inspection", "Removal", "SetUp", "Trial", "evaluate", "inspect", "recommend", "summarize", "write_report"]

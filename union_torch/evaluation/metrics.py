@@ -37,8 +37,7 @@ def summarize(trials: Sequence[Trial], *, words: bool, by: str | None = None) ->
         key |= {} if by is None else {"group": str(trial.utterance.columns().get(by, ""))}
         groups[tuple(key.items())].append(trial)
     return [
-        dict(key) | _accuracy(group) | (_word_errors if words else _verification)(group)
-        for key, group in groups.items()
+        dict(key) | accuracy(group) | (_word_errors if words else _verification)(group) for key, group in groups.items()
     ]
 
 
@@ -71,7 +70,7 @@ def confusions(trials: Sequence[Trial], *, words: bool) -> Counter[tuple[str, st
     return pairs
 
 
-def _accuracy(trials: Sequence[Trial]) -> dict[str, Any]:
+def accuracy(trials: Sequence[Trial]) -> dict[str, Any]:
     """With the 95% Wilson interval. Noisy copies of a recording are not independent, so they count as one."""
     share = sum(trial.guess == trial.truth for trial in trials) / len(trials)
     count = len({(trial.utterance.audio, trial.utterance.start, trial.utterance.channel) for trial in trials})

@@ -25,7 +25,9 @@ def accuracy_figure(curves: Mapping[str, Rows], snrs: Sequence[float | None]) ->
         middle, low, high = (np.array([row[f"accuracy{end}"] for row in rows]) for end in ("", "_low", "_high"))
         errors = np.abs([middle - low, high - middle])
         axes.errorbar(places, middle, errors, marker=_MARKERS[index % len(_MARKERS)], capsize=2, label=method)
-    axes.set_xticks(range(len(snrs)), ["clean" if snr is None else f"{snr:g}" for snr in snrs])
+    axes.set_xticks(
+        range(len(snrs)), ["clean" if snr is None else f"{snr:g}".replace("inf", "no noise") for snr in snrs]
+    )
     axes.set(xlabel="SNR, dB", ylabel="accuracy, %", ylim=(-2, 102), xlim=(-0.4, len(snrs) - 0.6))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False)

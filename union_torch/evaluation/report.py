@@ -66,7 +66,7 @@ def _method(row: Mapping[str, Any]) -> str:
 
 
 def _level(snr_db: float | None) -> str:
-    return CLEAN if snr_db is None else f"{snr_db:g} dB"
+    return CLEAN if snr_db is None else "no noise" if snr_db == np.inf else f"{snr_db:g} dB"
 
 
 def _split(items: Sequence[Any], key: Any) -> dict[Any, list[Any]]:

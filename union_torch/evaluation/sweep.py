@@ -1,23 +1,25 @@
 """Testing a system in a sweep of noises, levels, scorers and compensations."""
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from union_torch import _distributed
 from union_torch._progress import track
-from union_torch.data import Noise, Utterance
+from union_torch.data import Noise, Room, Utterance
 from union_torch.data.text import Normalizer
 from union_torch.systems import Identification
 from union_torch.systems.base import System
 from union_torch.systems.batching import group_by_length
 from union_torch.systems.inputs import Audio
 from union_torch.systems.options import lacks_order
-from union_torch.systems.recordings import Manifest, check_recordings, read_rows
+from union_torch.systems.recordings import Manifest, check_recordings, in_room, read_rows
 
 CLEAN = "clean"
 _CHUNK_SAMPLES = 1 << 25  # Held in memory at once.
@@ -31,13 +33,14 @@ class Trial:
         utterance: The manifest's row.
         scoring: The scorer.
         compensation: The compensation, or ``"none"``.
-        noise: The noise's spec, or ``"clean"``.
-        snr_db: ``None`` when clean.
+        noise: The noise's spec, or ``"clean"``. In a room it is ``"room SPEC"``, or ``"room SPEC, NOISE"``.
+        snr_db: ``None`` when clean, and infinite in a room with no noise.
         truth: The words or the speaker.
         guess: What the system made of it. Empty for silence.
         order_counts: How many frames were scored at each order.
         target_score: For speakers, the score of the true one, if the model knows them.
         impostor_scores: Those of the others.
+        seconds: Its share of the time that its batch took.
     """
 
     utterance: Utterance
@@ -50,6 +53,33 @@ class Trial:
     order_counts: tuple[int, ...] = field(default=(), repr=False)
     target_score: float | None = None
     impostor_scores: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+    seconds: float = field(default=0.0, repr=False, compare=False)
+
+
+class _Condition(NamedTuple):
+    room: Room | None = None
+    noise: Noise | None = None
+    snr_db: float | None = None
+    repeat: int = 0
+
+    @property
+    def name(self) -> str:
+        names = [f"room {self.room.name}"] if self.room else []
+        return ", ".join(names + ([self.noise.name] if self.noise else [])) or CLEAN
+
+    def apply(self, speech: np.ndarray, index: int, seed: int, channel: object) -> tuple[np.ndarray, np.ndarray]:
+        """What is heard, and the noise in it."""
+        turn = index + self.repeat
+        if self.room is not None:
+            speech = in_room(speech, self.room, turn, np.random.default_rng([seed, index, self.repeat, 1]))
+            if isinstance(channel, int) and len(speech) > 1:
+                if channel > len(speech):
+                    raise ValueError(f"the room {self.room.name} has {len(speech)} channels, so no channel {channel}")
+                speech = speech[channel - 1 : channel]
+        if self.noise is None or self.snr_db is None:
+            return speech, np.zeros_like(speech[0])
+        added = self.noise.draw_channels(speech, self.snr_db, turn, np.random.default_rng([seed, index, self.repeat]))
+        return speech + added, added.mean(0)
 
 
 def evaluate(
@@ -62,6 +92,7 @@ def evaluate(
     noise_estimate: Audio = "track",
     noises: Sequence[str] = (),
     snrs_db: Sequence[float] = (20, 10, 0),
+    rooms: Sequence[str | float] = (),
     repeats: int = 1,
     clean: bool = True,
     seed: int = 0,
@@ -82,6 +113,7 @@ def evaluate(
         noise_estimate: ``"track"``, ``"first"``, ``"oracle"`` for the noise that was added, or a recording of it.
         noises: Specs, as :meth:`union_torch.data.Noise.parse` takes them.
         snrs_db: The levels at which each noise is added.
+        rooms: Specs, as :meth:`union_torch.data.Room.parse` takes them. Each is tried alone and with each noise.
         repeats: Noisy copies of each utterance. A noise's sources take turns, so with as many repeats as it has
             sources, each utterance meets them all.
         clean: Whether to test with no noise too.
@@ -104,7 +136,14 @@ def evaluate(
     if repeats < 1 or not np.isfinite(snrs_db).all():
         raise ValueError(f"repeats must be positive and the SNRs finite, not {repeats} and {list(snrs_db)}")
     parsed = [Noise.parse(spec, system.sample_rate) for spec in dict.fromkeys(_listed(noises or None)) if spec]
-    conditions = [*[(None, None, 0)] * clean, *product(parsed, dict.fromkeys(map(float, snrs_db)), range(repeats))]
+    places = [
+        Room.parse(spec, system.sample_rate) for spec in dict.fromkeys([rooms] if isinstance(rooms, str) else rooms)
+    ]
+    levels: list[tuple[Noise | None, float | None]] = list(product(parsed, dict.fromkeys(map(float, snrs_db))))
+    settings = [*product([None], levels), *product(places, [(None, math.inf), *levels])]
+    conditions = [_Condition()] * clean + [
+        _Condition(room, *level, repeat) for room, level in settings for repeat in range(repeats)
+    ]
     problems: list[str] = []
     normalize = system.config.text.normalize if normalize_text is None else normalize_text
     recordings = check_recordings(
@@ -124,20 +163,18 @@ def evaluate(
     for chunk, condition in track(list(product(chunks, conditions)), "Evaluating", progress):
         if condition is conditions[0]:
             speech = [pipeline.read(recordings[index].utterance) for index in chunk]
-        noise, snr_db, repeat = condition
-        added = [
-            np.zeros_like(waveform)
-            if noise is None or snr_db is None
-            else noise.draw_channels(waveform, snr_db, index + repeat, np.random.default_rng([seed, index, repeat]))
-            for index, waveform in zip(chunk, speech, strict=True)
-        ]
-        heard = [waveform + extra for waveform, extra in zip(speech, added, strict=True)]
+        pairs = (
+            condition.apply(own, index, seed, options.get("channel")) for index, own in zip(chunk, speech, strict=True)
+        )
+        heard, added = zip(*pairs, strict=True)
         for names, pipeline in pipelines.items():
-            for index, result in zip(chunk, pipeline.decide(heard, [extra.mean(0) for extra in added]), strict=True):
+            start, results = time.perf_counter(), pipeline.decide(heard, added)
+            seconds = (time.perf_counter() - start) / len(chunk)
+            for index, result in zip(chunk, results, strict=True):
                 row, truth = recordings[index][:2]
                 outcome = spelt(truth), spelt(getattr(result, system.truth_column) or ""), result.order_counts
-                fields: tuple[Any, ...] = (*names, noise.name if noise else CLEAN, snr_db, *outcome)
-                found[index].append(Trial(row, *fields, **_speaker_scores(result, truth)))
+                fields: tuple[Any, ...] = (*names, condition.name, condition.snr_db, *outcome)
+                found[index].append(Trial(row, *fields, **_speaker_scores(result, truth) | {"seconds": seconds}))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]
 
 

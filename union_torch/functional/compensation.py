@@ -31,16 +31,21 @@ def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse
     return torch.cat([first_order[..., :1, :], means[..., 1:2, :] + change, first_order[..., 2:, :]], -2)
 
 
+def jacobian(share: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
+    """The derivative of the noisy features by the clean ones, ``(..., S, S)``."""
+    return (share @ (transform.T[:, :, None] * inverse[:, None, :]).flatten(1)).unflatten(-1, (len(transform), -1))
+
+
 def first_order_variances(
     variances: Tensor, noise_variances: Tensor, share: Tensor, transform: Tensor, inverse: Tensor
 ) -> Tensor:
     """The diagonal of ``J speech J' + (I - J) noise (I - J)'``, with J the derivative at the means."""
-    jacobian = (share @ (transform.T[:, :, None] * inverse[:, None, :]).flatten(1)).unflatten(-1, (len(transform), -1))
+    slopes = jacobian(share, transform, inverse)
     # Off its diagonal I - J is just -J, so one product serves both terms.
     own = (transform @ inverse).diagonal()
-    diagonal = jacobian.diagonal(dim1=-2, dim2=-1)
+    diagonal = slopes.diagonal(dim1=-2, dim2=-1)
     correction = ((own - diagonal).square() - diagonal.square())[..., None, :] * noise_variances
-    return (variances + noise_variances) @ jacobian.square().mT + correction
+    return (variances + noise_variances) @ slopes.square().mT + correction
 
 
 def log_normal_means(

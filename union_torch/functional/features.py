@@ -72,6 +72,12 @@ def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
     return total / mask.sum(-1).clamp_min(1)[..., None, None]
 
 
+def standardize(values: Tensor, mask: Tensor, variance: bool) -> Tensor:
+    """Subtract the mean of the chosen frames, and with ``variance`` divide by their deviation."""
+    values = values - masked_mean(values, mask)
+    return values * (masked_mean(values.square(), mask) + 1e-6).rsqrt() if variance else values
+
+
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
     ordered = _sorted(torch.where(mask[..., None, :], values.mT, torch.inf))

@@ -14,6 +14,7 @@ from union_torch.functional.hmm import hmm_forward
 from union_torch.graph import Graph
 
 Reduction = Literal["none", "sum", "mean"]
+_NUDGE = 1e-4
 
 
 def frame_cross_entropy(
@@ -21,13 +22,7 @@ def frame_cross_entropy(
 ) -> Tensor:
     """The cross-entropy of each frame's class, ``targets (batch, frames)``. Frames with a negative one are left out."""
     scores, lengths = _checked(scores, lengths)
-    if targets.shape != scores.shape[:2] or targets.is_floating_point():
-        raise ValueError(
-            f"targets must be integers {tuple(scores.shape[:2])}, not {targets.dtype} {tuple(targets.shape)}"
-        )
-    mask = frame_mask(lengths, scores.shape[1]) & (targets >= 0)
-    targets = torch.where(mask, targets.long(), 0)
-    check_range("targets", targets, scores.shape[2] - 1)
+    mask, targets = _checked_targets(scores, targets, lengths)
     losses = -torch.where(mask[..., None], scores, 0).log_softmax(-1).gather(-1, targets[..., None])[..., 0]
     return _reduce(torch.where(mask, losses, 0).sum(1), mask.sum(1), reduction, False)
 
@@ -67,6 +62,41 @@ def mmi_loss(
     return _reduce(torch.where(truth.isneginf(), torch.inf, anything - truth), lengths, reduction, zero_infinity)
 
 
+def mpe_loss(
+    scores: Tensor,
+    targets: Tensor,
+    grammar: Graph,
+    lengths: Tensor | None = None,
+    *,
+    units: Tensor | None = None,
+    scale: float = 1.0,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """Minimum phone or word error: the frames that are in a wrong unit, on average over the paths of a grammar.
+
+    Errors are counted by frame (Zheng and Stolcke 2005), so the average is exact and needs no lattice.
+
+    Args:
+        scores: ``(batch, frames, classes)``.
+        targets: The right class of each frame. Frames with a negative one are never wrong.
+        grammar: Such as a word loop.
+        lengths: Frames in each sequence. One that is too short for the grammar has no loss.
+        units: The phone or word of each class, ``(classes,)``. Each class is its own if omitted.
+        scale: Multiplies the scores.
+        reduction: As in the other losses.
+    """
+    scores, lengths = _checked(scores, lengths)
+    mask, targets = _checked_targets(scores, targets, lengths)
+    units = torch.arange(scores.shape[2], device=scores.device) if units is None else units
+    if units.shape != scores.shape[2:]:
+        raise ValueError(f"units must have one for each of the {scores.shape[2]} classes, not {tuple(units.shape)}")
+    # The mean of a count is the slope of the paths' log total as the count is added to their scores.
+    nudges = _NUDGE * ((units != units[targets][..., None]) & mask[..., None]).double()
+    above, below = (hmm_forward(scores.double() * scale + nudge, grammar, lengths) for nudge in (nudges, -nudges))
+    errors = (above - below).where(below.isfinite(), 0) / (2 * _NUDGE)
+    return _reduce(errors.to(scores.dtype), mask.sum(1), reduction, False)
+
+
 def ctc_log_probs(scores: Tensor) -> Tensor:
     """Normalise scores and lay them out as ``torch.nn.CTCLoss`` takes them, ``(frames, batch, classes)``."""
     return _checked(scores, None)[0].log_softmax(-1).transpose(0, 1)
@@ -77,6 +107,18 @@ def _checked(scores: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     if scores.dim() != 3:
         raise ValueError(f"scores must be (batch, frames, classes), not {tuple(scores.shape)}")
     return scores.to(dtype), resolve_lengths(lengths, scores.shape[:1], scores.shape[1], scores.device)
+
+
+def _checked_targets(scores: Tensor, targets: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The frames that count, and their classes."""
+    if targets.shape != scores.shape[:2] or targets.is_floating_point():
+        raise ValueError(
+            f"targets must be integers {tuple(scores.shape[:2])}, not {targets.dtype} {tuple(targets.shape)}"
+        )
+    mask = frame_mask(lengths, scores.shape[1]) & (targets >= 0)
+    targets = torch.where(mask, targets.long(), 0)
+    check_range("targets", targets, scores.shape[2] - 1)
+    return mask, targets
 
 
 def _reduce(losses: Tensor, frames: Tensor, reduction: Reduction, zero_infinity: bool) -> Tensor:

@@ -11,7 +11,7 @@ from union_torch.functional._checks import can_inspect, check_order, compute_dty
 from union_torch.kernels import backends, marginal
 from union_torch.kernels import union as kernel
 from union_torch.kernels.reference import union as reference
-from union_torch.kernels.reference.logspace import finite_or_zero
+from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 
 
 class UnionScores(NamedTuple):
@@ -149,6 +149,22 @@ def union_probability(probabilities: Tensor) -> Tensor:
     for probability in probabilities.unbind(-1):  # One minus the product of complements would lose small values.
         total = total + probability * (1 - total)
     return total
+
+
+def exact_union(log_probabilities: Tensor, order: int, *, backend: str | None = None) -> Tensor:
+    """The log of the exact probability that all but at most ``order`` of some independent events happen.
+
+    At the highest order this is :func:`union_probability`. The usual union leaves out its terms for overlaps.
+
+    Args:
+        log_probabilities: Each event's, ``(..., events)``. Densities will not do.
+        order: The most events that may fail.
+        backend: As in :func:`log_union`.
+    """
+    dtype = compute_dtype(log_probabilities=log_probabilities)
+    happens = log_probabilities.to(dtype).clamp_max(-torch.finfo(dtype).eps)
+    fails = (-happens.expm1()).log()
+    return logsumexp(log_union(happens - fails, order, backend=backend), -1) + fails.sum(-1)
 
 
 def segment_union(

@@ -1,9 +1,11 @@
 """Modules: thin holders of parameters over :mod:`union_torch.functional`."""
 
+from union_torch.nn.auditory import PNCC, BandCepstra, RastaPLP, WarpedMVDR
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.extractor import FeatureExtractor
 from union_torch.nn.feature_compensation import (
     Imputation,
+    MaxModel,
     MissingData,
     ObservationUncertainty,
     SNRMask,
@@ -20,13 +22,14 @@ from union_torch.nn.front_ends import (
 )
 from union_torch.nn.gmm import DiagonalGMM
 from union_torch.nn.input_monitor import InputMonitor
-from union_torch.nn.losses import FrameCrossEntropy, MMILoss, SequenceLoss
+from union_torch.nn.losses import FrameCrossEntropy, MMILoss, MPELoss, SequenceLoss
 from union_torch.nn.mixtures import Mixtures
 from union_torch.nn.model_compensation import BPC, PMC, VTS
 from union_torch.nn.monitored import Monitored, MonitoredUnion
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
 from union_torch.nn.phone_network import PhoneNetwork
+from union_torch.nn.series_compensation import JUD, VTSEnhancement
 from union_torch.nn.unions import (
     AdaptiveUnion,
     ConditionalUnion,
@@ -41,9 +44,12 @@ from union_torch.nn.unions import (
 
 __all__ = [
     "BPC",
+    "JUD",
     "PMC",
+    "PNCC",
     "VTS",
     "AdaptiveUnion",
+    "BandCepstra",
     "ConditionalUnion",
     "DiagonalGMM",
     "Evidence",
@@ -58,7 +64,9 @@ __all__ = [
     "LearnedUnion",
     "LogMel",
     "MMILoss",
+    "MPELoss",
     "MarginalUnion",
+    "MaxModel",
     "MissingData",
     "Mixtures",
     "Monitored",
@@ -70,6 +78,7 @@ __all__ = [
     "PhoneNetwork",
     "PosteriorUnion",
     "Product",
+    "RastaPLP",
     "SNRMask",
     "SequenceLoss",
     "SpectralSubtraction",
@@ -78,5 +87,7 @@ __all__ = [
     "SubbandMFCC",
     "SubbandMFCCAndFiltered",
     "UnionLayer",
+    "VTSEnhancement",
+    "WarpedMVDR",
     "WienerFilter",
 ]

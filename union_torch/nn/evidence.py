@@ -116,3 +116,18 @@ class EvidenceWithPrior(Evidence):
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         return self.evidence.per_stream(coarse=coarse)
+
+
+@dataclass(frozen=True)
+class ShiftedEvidence(EvidenceWithPrior):
+    """Evidence with ``log_odds (streams,)`` added to each stream's own score, as the Jacobian of a transform is."""
+
+    def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
+        return self.evidence.corruption(offsets - self.log_odds, mask)
+
+    def per_stream(self, *, coarse: bool = False) -> Tensor:
+        return self.evidence.per_stream(coarse=coarse) + self.log_odds
+
+    def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        shifts = self.log_odds if weights is None else (self.log_odds * weights)[..., None, :]
+        return self.evidence.union(max_order, -shifts if offsets is None else offsets - shifts, weights)

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool1d
 
 from union_torch.functional import missing, spectra
-from union_torch.functional.features import frame_mask
+from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.functional.gaussian import log_normal
+from union_torch.kernels.reference.max_union import log_max_density
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures
@@ -75,12 +76,15 @@ class MissingData(nn.Module):
         self.front_end, self.bounded = front_end, bounded
 
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, mask: Tensor) -> Evidence:
+        density = self._bounded if self.bounded else missing.log_masked_density
+        return DensityEvidence(mixtures, density, features, (self._with_deltas(mask, lengths),))
+
+    def _with_deltas(self, mask: Tensor, lengths: Tensor) -> Tensor:
         masks = [torch.where(frame_mask(lengths, mask.shape[1])[..., None], mask, 1)]
         reach = self.front_end.delta_window
         for _ in range(self.front_end.deltas):
             masks.append(-max_pool1d(-masks[-1].mT, 2 * reach + 1, 1, reach).mT)
-        density = self._bounded if self.bounded else missing.log_masked_density
-        return DensityEvidence(mixtures, density, features, (self.front_end.to_streams(torch.stack(masks, -2)),))
+        return self.front_end.to_streams(torch.stack(masks, -2))
 
     def _bounded(self, *arguments: Tensor) -> Tensor:
         kinds = [self.front_end.to_kinds(argument) for argument in arguments]
@@ -90,6 +94,38 @@ class MissingData(nn.Module):
         )
         moving = missing.log_masked_density(*(kind[..., 1:, :] for kind in kinds))
         return self.front_end.to_streams(torch.cat([static, moving], -2))
+
+
+class MaxModel(MissingData):
+    """Each cell is the larger of the speech and the noise (Virtanen, Singh and Raj 2013, 12.5.1), as in the enhancer.
+
+    The speech is logistic, with each Gaussian's mean and variance. The noise is Gaussian, with a rare part that is
+    much broader, for what its estimate missed. Deltas count as far as the speech is likely to be on top.
+    """
+
+    rare, broader = 0.01, 3.0
+
+    def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, noise: NoiseEstimate) -> Evidence:  # type: ignore[override]
+        values, variances = (self.front_end.to_kinds(part)[..., 0, :] for part in (features, noise.variance[:, None]))
+        means = (
+            noise.mean[:, None]
+            + noise.log_power
+            - masked_mean(noise.log_power.expand_as(values), frame_mask(lengths, values.shape[1]))
+        )
+        deviations = torch.stack([(variances + 0.05).sqrt() * factor for factor in (1, self.broader)])
+        weights = values.new_tensor([1 - self.rare, self.rare]).log()[:, None, None, None]
+        distances = (values - means) / deviations
+        at = (log_normal(values, means, 2 * deviations.log()) + weights).logsumexp(0)
+        total = at.logaddexp((torch.special.log_ndtr(distances) + weights).logsumexp(0))
+        mask = self._with_deltas(SNRMask(2, 2)(values, noise), lengths)
+        return DensityEvidence(mixtures, self._larger, features, (mask, (at - total).exp(), total))
+
+    def _larger(self, *arguments: Tensor) -> Tensor:
+        kinds, (covered, total) = [self.front_end.to_kinds(part) for part in arguments[:4]], arguments[4:]
+        values, means, log_variances, _ = (kind[..., 0, :] for kind in kinds)
+        static = log_max_density(values, covered, means, math.pi / math.sqrt(3) * (-log_variances / 2).exp()) + total
+        moving = missing.log_masked_density(*(kind[..., 1:, :] for kind in kinds))
+        return self.front_end.to_streams(torch.cat([static[..., None, :], moving], -2))
 
 
 class Imputation(SpectralModel):

@@ -20,6 +20,7 @@ class FrontEnd(FeatureExtractor):
         delta_window: Frames each way for the deltas.
         separate_deltas: Whether deltas are streams of their own, or share the stream of their band.
         subtract_mean: Whether to subtract each recording's mean from its static features.
+        normalize_variance: Whether to do that, and also divide them by their deviations.
         settings: Those of :class:`FeatureExtractor`, from ``sample_rate`` on.
 
     Attributes:
@@ -33,6 +34,7 @@ class FrontEnd(FeatureExtractor):
     transform: Tensor
     layout: Tensor | None
     stream_channels: Tensor
+    normalize_variance = False
 
     def __init__(
         self,
@@ -43,19 +45,18 @@ class FrontEnd(FeatureExtractor):
         delta_window: int = 2,
         separate_deltas: bool = True,
         subtract_mean: bool = False,
+        normalize_variance: bool = False,
         **settings: Any,
     ) -> None:
-        if deltas not in (0, 1, 2) or delta_window < 1:
-            raise ValueError(
-                f"deltas must be 0, 1 or 2 and delta_window must be positive, not {deltas!r} and {delta_window}"
-            )
+        check_deltas(deltas, delta_window)
         kinds = torch.arange((deltas + 1) * len(transform)).view(deltas + 1, -1)
         if separate_deltas:
             streams = [band for kind in kinds for band in kind.split(list(band_sizes))]
         else:
             streams = [band.flatten() for band in kinds.split(list(band_sizes), 1)]
         super().__init__([len(stream) for stream in streams], channels=transform.shape[1], **settings)
-        self.deltas, self.delta_window, self.subtract_mean = deltas, delta_window, subtract_mean
+        self.deltas, self.delta_window = deltas, delta_window
+        self.subtract_mean, self.normalize_variance = subtract_mean or normalize_variance, normalize_variance
         self.stream_bands = [stream % len(band_sizes) for stream in range(len(streams))]
         self.register_buffer("layout", None if separate_deltas else torch.cat(streams), persistent=False)
         self.register_buffer("transform", transform)
@@ -74,7 +75,7 @@ class FrontEnd(FeatureExtractor):
         mask = spectral.frame_mask(lengths, log_mel.shape[-2])
         parts = [spectral.project(log_mel, self.transform.T)]
         if self.subtract_mean:
-            parts[0] = parts[0] - spectral.masked_mean(parts[0], mask)
+            parts[0] = spectral.standardize(parts[0], mask, self.normalize_variance)
         for _ in range(self.deltas):
             parts.append(spectral.deltas(parts[-1], lengths, self.delta_window))
         return torch.where(mask[..., None], self.to_streams(torch.stack(parts, -2)), 0)
@@ -109,21 +110,21 @@ class SubbandMFCC(FrontEnd):
     """
 
     def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
-        super().__init__(_cepstra(channels, bands, coefficients), [coefficients] * bands, **settings)
+        super().__init__(band_cepstra(channels, bands, coefficients), [coefficients] * bands, **settings)
 
 
 class FullbandMFCC(FrontEnd):
     """The conventional cepstrum over all channels: :class:`SubbandMFCC` with one band."""
 
     def __init__(self, *, channels: int = 20, coefficients: int = 10, **settings: Any) -> None:
-        super().__init__(_cepstra(channels, 1, coefficients), [coefficients], **settings)
+        super().__init__(band_cepstra(channels, 1, coefficients), [coefficients], **settings)
 
 
 class FrequencyFiltered(FrontEnd):
     """Differences between neighbouring log mel channels, grouped into ``bands`` (Ming, Lin and Smith 2006, 4.2)."""
 
     def __init__(self, *, channels: int = 13, bands: int = 6, **settings: Any) -> None:
-        sizes = _divide(channels - 1, bands)
+        sizes = divide(channels - 1, bands)
         super().__init__(torch.eye(channels).diff(dim=0), sizes, **settings)
 
 
@@ -131,25 +132,30 @@ class SubbandMFCCAndFiltered(FrontEnd):
     """The streams of :class:`SubbandMFCC`, then those of :class:`FrequencyFiltered` (Ming and Smith 2003, 4)."""
 
     def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
-        transform = torch.cat([_cepstra(channels, bands, coefficients), torch.eye(channels).diff(dim=0)])
-        super().__init__(transform, [coefficients] * bands + _divide(channels - 1, bands), **settings)
+        transform = torch.cat([band_cepstra(channels, bands, coefficients), torch.eye(channels).diff(dim=0)])
+        super().__init__(transform, [coefficients] * bands + divide(channels - 1, bands), **settings)
 
 
 class LogMel(FrontEnd):
     """The log mel channels themselves, grouped into ``bands``, as missing-data scoring needs them."""
 
     def __init__(self, *, channels: int = 24, bands: int = 6, **settings: Any) -> None:
-        super().__init__(torch.eye(channels), _divide(channels, bands), **settings)
+        super().__init__(torch.eye(channels), divide(channels, bands), **settings)
 
 
-def _divide(size: int, bands: int) -> list[int]:
+def check_deltas(deltas: int, window: int) -> None:
+    if deltas not in (0, 1, 2) or window < 1:
+        raise ValueError(f"deltas must be 0, 1 or 2 and delta_window must be positive, not {deltas!r} and {window}")
+
+
+def divide(size: int, bands: int) -> list[int]:
     if not 1 <= bands <= size:
         raise ValueError(f"bands must be between 1 and {size}, not {bands}; or use more channels")
     return [size // bands + (band < size % bands) for band in range(bands)]
 
 
-def _cepstra(channels: int, bands: int, coefficients: int) -> Tensor:
-    sizes = _divide(channels, bands)
+def band_cepstra(channels: int, bands: int, coefficients: int) -> Tensor:
+    sizes = divide(channels, bands)
     if not 1 <= coefficients <= min(sizes):
         raise ValueError(f"coefficients must be between 1 and a band's {min(sizes)} channels, not {coefficients}")
     return torch.block_diag(*(spectral.dct_matrix(coefficients, size) for size in sizes))

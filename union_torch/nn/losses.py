@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from union_torch.functional import frame_cross_entropy, mmi_loss, sequence_loss
+from union_torch.functional import frame_cross_entropy, mmi_loss, mpe_loss, sequence_loss
 from union_torch.functional.losses import Reduction
 from union_torch.graph import Graph
 
@@ -48,4 +48,23 @@ class MMILoss(nn.Module):
             scale=self.scale,
             reduction=self.reduction,
             zero_infinity=self.zero_infinity,
+        )
+
+
+class MPELoss(nn.Module):
+    """See :func:`~union_torch.functional.mpe_loss`. The grammar follows the scores to their device."""
+
+    units: Tensor | None
+
+    def __init__(
+        self, grammar: Graph, units: Tensor | None = None, *, scale: float = 1.0, reduction: Reduction = "mean"
+    ) -> None:
+        super().__init__()
+        self.grammar, self.scale, self.reduction = grammar, scale, reduction
+        self.register_buffer("units", units, persistent=False)
+
+    def forward(self, scores: Tensor, targets: Tensor, lengths: Tensor | None = None) -> Tensor:
+        self.grammar = self.grammar.to(scores.device)
+        return mpe_loss(
+            scores, targets, self.grammar, lengths, units=self.units, scale=self.scale, reduction=self.reduction
         )

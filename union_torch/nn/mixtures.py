@@ -186,7 +186,7 @@ class DensityEvidence(Evidence):
         if offsets is not None:
             offsets = offsets.expand(*self.features.shape[:2], -1)[:, :, None]
         unions = []
-        for frames, scores in self._scores(model):
+        for frames, scores in self.gaussians(model):
             chunk = StreamScores(scores, model.backend)
             union = chunk.union(max_order, None if offsets is None else offsets[:, frames], weights)
             unions.append(logsumexp(union + model.log_weights.unsqueeze(-4), -2))
@@ -194,9 +194,12 @@ class DensityEvidence(Evidence):
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         model = self.mixtures.collapsed() if coarse else self.mixtures
-        return torch.cat([logsumexp(part + model.log_weights.unsqueeze(-4), -2) for _, part in self._scores(model)], 1)
+        return torch.cat(
+            [logsumexp(part + model.log_weights.unsqueeze(-4), -2) for _, part in self.gaussians(model)], 1
+        )
 
-    def _scores(self, model: Mixtures) -> Iterator[tuple[slice, Tensor]]:
+    def gaussians(self, model: Mixtures) -> Iterator[tuple[slice, Tensor]]:
+        """A few frames at a time, their scores ``(batch, frames, classes, gaussians, streams)``."""
         budget = _CHUNK_VALUES.get(self.features.device.type, _LARGE_CHUNK_VALUES)
         step = max(1, budget // (len(self.features) * model.means.shape[-3:].numel()))
         for start in range(0, self.features.shape[1], step):

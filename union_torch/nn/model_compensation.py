@@ -50,7 +50,7 @@ class SpectralModel(nn.Module):
         with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.
             return super().__call__(*arguments, **keywords)
 
-    def _louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
+    def louder(self, mixtures: Mixtures, gain: Tensor) -> Mixtures:
         """The model of speech whose log power is higher by ``gain (batch,)``."""
         static = self.front_end.transform.sum(1)[None]
         direction = self.front_end.to_streams(nn.functional.pad(static, (0, 0, 0, self.front_end.deltas)))
@@ -92,7 +92,7 @@ class PMC(SpectralModel):
             and _fusable(mixtures, noise, gain)
         ):
             return self._fused(mixtures, noise, gain)
-        mixtures = mixtures if gain is None else self._louder(mixtures, gain)
+        mixtures = mixtures if gain is None else self.louder(mixtures, gain)
         clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
         maps = self.front_end.transform, self.inverse
@@ -151,7 +151,7 @@ class VTS(PMC):
         """The noise, and the speech's log gain ``(batch,)``, under mixtures of one Gaussian each."""
         gain = features.new_zeros(len(features))
         for _ in range(self.iterations):
-            step, growth = self._improve(self._louder(classes, gain), noise, features, lengths)
+            step, growth = self._improve(self.louder(classes, gain), noise, features, lengths)
             rise, gain = step[:, :-1], gain + step[:, -1]
             noise = NoiseEstimate(noise.mean + rise, noise.variance * growth, noise.log_power + rise[:, None])
         return noise, gain

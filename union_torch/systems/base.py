@@ -10,6 +10,7 @@ from union_torch.systems.model import Model
 from union_torch.systems.options import Options
 from union_torch.systems.pipeline import Pipeline
 from union_torch.systems.scorers import Scorer
+from union_torch.systems.trained_compensators import NoTableError
 
 
 class System(Model, Generic[Result]):
@@ -49,6 +50,8 @@ class System(Model, Generic[Result]):
     def _check_defaults(self) -> None:
         try:
             self.pipeline()
+        except NoTableError:  # It is learnt or loaded later.
+            pass
         except ValueError as error:
             error.args = (f"{error}; change scoring.default, scoring.compensation or signal.stages",)
             raise

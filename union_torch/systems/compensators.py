@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from union_torch import nn
-from union_torch.functional.features import frame_mask, masked_mean
+from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
-from union_torch.nn.evidence import EvidenceWithPrior
+from union_torch.systems.noise_estimates import from_mask
 from union_torch.systems.observation import ModelInfo, Observation
 
 NONE = "none"
 _NARROW_SHARE = 0.4  # Of the channels.
+_LEAST_SHARE = 0.05
 
 
 class Compensator:
@@ -88,9 +89,9 @@ class BroadPMC(PMC):
 
 
 class VTS(ModelCompensator):
-    def __init__(self, info: ModelInfo) -> None:
+    def __init__(self, info: ModelInfo, joint: bool = False) -> None:
         super().__init__(info)
-        self._vts = nn.VTS(info.linear_front_end)
+        self._vts = (nn.JUD if joint else nn.VTS)(info.linear_front_end)
 
     def __call__(self, observation: Observation) -> Observation:
         model = self._vts(observation.mixtures, observation.noise, observation.features, observation.lengths)
@@ -98,7 +99,13 @@ class VTS(ModelCompensator):
 
     @property
     def values_a_gaussian(self) -> int:
-        return super().values_a_gaussian + 3 * len(self._vts.front_end.transform) ** 2
+        return super().values_a_gaussian + 3 * len(self._vts.front_end.transform) ** 2 * (type(self._vts) is nn.VTS)
+
+
+class VTSFeatures(Compensator):
+    def __call__(self, observation: Observation) -> Observation:
+        inputs = observation.mixtures, observation.noise, observation.features, observation.lengths, observation.log_mel
+        return replace(observation, log_mel=nn.VTSEnhancement(self.info.linear_front_end)(*inputs))
 
 
 class BPC(Compensator):
@@ -137,12 +144,33 @@ class MissingData(Compensator):
         )
 
 
+class MaxModel(Compensator):
+    def __call__(self, observation: Observation) -> Observation:
+        inputs = observation.mixtures, observation.features, observation.lengths, observation.noise
+        return observation.with_evidence(nn.MaxModel(self.info.linear_front_end)(*inputs))
+
+
 class MaskPrior(Compensator):
     """The share of a stream's cells that the soft mask trusts is the prior probability that it is clean."""
 
     def __call__(self, observation: Observation) -> Observation:
         clean = _snr_mask(observation, soft=True) @ self.info.linear_front_end.stream_channels.T
-        return observation.with_evidence(EvidenceWithPrior(observation.evidence, clean.logit(0.05)))
+        return observation.with_prior(clean.logit(_LEAST_SHARE))
+
+
+class MaskedPMC(PMC):
+    """PMC allows for the steady noise. What the learned mask finds beyond that is turned down, and distrusted."""
+
+    def __call__(self, observation: Observation) -> Observation:
+        constants, steady, log_mel = self.info.config.constants, observation.noise, observation.log_mel
+        noise, known = (
+            (own.log_power - log_mel).clamp_max(20).exp() for own in (from_mask(observation, steady), steady)
+        )
+        explained = (1 - (noise - constants.mask_margin * known).relu()).clamp_min(_LEAST_SHARE)
+        quieter = log_mel + constants.mask_strength * explained.log()
+        compensated = super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady))
+        log_odds = project(explained, self.info.linear_front_end.stream_channels.T).logit(_LEAST_SHARE)
+        return compensated.with_prior(constants.mask_trust * log_odds)
 
 
 class Imputation(Compensator):

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch import registry
 from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
 from union_torch.data.audio import checked
@@ -20,8 +19,9 @@ from union_torch.data.writing import check_audio_name, write_blocks
 from union_torch.systems.enhancer import Enhancer
 from union_torch.systems.loading import BUILT_IN, load
 from union_torch.systems.overlap import in_windows
+from union_torch.systems.room_stages import MaskedMVDR
 from union_torch.systems.signal_chain import apply_stage
-from union_torch.systems.signal_stages import SignalStage
+from union_torch.systems.signal_stages import SignalStage, make_stages
 
 UNION = "union"
 
@@ -37,6 +37,18 @@ class UnionStage(SignalStage):
         return self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
 
 
+class UnionMVDR(MaskedMVDR):
+    """MVDR whose mask is the share of each cell that the enhancer keeps."""
+
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__(sample_rate)
+        self.union = UnionStage(sample_rate)
+
+    def mask(self, heard: Tensor, lengths: Tensor, shape: torch.Size) -> Tensor:
+        before, after = self.analyse(torch.stack([heard, self.union(heard, lengths)])).abs()
+        return (after / (before + 1e-10)).clamp_max(1).square()
+
+
 @cache
 def _built_in() -> Any:
     return load(BUILT_IN["speech-enhancer"]).requires_grad_(False)
@@ -49,13 +61,8 @@ def enhance_file(source: Source, out: PathLike, enhancer: Enhancer, stages: Sequ
     blocks = checked(decode(source), None, source_name(source))
     (rate, first), bits = next(blocks), 16
     modules = [
-        (
-            name,
-            UnionStage(rate, enhancer)
-            if name == UNION
-            else registry.signal_stages[name].build(rate).to(enhancer.device).eval(),
-        )
-        for name in stages
+        (name, UnionStage(rate, enhancer) if name == UNION else stage.to(enhancer.device))
+        for name, stage in make_stages(stages, rate)
     ]
 
     def tensors() -> Iterator[Tensor]:

@@ -12,9 +12,11 @@ from union_torch import registry
 from union_torch._files import PathLike
 from union_torch.config import Config, FrontEndConfig
 from union_torch.graph import Graph
-from union_torch.nn import DiagonalGMM, FeatureExtractor, FrontEnd
+from union_torch.nn import DiagonalGMM, FeatureExtractor, FrontEnd, PhoneNetwork
 from union_torch.systems.acoustic_models import AcousticModel, check_size, make_gmm
+from union_torch.systems.learned import TRANSFORM, Learned
 from union_torch.systems.model_file import write_model
+from union_torch.systems.observation import ModelInfo
 
 
 class Model(nn.Module):
@@ -27,6 +29,7 @@ class Model(nn.Module):
         front_end: From waveforms to features.
         acoustic_model: From features to evidence.
         environments: The noise that each of the ``environment_models`` was trained in.
+        learned: A speaker's transform, and the tables of compensations.
         truth_column: The column of a manifest that holds the right answer.
     """
 
@@ -60,6 +63,11 @@ class Model(nn.Module):
             if environments and "gaussians" not in self.provides:
                 raise ValueError(f"environments are models of Gaussians, and model.kind is {config.model.kind}")
             self.environment_models = nn.ModuleList(make_gmm(config, classes, streams) for _ in environments)
+        self.learned = Learned()
+
+    def info(self) -> ModelInfo:
+        """What scorers and compensators may know of it."""
+        return ModelInfo(self.config, self.front_end, self.state_durations(), self.learned, self.answer_graph)
 
     @property
     def sample_rate(self) -> int:
@@ -78,9 +86,10 @@ class Model(nn.Module):
         absolute = linear and not front_end.subtract_mean
         answers = {
             "gaussians": isinstance(self.acoustic_model, DiagonalGMM),
+            "phone-network": isinstance(self.acoustic_model, PhoneNetwork),
             "linear": linear,
             "level": absolute and front_end.keeps_level,
-            "log-mel": absolute and front_end.is_log_mel,
+            "log-mel": absolute and front_end.is_log_mel and not self.learned.of(TRANSFORM),
             "environments": self.environments,
             "words": self.config.task == "words",
         }
@@ -130,6 +139,10 @@ class Model(nn.Module):
     def answer_graph(self) -> Graph:
         """The graph of every answer that the model can give, on its device."""
         raise NotImplementedError
+
+    def class_units(self) -> Tensor:
+        """The speaker, word or phone that each class is part of."""
+        return torch.arange(self.num_classes, device=self.device)
 
     def weigh(self, graph: Graph) -> Graph:
         """Give a graph of this model's classes the weights of its transitions."""

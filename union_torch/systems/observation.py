@@ -1,7 +1,7 @@
 """What compensators and scorers are given: facts about the model when they are made, and a batch when they run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,8 +9,11 @@ from torch import Tensor
 
 from union_torch.config import Config
 from union_torch.functional import utterance_background
+from union_torch.graph import Graph
 from union_torch.nn import Evidence, FeatureExtractor, FrontEnd, Mixtures, NoiseEstimate
+from union_torch.nn.evidence import EvidenceWithPrior, ShiftedEvidence
 from union_torch.systems.acoustic_models import AcousticModel
+from union_torch.systems.learned import TRANSFORM, Learned, transformed
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,15 @@ class ModelInfo:
         config: Its settings.
         front_end: Its front end.
         durations: For a recogniser, how often each state lasted 1, 2, ... frames in training.
+        learned: What it has learnt beside its acoustic model.
+        answer_graph: Makes the graph of every answer that it can give.
     """
 
     config: Config
     front_end: FeatureExtractor
     durations: Tensor | None = None
+    learned: Learned = field(default_factory=Learned)
+    answer_graph: Callable[[], Graph] | None = None
 
     @property
     def streams(self) -> int:
@@ -97,13 +104,21 @@ class Observation:
 
     @cached_property
     def features(self) -> Tensor:
-        """``(batch, frames, D)``."""
-        return self.front_end.extract(self.waveforms, self.log_mel, self.lengths)
+        """``(batch, frames, D)``, after the speaker's transform if the model has one."""
+        return transformed(self.front_end.extract(self.waveforms, self.log_mel, self.lengths), self._transform)
+
+    @cached_property
+    def _transform(self) -> dict[str, Tensor]:
+        return self.info.learned.of(TRANSFORM)
 
     @cached_property
     def evidence(self) -> Evidence:
         """Each stream's scores, which any union layer takes."""
-        return self.given_evidence or self.model.evidence(self.features, self.lengths)
+        return self.given_evidence or self._with_jacobians(self.model.evidence(self.features, self.lengths))
+
+    def _with_jacobians(self, evidence: Evidence) -> Evidence:
+        """Without each stream's own, a transform would change how a union weighs the subsets."""
+        return ShiftedEvidence(evidence, self._transform["log_jacobians"]) if self._transform else evidence
 
     @cached_property
     def noise(self) -> NoiseEstimate:
@@ -113,7 +128,8 @@ class Observation:
     @cached_property
     def background(self) -> Tensor:
         """Each stream's log-density if it is corrupt, ``(batch, frames, streams)``."""
-        return utterance_background(self.features, self.lengths, *self.model.moments(), self.front_end.streams)
+        background = utterance_background(self.features, self.lengths, *self.model.moments(), self.front_end.streams)
+        return background + self._transform["log_jacobians"] if self._transform else background
 
     @property
     def mixtures(self) -> Mixtures:
@@ -128,4 +144,10 @@ class Observation:
 
     def with_evidence(self, evidence: Evidence) -> Self:
         """A copy with this evidence in place of the model's."""
-        return replace(self, given_evidence=evidence)
+        return replace(self, given_evidence=self._with_jacobians(evidence))
+
+    def with_prior(self, log_odds: Tensor) -> Self:
+        """A copy in which each stream has these log-odds ``(batch, frames, streams)`` of being clean."""
+        copy = replace(self, given_evidence=EvidenceWithPrior(self.evidence, log_odds))
+        vars(copy)["features"] = self.features
+        return copy

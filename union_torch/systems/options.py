@@ -10,7 +10,7 @@ from union_torch.systems.inputs import Audio
 from union_torch.systems.observation import ModelInfo
 from union_torch.systems.scorers import Scorer
 
-UNION = "union"
+UNION, BEAMFORM = "union", "beamform"
 _MAX_N_BEST = 1000
 
 
@@ -22,9 +22,9 @@ class Options:
         scoring: The scorer, as ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``.
         order: The order for ``union``, or the highest order for a scorer that chooses its own.
         compensation: The model's default if this and ``scoring`` are both omitted; none if only this is.
-        noise_estimate: ``"track"``, ``"first"``, ``"minimum"``, or a recording of the noise alone.
-        channel: The channel to hear, from 1, or ``"union"`` to run each through the model and unite them. Their mix if
-            omitted.
+        noise_estimate: ``"track"``, ``"first"``, ``"minimum"``, ``"learned"``, or a recording of the noise alone.
+        channel: The channel to hear, from 1; ``"union"`` to run each through the model and unite them; or
+            ``"beamform"`` to steer them at the speech. Their mix if omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
         grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
         words: Or else phrases, of which exactly one is said.
@@ -55,8 +55,8 @@ class Options:
     batch_seconds: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.channel, str) and self.channel != UNION:
-            raise ValueError(f"channel must be a number from 1, or {UNION!r}, not {self.channel!r}")
+        if isinstance(self.channel, str) and self.channel not in (UNION, BEAMFORM):
+            raise ValueError(f"channel must be a number from 1, {UNION!r} or {BEAMFORM!r}, not {self.channel!r}")
         if self.beam is not None and not self.beam > 0:
             raise ValueError(f"beam must be above 0, not {self.beam}")
         if self.batch_seconds is not None and not self.batch_seconds > 0:

@@ -52,6 +52,12 @@ class PhoneRecognizer(Recognizer):
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"phones": list(self.phones.names)}
 
+    def class_units(self) -> Tensor:
+        units = torch.full((self.num_classes,), len(self.phones.names))
+        for phone in range(len(self.phones.names)):
+            units[torch.tensor(self.phones.tying[:, phone]).long()] = phone
+        return units.to(self.device)
+
     def _lexicon_for(self, options: Options) -> PhoneLexicon:
         return self.phones.lexicon(None if options.dictionary is None else Dictionary.load(options.dictionary))
 

@@ -24,7 +24,7 @@ from union_torch.systems.inputs import Audio, audio_name
 from union_torch.systems.microphones import unite_microphones
 from union_torch.systems.model import Model
 from union_torch.systems.noise_estimates import from_recording
-from union_torch.systems.observation import ModelInfo, Observation
+from union_torch.systems.observation import Observation
 from union_torch.systems.options import UNION, Options, parse_scorer
 from union_torch.systems.scorers import FrameScores, Scorer
 from union_torch.systems.segments import Segments, SpeechOdds, Window
@@ -94,8 +94,8 @@ class Pipeline(Generic[Result]):
     ) -> None:
         self.model, self.options, self._make_decision = model, options, make_decision
         defaults, provided = model.config.scoring, model.provides
-        self.info = ModelInfo(model.config, model.front_end, model.state_durations())
-        self.signal = SignalChain(model, options.stages, enhance=options.enhance)
+        self.info = model.info()
+        self.signal = SignalChain(model, options.stages, enhance=options.enhance, channel=options.channel)
         detect = model.config.detection.enabled if options.detect is None else options.detect
         self.detector = SpeechDetector(model.device, **asdict(model.config.detection)) if detect else None
         spec = defaults.default if options.scoring is None else options.scoring

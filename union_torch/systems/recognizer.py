@@ -169,6 +169,9 @@ class Recognizer(System[Recognition]):
     def answer_graph(self) -> Graph:
         return self.weigh(self._grammar.to(self.device))
 
+    def class_units(self) -> Tensor:
+        return (super().class_units() // self.config.model.states).clamp_max(len(self.labels))
+
     def weigh(self, graph: Graph) -> Graph:
         return decoding.weigh(graph, self.log_transitions)
 

@@ -8,16 +8,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from union_torch import _distributed
 from union_torch._files import PathLike, describe
 from union_torch._progress import track
+from union_torch._torch_state import standard_torch
 from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.audio import mix_channels
 from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
+from union_torch.data.rooms import Room
 from union_torch.data.sources import is_pipe, kept_copy
 from union_torch.data.text import Normalizer
+from union_torch.functional.spatial import reverberate
 from union_torch.systems.model import Model
 from union_torch.systems.segments import Segments
 from union_torch.systems.signal_chain import SignalChain
@@ -95,3 +99,10 @@ def _sound(chain: SignalChain, row: Utterance) -> np.ndarray:
 
 def _digest(sound: np.ndarray) -> str:
     return hashlib.blake2b(np.ascontiguousarray(sound).data, digest_size=16).hexdigest()
+
+
+@standard_torch(grad=False)
+def in_room(channels: np.ndarray, room: Room, turn: int, rng: np.random.Generator) -> np.ndarray:
+    """The mix of ``(channels, samples)``, as each of a room's microphones hears it."""
+    responses = torch.tensor(room.draw(len(channels), turn, rng))
+    return reverberate(torch.tensor(mix_channels(channels)), responses).numpy()

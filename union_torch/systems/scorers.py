@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from union_torch import nn
-from union_torch.functional import UnionScores
+from union_torch.functional import UnionScores, exact_union
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.graph import Graph
 from union_torch.systems.noise_estimates import from_added_noise
@@ -168,6 +168,19 @@ class FixedOrderScorer(Scorer):
 
     def score_frames(self, observation: Observation) -> UnionScores:
         return nn.ConditionalUnion(self.order).with_orders(observation.evidence)
+
+
+class ExactScorer(Untuned):
+    """Each stream's posterior of the class is the probability of an event, and all but some must happen."""
+
+    takes_order = True
+
+    def tuned_as(self) -> list[str]:
+        return ["posterior", "product"]
+
+    def score_frames(self, observation: Observation) -> UnionScores:
+        scores = exact_union(observation.evidence.per_stream().log_softmax(-2), self.order)
+        return UnionScores(scores, torch.full_like(scores, self.order, dtype=torch.long))
 
 
 class PosteriorScorer(Scorer):

@@ -13,6 +13,8 @@ from union_torch.data.audio import mix_channels
 from union_torch.functional._checks import resolve_lengths
 from union_torch.systems.inputs import Audio, audio_name, to_channels
 from union_torch.systems.model import Model
+from union_torch.systems.options import BEAMFORM
+from union_torch.systems.signal_stages import make_stages, stage_names
 
 
 class SignalChain:
@@ -21,15 +23,36 @@ class SignalChain:
     Args:
         model: Gives the rate, the device and the usual stages.
         stages: Others, as a list or joined by commas.
-        enhance: Whether to put the enhancer first, if it is not among them.
+        enhance: Whether to put the enhancer first, or after a beamformer, if it is not among them.
+        channel: As in :class:`~union_torch.systems.Options`.
     """
 
-    def __init__(self, model: Model, stages: Sequence[str] | str | None = None, *, enhance: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        stages: Sequence[str] | str | None = None,
+        *,
+        enhance: bool = False,
+        channel: int | str | None = None,
+    ) -> None:
         self.model, names = model, stage_names(model.config.signal.stages if stages is None else stages)
-        self.stages = [
-            (name, registry.signal_stages[name].build(model.sample_rate).to(model.device).eval())
-            for name in ["union"] * (enhance and "union" not in names) + names
-        ]
+        if channel == BEAMFORM and BEAMFORM not in names:  # Dereverberation does best on all the microphones.
+            names.insert(names[:1] == ["dereverberate"], BEAMFORM)
+        if enhance and "union" not in names:
+            # It would change each microphone in its own way, which steering cannot follow.
+            joining = (place for place, name in enumerate(names, 1) if _stage_that(name, "joins"))
+            names.insert(next(joining, 0), "union")
+        for name in names:
+            if _stage_that(name, "separates"):
+                raise ValueError(
+                    f"the signal stage {name} gives a channel for each talker; write them with union-torch enhance, "
+                    "and then pick one with --channel"
+                )
+            if _stage_that(name, "joins") and channel not in (None, BEAMFORM):
+                raise ValueError(
+                    f"the signal stage {name} joins all the channels, so it cannot go with channel {channel}"
+                )
+        self.stages = [(name, stage.to(model.device)) for name, stage in make_stages(names, model.sample_rate)]
 
     def read(self, audio: Audio, sample_rate: int | None = None, channel: int | str | None = None) -> np.ndarray:
         """``(channels, samples)`` at the model's rate. If nothing needs the channels apart, they are mixed at once."""
@@ -58,9 +81,8 @@ class SignalChain:
         return mix_channels(self.after_stages(channels))
 
 
-def stage_names(stages: Sequence[str] | str) -> list[str]:
-    names = (name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages))
-    return [name for name in names if name not in ("", "none")]
+def _stage_that(spec: str, does: str) -> bool:
+    return getattr(registry.signal_stages[spec.partition(":")[0]].factory, does, False)
 
 
 def apply_stage(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -1,10 +1,12 @@
 """Training with Lightning. Inference never imports this package."""
 
-from union_torch.training.adaptation import adapt, enroll
+from union_torch.training.adaptation import adapt
 from union_torch.training.corpus import Batch
 from union_torch.training.data import SpeechData
 from union_torch.training.em import EMTraining
+from union_torch.training.enrollment import enroll
 from union_torch.training.gradient import GradientTraining
+from union_torch.training.learning import learn
 from union_torch.training.workflow import train
 
-__all__ = ["Batch", "EMTraining", "GradientTraining", "SpeechData", "adapt", "enroll", "train"]
+__all__ = ["Batch", "EMTraining", "GradientTraining", "SpeechData", "adapt", "enroll", "learn", "train"]

@@ -5,7 +5,6 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,11 +19,11 @@ from torch.nn.utils.rnn import pad_sequence
 from union_torch import _distributed
 from union_torch._files import replacing
 from union_torch._torch_state import standard_torch
-from union_torch.data import Noise
+from union_torch.data import Noise, Room
 from union_torch.graph import Graph
 from union_torch.systems.batching import group_by_length
 from union_torch.systems.model import Model
-from union_torch.systems.recordings import Recording, read_sound
+from union_torch.systems.recordings import Recording, in_room, read_sound
 from union_torch.systems.signal_chain import SignalChain
 
 # Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
@@ -53,11 +52,12 @@ class Batch(NamedTuple):
 
 
 class Augmentation(NamedTuple):
-    """One way to hear every recording: at a speed, and with a noise whose SNRs take turns."""
+    """One way to hear every recording: at a speed, in a room, and with a noise whose SNRs take turns."""
 
     speed: float = 1.0
     noise: Noise | None = None
     snrs_db: Sequence[float] = ()
+    room: Room | None = None
 
 
 class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
@@ -98,7 +98,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         model = system.config.model
         settings = [
             _FEATURES_VERSION,
-            asdict(system.config.front_end),
+            system.config.front_end.fingerprint(),
             model.states,
             model.silence_states,
             system.labels,
@@ -108,6 +108,9 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
 
     def __len__(self) -> int:
         return len(self._groups)
+
+    def recordings(self, index: int) -> list[Recording]:
+        return [self._items[member][0] for member in self._groups[index]]
 
     def key(self, index: int) -> str:
         items = (self._items[member] for member in self._groups[index])
@@ -144,6 +147,10 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
         sound = read_sound(self._chain, recording)
         if augmentation.speed != 1:
             sound = soxr.resample(sound.T, augmentation.speed, 1).T
+        if augmentation.room is not None:
+            rng = np.random.default_rng([self._seed, int(recording.digest, 16), round(1000 * augmentation.speed)])
+            sound = in_room(sound, augmentation.room, int(rng.integers(1 << 30)), rng)
+            sound = sound if self._chain.stages else sound[[rng.integers(len(sound))]]
         if augmentation.noise is None:
             return sound
         rng = np.random.default_rng([self._seed, int(recording.digest, 16)])
@@ -183,8 +190,8 @@ def long_enough(system: Model, recordings: Sequence[Recording], *, cover_labels:
 
 
 def _describe(augmentation: Augmentation) -> tuple[object, ...]:
-    noise = augmentation.noise
-    return augmentation.speed, noise and noise.fingerprint, list(augmentation.snrs_db)
+    speed, noise, snrs_db, room = augmentation
+    return speed, noise and noise.fingerprint, list(snrs_db), *([room.fingerprint] if room else [])
 
 
 def _digest(*parts: bytes) -> str:

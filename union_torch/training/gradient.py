@@ -16,6 +16,7 @@ from union_torch.training.corpus import Batch
 
 _WARM_UP = 0.05
 _WEIGHT_DECAY = 0.05
+_ALIGNED = ("frame", "mpe")  # The objectives that need the class of each frame.
 
 
 class GradientTraining(LightningModule):
@@ -27,8 +28,8 @@ class GradientTraining(LightningModule):
         system: Trained in place. Gaussians should have been through EM.
         union: The layer to train through, along with any parameters that it has. If omitted, it is
             :class:`~union_torch.nn.MarginalUnion` for the band networks, and the product for any other model.
-        aligner: Gaussians that give each frame its class. The frame objective needs them for a network, whose
-            streams then also each learn the classes alone. Gaussians align for themselves.
+        aligner: Gaussians that give each frame its class. The frame and mpe objectives need them for a network,
+            whose streams then also each learn the classes alone. Gaussians align for themselves.
     """
 
     variance_floor: Tensor
@@ -42,8 +43,8 @@ class GradientTraining(LightningModule):
         super().__init__()
         model, self.settings = system.acoustic_model, system.config.gradient
         gaussians = isinstance(model, nn.DiagonalGMM)
-        if self.settings.objective == "frame" and aligner is None and not gaussians:
-            raise ValueError("the frame objective needs an aligner to give a network its targets")
+        if self.settings.objective in _ALIGNED and aligner is None and not gaussians:
+            raise ValueError(f"the {self.settings.objective} objective needs an aligner to give a network its targets")
         self.system, self.aligner = system.train(), aligner and aligner.requires_grad_(False)
         self.union = union or (nn.MarginalUnion() if isinstance(model, BandNetworks) else nn.Product())
         self.dropout = nn.StreamDropout(self.settings.stream_dropout)
@@ -59,7 +60,7 @@ class GradientTraining(LightningModule):
             features, lengths = self.system.front_end(features, lengths)
         graphs = self.system.weigh(graphs)
         objective, targets, extra = self.settings.objective, None, features.new_zeros(())
-        if self.aligner is not None or objective == "frame":
+        if self.aligner is not None or objective in _ALIGNED:
             targets = self._align(features, lengths, graphs)
         if isinstance(model, BandNetworks):
             streams = model(features, lengths).float()
@@ -70,12 +71,15 @@ class GradientTraining(LightningModule):
             # Ratios to the class prior are already relative to what an unknown stream would score.
             context = {"background": ratios.new_zeros(1)} if isinstance(self.union, nn.MarginalUnion) else {}
             scores = self.union(ratios, **context)
-            if objective != "mmi":
+            if objective not in ("mmi", "mpe"):
                 scores = (scores + model.log_prior).log_softmax(-1) - (objective == "sequence") * model.log_prior
         else:
             scores = self.union(model.evidence(features, lengths))
         if objective == "frame" and targets is not None:
             loss = F.frame_cross_entropy(scores, targets, lengths)
+        elif objective == "mpe" and targets is not None:
+            grammar, units = self.system.answer_graph(), self.system.class_units()
+            loss = F.mpe_loss(scores, targets, grammar, lengths, units=units, scale=self.settings.scale)
         elif objective == "sequence":
             loss = F.sequence_loss(scores, graphs, lengths, zero_infinity=True)
         else:

@@ -12,13 +12,13 @@ import torch
 
 from union_torch import _distributed, registry
 from union_torch._progress import track
-from union_torch.data import Noise
+from union_torch.data import Noise, Room
 from union_torch.decoding import Grammar
 from union_torch.evaluation.metrics import equal_error
 from union_torch.systems import Pipeline, Recognizer, SpeakerIdentifier
 from union_torch.systems.base import System
 from union_torch.systems.compensators import NONE
-from union_torch.systems.recordings import Recording, read_sound
+from union_torch.systems.recordings import Recording, in_room, read_sound
 from union_torch.systems.scorers import tuning_key
 from union_torch.systems.signal_chain import SignalChain
 from union_torch.systems.word_search import WordSearch
@@ -27,6 +27,8 @@ _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.
 _CONDITIONS = ((None, 0), ("band", 10), ("ringtone", 10), ("white", 10), (None, 0), ("band", 0), ("ringtone", 0))
 _TRIALS, _OPEN_WORDS = 420, 200
+# As a share of a right speaker's usual score. Among a few people, the wrong ones score far lower than strangers would.
+_LEAST_LEAD = 0.25
 _DETECTED, _MOST_MISSED = 100, 0.1
 
 
@@ -53,14 +55,18 @@ def _suitable(system: System, scorers: Sequence[str], compensation: str) -> Iter
             yield system.pipeline(scoring=scoring, compensation=compensation)
 
 
-def _trials(system: System, dev: Sequence[Recording], seed: int) -> tuple[list[np.ndarray], list[str]]:
-    """This process's share of the waveforms, and their truths."""
+def _trials(
+    system: System, dev: Sequence[Recording], seed: int, rooms: Sequence[Room] = ()
+) -> tuple[list[np.ndarray], list[str]]:
+    """This process's share of the waveforms, and their truths. With rooms, every other one is heard in one."""
     noises = {spec: Noise.parse(spec, system.sample_rate) for spec, _ in _CONDITIONS if spec}
     chosen = np.random.default_rng(seed).permutation(len(dev) * len(_CONDITIONS))[:_TRIALS].tolist()
     chain, waveforms, truths = SignalChain(system), [], []
     for turn, index in _distributed.shard(list(enumerate(chosen))):
         recording, (spec, snr) = dev[index // len(_CONDITIONS)], _CONDITIONS[index % len(_CONDITIONS)]
         speech, rng = read_sound(chain, recording), np.random.default_rng([seed, turn])
+        if rooms and turn % 2:
+            speech = in_room(speech, rooms[turn // 2 % len(rooms)], turn // 2, rng)[:1]
         waveforms.append(speech + noises[spec].draw_channels(speech, snr, turn, rng) if spec else speech)
         truths.append(recording.truth)
     return waveforms, truths
@@ -68,23 +74,27 @@ def _trials(system: System, dev: Sequence[Recording], seed: int) -> tuple[list[n
 
 def check_detector(system: System, recordings: Sequence[Recording]) -> None:
     """Turn speech detection off in a model whose training data is not speech, such as whistles or knocks."""
-    pipeline, sample = system.pipeline(), recordings[:: math.ceil(len(recordings) / _DETECTED)]
-    if pipeline.detector is None:
-        return
+    pipeline, sample = system.pipeline(detect=True), recordings[:: math.ceil(len(recordings) / _DETECTED)]
     sounds = [pipeline.signal(read_sound(pipeline.signal, recording))[None] for recording in sample]
     missed = sum(not len(segments.spans) for segments in pipeline.segments(sounds))
-    if missed > _MOST_MISSED * len(sample):
+    if missed <= _MOST_MISSED * len(sample):
+        return
+    if system.config.detection.enabled:
         warnings.warn(
             f"no speech was detected in {missed} of {len(sample)} training recordings, so this model will not use "
             "the detector; set detection.enabled to false to say so yourself",
             stacklevel=2,
         )
-        system.config = system.config.replace({"detection.enabled": False})
+    own = system.config.scoring.compensation  # The learned mask would take such sounds for noise.
+    plain = {"detection.enabled": False, "scoring.compensation": "pmc" if own == "pmc-mask" else own}
+    system.config = system.config.replace(plain)
 
 
-def choose_penalties(system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool) -> dict[str, float]:
+def choose_penalties(
+    system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool, rooms: Sequence[Room] = ()
+) -> dict[str, float]:
     """For each scorer, find the penalty that gets the most strings right."""
-    (waveforms, truths), penalties = _trials(system, dev, seed), {}
+    (waveforms, truths), penalties = _trials(system, dev, seed, rooms), {}
     for key, pipeline in track(list(_pipelines(system).items()), "Choosing penalties", progress):
         search = pipeline.decision
         assert isinstance(search, WordSearch)
@@ -142,8 +152,6 @@ def choose_thresholds(
         targets = [score for own, _ in rankings for score in own]
         impostors, strangers = ([score for _, others in rankings for score in others[:top]] for top in (None, 1))
         if targets and impostors:
-            thresholds[key] = (
-                equal_error(targets, impostors).threshold,
-                equal_error(targets, strangers).threshold,
-            )
+            to_name = max(equal_error(targets, strangers).threshold, _LEAST_LEAD * float(np.median(targets)))
+            thresholds[key] = equal_error(targets, impostors).threshold, to_name
     return thresholds

@@ -15,7 +15,7 @@ from union_torch._files import PathLike
 from union_torch._signals import stopping_on_signals
 from union_torch._torch_state import repeatable, standard_torch
 from union_torch.config import Config
-from union_torch.data import DataError, Noise
+from union_torch.data import DataError, Noise, Room
 from union_torch.data.text import Normalizer
 from union_torch.nn import DiagonalGMM, PhoneNetwork
 from union_torch.systems import Enhancer, PhoneRecognizer, Recognizer, SpeakerIdentifier
@@ -24,10 +24,11 @@ from union_torch.systems.recognizer import MAX_WORDS
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
 from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.alignment import class_means
-from union_torch.training.corpus import Augmentation, long_enough, samples_needed
+from union_torch.training.corpus import Augmentation, Corpus, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
 from union_torch.training.frames import train_on_frames
+from union_torch.training.learning import check_table, learn_table, trained_kind
 from union_torch.training.phones import make_aligner, tie_contexts
 from union_torch.training.stages import Stages
 from union_torch.training.tuning import check_detector, choose_open_penalty, choose_penalties, choose_thresholds
@@ -44,6 +45,7 @@ def train(
     *,
     noises: Sequence[str] = (),
     snrs_db: Sequence[float] = (20, 15, 10, 5),
+    rooms: Sequence[str | float] = (),
     environments: bool = False,
     seed: int = 0,
     device: torch.device | str = "cpu",
@@ -64,6 +66,7 @@ def train(
         dev: The data for penalties, thresholds and early stopping. Part of ``train`` if omitted.
         noises: Specs of noises to train in too, as :meth:`union_torch.data.Noise.parse` takes them.
         snrs_db: The levels of those noises. Each noisy copy gets one.
+        rooms: Specs of rooms to train in too, as :meth:`union_torch.data.Room.parse` takes them.
         environments: Whether each source of noise gets a model of its own, in place of one model for all.
         seed: The same seed gives the same model on the same hardware.
         device: Where to train. The system is returned on the CPU.
@@ -76,12 +79,16 @@ def train(
         progress: Whether to show progress bars on standard error.
     """
     config = config if isinstance(config, Config) else Config.load(config)
-    _check_request(config, dev, noises, environments)
+    _check_request(config, dev, [*noises, *rooms], environments and not noises)
+    places = [Room.parse(spec, config.front_end.sample_rate) for spec in rooms]
     job = _distributed.launch(device, devices, nodes)
     sources = [Noise.parse(spec, config.front_end.sample_rate) for spec in noises]
     separate = [source for noise in sources for source in noise.each()] if environments else []
-    if separate:
-        config = config.replace({"scoring.compensation": "environment"})
+    if table := trained_kind(config.scoring.compensation):
+        check_table(config.scoring.compensation, sources)
+    _check_adaptive(config, noises, environments)
+    if separate or config.adaptive.noise_rounds:
+        config = config.replace({"scoring.compensation": "environment" if separate else "vts"})
 
     with (
         torch.random.fork_rng(devices=[]),
@@ -100,31 +107,49 @@ def train(
             calibrate_levels(system, recordings)
         if not isinstance(system.acoustic_model, PhoneNetwork):
             stages = Stages(system, fitter, feature_moments(system, recordings), first_means)
-            _run(stages, recordings, held_out, store, separate or sources, snrs_db)
+            mixed_in = separate or ([] if table and table.needs_noise else sources)
+            _run(stages, recordings, held_out, store, mixed_in, snrs_db, places)
 
     system.to(job.device).eval()
     if not isinstance(system, Enhancer):
+        if table and not separate:
+            learn_table(system, config.scoring.compensation, recordings, sources, snrs_db, seed)
         check_detector(system, recordings)
     if isinstance(system, PhoneRecognizer):
         system.insertion_penalties = choose_open_penalty(system, held_out or recordings, seed, progress)
     elif isinstance(system, SpeakerIdentifier):
         system.thresholds = choose_thresholds(system, held_out, seed, progress)
     elif isinstance(system, Recognizer) and config.model.grammar == "loop":
-        system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress)
+        system.insertion_penalties = choose_penalties(system, held_out or recordings, seed, progress, places)
     return system.cpu()
 
 
-def _check_request(config: Config, dev: Manifest | None, noises: Sequence[str], environments: bool) -> None:
+def _check_request(config: Config, dev: Manifest | None, noises: Sequence[object], no_environments: bool) -> None:
     if (config.model.kind != "gmm" or config.front_end.learn_filters) and not config.gradient.epochs:
         raise ValueError("a network or a filter bank is learnt by gradients; set gradient.epochs")
-    if environments and not noises:
+    if no_environments:
         raise ValueError("environments are made from noises; name one or more")
     if config.task == "enhancement" and (noises or config.gradient.epochs or dev is not None):
-        raise ValueError("an enhancer learns from clean sound by EM alone; leave out noises, dev and gradient.epochs")
+        raise ValueError(
+            "an enhancer learns from clean sound by EM alone; leave out noises, rooms, dev and gradient.epochs"
+        )
     if config.units.kind == "phones" and (config.task != "words" or not config.model.silence_states):
         raise ValueError("phones are units of words with silence between; set task to words, and model.silence_states")
     if config.model.kind == "phone-network" and noises:
-        raise ValueError("a phone network generates the noise that it is trained in; leave out noises")
+        raise ValueError("a phone network generates the noises and rooms that it is trained in; leave them out")
+
+
+def _check_adaptive(config: Config, noises: Sequence[str], environments: bool) -> None:
+    speakers, noisy = config.adaptive.speaker_rounds, config.adaptive.noise_rounds
+    if (speakers or noisy) and (config.task != "words" or config.model.kind != "gmm"):
+        raise ValueError("adaptive training is for recognisers of Gaussians; set its rounds to 0")
+    if sum(map(bool, (speakers, noisy, environments or config.gradient.epochs))) > 1:
+        raise ValueError(
+            "each kind of adaptive training would undo the other, and neither goes with environments or gradient "
+            "training; set gradient.epochs to 0, and keep one kind"
+        )
+    if noisy and not noises:
+        raise ValueError("noise adaptive training learns from noisy copies of the speech; name one or more noises")
 
 
 def _learn_phones(
@@ -154,17 +179,21 @@ def _run(
     store: Path,
     noises: Sequence[Noise],
     snrs_db: Sequence[float],
+    rooms: Sequence[Room],
 ) -> None:
     """EM, then gradients. The noises are mixed into the data, unless the system has an environment for each."""
     system, seed = stages.system, stages.fitter.seed
     augmentations, separate = speeds(system), noises if system.environments else []
-    if not separate:
-        augmentations += [
-            augmentation._replace(noise=noise, snrs_db=snrs_db) for augmentation in augmentations for noise in noises
-        ]
+    augmentations += [augmentation._replace(room=room) for augmentation in augmentations for room in rooms]
+    noisy = [augmentation._replace(noise=noise, snrs_db=snrs_db) for augmentation in augmentations for noise in noises]
+    if not separate and not system.config.adaptive.noise_rounds:
+        augmentations += noisy
     corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
     if isinstance(system, Recognizer):
-        aligner = stages.words(corpus)
+        aligner, frames = stages.words(corpus), system.config.training.batch_frames
+        stages.adaptive(
+            corpus, Corpus(system, recordings, frames, store, augmentations + noisy, waveforms=True, seed=seed)
+        )
     elif isinstance(system, Enhancer):
         stages.em("prior", system.gmm, corpus)
     elif "gaussians" in system.provides:
@@ -189,9 +218,10 @@ def _identity(config: Config, seed: int) -> str:
     they are changed, so that the runs of earlier releases still resume.
     """
     settings, defaults = config.to_dict(), Config().to_dict()
-    if config.scoring.compensation == "pmc-broad":  # The speakers preset had pmc, and training uses neither.
+    settings["front_end"] = config.front_end.fingerprint()
+    if config.scoring.compensation in ("pmc-broad", "pmc-mask"):  # The presets had pmc, and no checkpoint uses any.
         settings["scoring"]["compensation"] = "pmc"
-    later = ("signal", "text", "constants", "filter", "units", "phone_network")
+    later = ("signal", "text", "constants", "filter", "units", "phone_network", "adaptive")
     unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
     return json.dumps([{name: section for name, section in settings.items() if name not in unused}, seed])
 
@@ -205,6 +235,10 @@ def _read(
     rows, dev_rows = (
         [] if part is None else read_rows(part, kind.truth_column, problems, typed) for part in (train, dev)
     )
+    if config.adaptive.speaker_rounds:
+        problems += [
+            f"{row.origin or row}: speaker adaptive training needs its speaker" for row in rows if not row.speaker
+        ]
     if kind is Recognizer:
         normalizer = Normalizer((row.text or "" for row in rows), config.text.normalize)
         normalizer.report(row.text or "" for row in (*rows, *dev_rows))
@@ -216,9 +250,15 @@ def _read(
     if config.units.kind == "phones":
         system, rows, dev_rows = make_aligner(config, rows, dev_rows)
         PhoneRecognizer(config, [], None, environments, phones=system.phones)  # Refuse a bad config at once.
-        mmi = config.gradient.epochs and config.gradient.objective == "mmi" and config.model.kind != "phone-network"
+        mmi = (
+            config.gradient.epochs
+            and config.gradient.objective in ("mmi", "mpe")
+            and config.model.kind != "phone-network"
+        )
         if mmi and len(labels) > MAX_WORDS:
-            raise ValueError(f"MMI takes at most {MAX_WORDS:,} words, not {len(labels):,}; set gradient.epochs to 0")
+            raise ValueError(
+                f"MMI and MPE take at most {MAX_WORDS:,} words, not {len(labels):,}; set gradient.epochs to 0"
+            )
     else:
         system = kind(config, labels, environments=environments)
     found = check_recordings(SignalChain(system), [*rows, *dev_rows], problems, progress)

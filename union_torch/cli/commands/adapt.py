@@ -1,7 +1,7 @@
 from argparse import Namespace
 
 from union_torch._files import check_writable
-from union_torch.cli.commands._shared import expand_all, load_as
+from union_torch.cli.commands._shared import expand_all, load_as, method_options
 from union_torch.cli.output import printable
 from union_torch.systems import Recognizer
 from union_torch.training import adapt
@@ -10,5 +10,6 @@ from union_torch.training import adapt
 def run(arguments: Namespace) -> None:
     system, rows = load_as(Recognizer, arguments), expand_all(arguments.inputs)
     check_writable(arguments.out)
-    adapt(system, rows, method=arguments.method, normalize_text=arguments.normalize_text).save(arguments.out)
+    options = {"method": arguments.method, "normalize_text": arguments.normalize_text, **method_options(arguments)}
+    adapt(system, rows, **options).save(arguments.out)
     print(f"{printable(arguments.out)}\tadapted to {len(rows)} recordings")

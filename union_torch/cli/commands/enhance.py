@@ -3,19 +3,18 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from union_torch import registry
 from union_torch._files import describe
 from union_torch.cli.commands._shared import load_as
 from union_torch.cli.output import complain, printable
 from union_torch.data.folders import AUDIO_SUFFIXES, find_audio
 from union_torch.systems import Enhancer
 from union_torch.systems.enhancing import enhance_file
-from union_torch.systems.signal_chain import stage_names
+from union_torch.systems.signal_stages import make_stages, stage_names
 
 
 def run(arguments: Namespace) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
-    stages = [registry.signal_stages[name].name for name in stage_names(arguments.stages)]
+    make_stages(stages := stage_names(arguments.stages), 16_000)  # A bad list is one error, and not one for each file.
     jobs, enhancer, failed = _plan(arguments.inputs, arguments.out), load_as(Enhancer, arguments), False
     for source, out in jobs:
         try:

@@ -1,12 +1,14 @@
 from argparse import Namespace
+from dataclasses import asdict, astuple
 from pathlib import Path
+from typing import Any
 
 from union_torch._distributed import launch, rank
-from union_torch._files import check_writable, from_os
-from union_torch.cli.commands._shared import choose_device, load_as
+from union_torch._files import check_writable, from_os, write_results
+from union_torch.cli.commands._shared import choose_device, load_as, method_options
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
-from union_torch.evaluation import evaluate, summarize, write_report
+from union_torch.evaluation import SetUp, evaluate, recommend, summarize, write_report
 from union_torch.evaluation.metrics import check_column
 from union_torch.systems.base import System
 
@@ -18,38 +20,63 @@ _FIGURES = {
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.store and not arguments.recommend:
+        raise ValueError("--store keeps the winner of --recommend, so it needs that too")
+    if not arguments.out and not arguments.recommend:
+        raise ValueError("--out is needed: the folder for the tables and the report")
     system, device = load_as(System, arguments, "cpu"), choose_device(arguments.device)
-    check_writable(Path(arguments.out) / "results.csv")
+    for path in filter(None, [arguments.out and Path(arguments.out) / "results.csv", arguments.store]):
+        check_writable(path)
     for column in arguments.group_by or ():
         check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])
-    trials = evaluate(
-        system.to(launch(device, arguments.devices, arguments.nodes).device),
-        arguments.manifest,
-        scoring=None if arguments.scoring is None else arguments.scoring.split(","),
-        order=arguments.order,
-        compensation=None if arguments.compensation is None else arguments.compensation.split(","),
-        noise_estimate=arguments.noise_estimate,
-        noises=arguments.noise or (),
-        snrs_db=arguments.snr,
-        repeats=arguments.repeats,
-        seed=arguments.seed,
-        progress=True,
-        normalize_text=arguments.normalize_text,
-        channel=arguments.channel,
-        stages=arguments.stages,
-        grammar=arguments.grammar,
-        words=arguments.words,
-        dictionary=arguments.dictionary,
-        beam=arguments.beam,
-        enhance=arguments.enhance,
-        detect=arguments.detect,
-        batch_seconds=arguments.batch_seconds,
-    )
+    system.to(launch(device, arguments.devices, arguments.nodes).device)
+    options = method_options(arguments) | {
+        name: getattr(arguments, name) for name in ("repeats", "seed", "normalize_text")
+    }
+    options |= {name: options[name].split(",") for name in ("scoring", "compensation") if options[name] is not None}
+    options |= {
+        "noises": arguments.noise or (),
+        "snrs_db": arguments.snr,
+        "rooms": arguments.room or (),
+        "progress": True,
+    }
+    title = from_os(f"{arguments.model} on {arguments.manifest}")
+    (_recommend if arguments.recommend else _measure)(system, arguments, options, title)
+
+
+def _measure(system: System, arguments: Namespace, options: dict[str, Any], title: str) -> None:
+    trials, words = evaluate(system, arguments.manifest, **options), system.config.task == "words"
     if rank():
         return
-    words, title = system.config.task == "words", from_os(f"{arguments.model} on {arguments.manifest}")
     paths = write_report(trials, arguments.out, words=words, title=title, by=arguments.group_by)
     columns = _LABELS | {"trials": "Trials"} | _FIGURES[system.config.task]
     cells = (["" if row[name] is None else row[name] for name in columns] for row in summarize(trials, words=words))
     print_table(printable(title), list(columns.values()), cells, labels=len(_LABELS))
     print(f"Wrote the tables and {printable(str(paths[-1]))}")
+
+
+def _recommend(system: System, arguments: Namespace, options: dict[str, Any], title: str) -> None:
+    if arguments.group_by:
+        raise ValueError("--recommend ranks over all the recordings together; leave out --group-by")
+    ranked = recommend(system, arguments.manifest, **options)
+    if rank():
+        return
+    cells = (
+        [*astuple(one)[:3], "default" * one.current, one.trials, one.accuracy, _interval(one), one.cost]
+        for one in ranked
+    )
+    columns = ["Scoring", "Compensation", "Stages", "", "Trials", "Right %", "95% interval", "Cost"]
+    print_table(printable(title), columns, cells, labels=4)
+    best, current = ranked[0], next(one for one in ranked if one.current)
+    print(f"Best: --scoring {best.scoring} --compensation {best.compensation} --stages {printable(best.stages)}")
+    if best is not current and best.accuracy < current.accuracy_high:
+        print("Its lead over the default is within the interval; more recordings would tell.")
+    if arguments.out:
+        write_results(Path(arguments.out) / "recommendations.csv", list(map(asdict, ranked)))
+    if arguments.store:
+        best.as_default(system).save(arguments.store)
+        print(f"Wrote {printable(arguments.store)}, with that as its default")
+
+
+def _interval(one: SetUp) -> str:
+    return f"{one.accuracy_low:.1f} to {one.accuracy_high:.1f}"

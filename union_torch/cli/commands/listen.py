@@ -31,7 +31,9 @@ def run(arguments: Namespace) -> None:
     if arguments.microphone is None:
         blocks = from_pipe(sys.stdin.buffer, arguments.rate, system.sample_rate)  # type: ignore[arg-type]
     else:
-        blocks = from_microphone(arguments.microphone, arguments.rate, None if channel == "union" else channel or 1)
+        blocks = from_microphone(
+            arguments.microphone, arguments.rate, None if isinstance(channel, str) else channel or 1
+        )
     try:
         with closing(blocks):
             for number, (rate, block) in enumerate(blocks):

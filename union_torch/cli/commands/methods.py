@@ -5,6 +5,6 @@ from union_torch.cli.output import print_table
 
 
 def run(arguments: Namespace) -> None:
-    for methods in (*registry.KINDS.values(), registry.noise_estimates):
+    for methods in registry.ALL:
         if rows := methods.rows():
             print_table(f"{methods.kind.capitalize()}s", ["Name", "What it does", "Needs"], rows, labels=3)

@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> None:
 
     names = ("environments", "seed", "devices", "nodes", "cache", "metrics")
     options = {name: getattr(arguments, name) for name in names}
-    noise = {"noises": arguments.noise or (), "snrs_db": arguments.snr}
+    noise = {"noises": arguments.noise or (), "snrs_db": arguments.snr, "rooms": arguments.room or ()}
     folder = Path(arguments.checkpoints or f"{arguments.out}.checkpoints")
     own, fresh = arguments.checkpoints is None, not folder.exists()
     try:

@@ -8,10 +8,12 @@ REACH = 8.0
 _CHUNK_ELEMENTS = 1 << 20
 
 
+def log_max_density(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor) -> Tensor:
+    below = ((values - means) * slopes).clamp(-REACH, REACH).sigmoid()  # A logistic's distribution function.
+    return (slopes * below * (1 - below)).lerp(below, covered).log()
+
+
 def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor) -> Tensor:
-    step, scores = max(1, _CHUNK_ELEMENTS // means.numel()), []
-    for part, prior in zip(values.split(step), covered.split(step), strict=True):
-        below = ((part[:, None] - means) * slopes).clamp(-REACH, REACH).sigmoid()  # A logistic's distribution function.
-        density = slopes * below * (1 - below)
-        scores.append(density.lerp(below, prior[:, None]).log().sum(-1))
-    return torch.cat(scores)
+    step = max(1, _CHUNK_ELEMENTS // means.numel())
+    chunks = zip(values[:, None].split(step), covered[:, None].split(step), strict=True)
+    return torch.cat([log_max_density(part, prior, means, slopes).sum(-1) for part, prior in chunks])

@@ -1,0 +1,170 @@
+"""Finding the set-up that suits a user's own model, recordings and noises."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from union_torch import registry
+from union_torch._progress import track
+from union_torch.data import DataError, Room, Utterance
+from union_torch.evaluation.metrics import accuracy
+from union_torch.evaluation.sweep import evaluate
+from union_torch.systems.base import System
+from union_torch.systems.recordings import Manifest, read_rows
+from union_torch.systems.signal_stages import stage_names
+
+S = TypeVar("S", bound=System)
+_SCREENED, _FINALISTS = 40, 6
+_SCORERS = ("product", "posterior", "adaptive", "segment+adaptive")
+_ONE_MICROPHONE, _ARRAYS = ("union", "dereverberate", "nmf"), ("beamform", "dereverberate,beamform", "delay-and-sum")
+
+
+class _Method(NamedTuple):
+    scoring: str
+    compensation: str
+    stages: str
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """A choice of methods, and how it did over all the conditions together.
+
+    Attributes:
+        scoring: The scorer.
+        compensation: The compensation.
+        stages: The signal stages, joined by commas.
+        current: Whether it is the model's own default.
+        trials: Fewer for a set-up that was dropped after a sample of the recordings.
+        accuracy: The percentage of strings or speakers that were right.
+        accuracy_low: The lower end of its 95% interval.
+        accuracy_high: The upper end.
+        cost: Its time, as a multiple of that of the model's own default.
+    """
+
+    scoring: str
+    compensation: str
+    stages: str
+    current: bool
+    trials: int
+    accuracy: float
+    accuracy_low: float
+    accuracy_high: float
+    cost: float
+
+    def as_default(self, system: S) -> S:
+        """A copy of a system that uses this set-up when no other is named."""
+        chosen = {
+            "scoring.default": self.scoring,
+            "scoring.compensation": self.compensation,
+            "signal.stages": self.stages,
+        }
+        system = copy.deepcopy(system)
+        system.config = system.config.replace(chosen)
+        return system
+
+
+def recommend(
+    system: System,
+    manifest: Manifest,
+    *,
+    scoring: Sequence[str] | None = None,
+    compensation: Sequence[str] | None = None,
+    stages: Sequence[str] | str | None = None,
+    progress: bool = False,
+    **conditions: Any,
+) -> list[SetUp]:
+    """Try the set-ups that suit a model, and rank them. In a tie the model's default wins, and then the cheaper.
+
+    On a sample of the recordings it tries each compensation, then some scorers with the best so far, and then the
+    signal stages. The best few and the default are run on all the recordings, and come first.
+
+    Args:
+        system: A recogniser or a speaker identifier.
+        manifest: Dev recordings with their text or speaker, which the model was not trained on.
+        scoring: Only these scorers are tried.
+        compensation: Only these compensations are tried.
+        stages: If given, these signal stages are used and no others are tried.
+        progress: Whether to show progress bars on standard error.
+        conditions: The other keywords of :func:`evaluate`, such as ``noises``, ``snrs_db`` and ``rooms``.
+    """
+    if not isinstance(system, System):
+        raise ValueError("recommend takes a recogniser or an identifier")
+    problems, config = list[str](), system.config
+    normalize = config.text.normalize if conditions.get("normalize_text") is None else conditions["normalize_text"]
+    rows = read_rows(manifest, system.truth_column, problems, not normalize)
+    if problems:
+        raise DataError(*problems)
+    current = _Method(config.scoring.default, config.scoring.compensation, _joined(config.signal.stages))
+    sample = [rows[index] for index in sorted(np.random.default_rng(0).permutation(len(rows))[:_SCREENED])]
+    screen = _Contest(system, sample, current, conditions, progress)
+    start = _Method(
+        _first(scoring, current.scoring), _first(compensation, current.compensation), _joined(stages or current.stages)
+    )
+    for named in product(scoring or [start.scoring], compensation or [start.compensation]):
+        system.pipeline(scoring=named[0], compensation=named[1], stages=start.stages)  # A mistake is not passed over.
+    screen.run("compensations", (start._replace(compensation=name) for name in compensation or registry.compensators))
+    best = screen.best(start)
+    pairs = product(scoring or _SCORERS, compensation or dict.fromkeys([best.compensation, "none"]))
+    screen.run("scorers", (_Method(*pair, start.stages) for pair in pairs))
+    if stages is None:
+        best, added = screen.best(start), _ONE_MICROPHONE + _ARRAYS * _several_microphones(system, sample, conditions)
+        screen.run("signal stages", (best._replace(stages=_joined(f"{name},{start.stages}")) for name in added))
+    if len(sample) == len(rows):
+        return list(screen.ranked().values())
+    final = _Contest(system, rows, current, conditions, progress)
+    final.run("the best", list(screen.ranked())[:_FINALISTS])
+    return [*final.ranked().values(), *(one for method, one in screen.ranked().items() if method not in final.ranked())]
+
+
+class _Contest:
+    def __init__(
+        self, system: System, rows: Sequence[Utterance], current: _Method, conditions: dict[str, Any], progress: bool
+    ) -> None:
+        self._system, self._rows, self._conditions, self._progress = system, rows, conditions, progress
+        self._current, self._found = current, dict[_Method, tuple[dict[str, Any], float]]()
+        self._try(current, rows[:1])
+        self._found[current] = self._try(current, rows)
+
+    def run(self, what: str, methods: Iterable[_Method]) -> None:
+        for method in track([one for one in methods if one not in self._found], f"Trying {what}", self._progress):
+            try:
+                self._try(method, self._rows[:1])  # This also compiles its kernels, which is not to count as its cost.
+            except DataError:
+                raise
+            except ValueError:  # It does not suit the model.
+                continue
+            self._found[method] = self._try(method, self._rows)
+
+    def _try(self, method: _Method, rows: Sequence[Utterance]) -> tuple[dict[str, Any], float]:
+        trials = evaluate(self._system, rows, **method._asdict(), **self._conditions)
+        return accuracy(trials), sum(trial.seconds for trial in trials)
+
+    def ranked(self) -> dict[_Method, SetUp]:
+        unit = self._found[self._current][1]
+        found = {
+            method: SetUp(*method, method == self._current, **figures, cost=round(seconds / unit, 2))
+            for method, (figures, seconds) in self._found.items()
+        }
+        return dict(sorted(found.items(), key=lambda item: (-item[1].accuracy, not item[1].current, item[1].cost)))
+
+    def best(self, start: _Method) -> _Method:
+        """The model's default is only a yardstick if the caller has ruled it out."""
+        return next((method for method in self.ranked() if method != self._current or method == start), start)
+
+
+def _first(names: Sequence[str] | None, usual: str) -> str:
+    return names[0] if names else usual
+
+
+def _joined(stages: Sequence[str] | str) -> str:
+    return ",".join(dict.fromkeys(stage_names(stages))) or "none"
+
+
+def _several_microphones(system: System, rows: Sequence[Utterance], conditions: dict[str, Any]) -> bool:
+    reader, rng = system.pipeline(stages="dereverberate").signal, np.random.default_rng(0)
+    rooms = (Room.parse(spec, system.sample_rate).draw(1, 0, rng) for spec in conditions.get("rooms", ()))
+    return any(len(room) > 1 for room in rooms) or any(len(reader.read(row)) > 1 for row in rows)

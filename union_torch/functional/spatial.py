@@ -1,0 +1,168 @@
+"""Rooms and arrays, on short-time spectra ``(..., microphones, bins, frames)``, which are zero in their padding."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_CHUNK_VALUES = {"cpu": 1 << 17}  # On a CPU, a few bins' stacked frames should fit the cache.
+_LARGE_CHUNK_VALUES = 1 << 26
+_STEPS = 8  # Delays are found to this fraction of a sample.
+
+
+def reverberate(waveforms: Tensor, responses: Tensor) -> Tensor:
+    """Convolve ``(..., samples)`` with impulse responses ``(..., taps)``, which broadcast, and keep the length."""
+    from torchaudio.functional import fftconvolve
+
+    dims = max(waveforms.dim(), responses.dim())
+    inputs = (part[(None,) * (dims - part.dim())] for part in (waveforms, responses[..., : waveforms.shape[-1]]))
+    return fftconvolve(*inputs)[..., : waveforms.shape[-1]]
+
+
+def wpe(
+    spectra: Tensor,
+    present: Tensor | None = None,
+    *,
+    taps: int = 10,
+    delay: int = 3,
+    iterations: int = 3,
+    floor: float = 1e-10,
+    loading: float = 1e-7,
+) -> Tensor:
+    """Take out late reverberation by weighted prediction error (Nakatani and others 2010).
+
+    Args:
+        spectra: ``(..., microphones, bins, frames)``, complex.
+        present: False in the padding, ``(..., frames)``.
+        taps: The earlier frames that a frame's reverberation is predicted from.
+        delay: How many frames before it the nearest of them lies.
+        iterations: Of estimating the speech's power and the filter in turn.
+        floor: The least power that a frame counts as having, as a share of its bin's most.
+        loading: Added to the diagonal of the correlations, as a share of its mean.
+    """
+    if min(taps, delay, iterations) < 1:
+        raise ValueError(f"taps, delay and iterations must be positive, not {taps}, {delay} and {iterations}")
+    by_bin, (microphones, bins, frames) = spectra.transpose(-3, -2), spectra.shape[-3:]
+    weights = spectra.real.new_ones(frames) if present is None else present.to(spectra.real.dtype)
+    weights = weights[..., None, None, :].expand(*spectra.shape[:-3], bins, 1, frames).reshape(-1, 1, frames)
+    step, cleaned = _CHUNK_VALUES.get(spectra.device.type, _LARGE_CHUNK_VALUES) // (microphones * taps * frames) + 1, []
+    for heard, mask in zip(by_bin.reshape(-1, microphones, frames).split(step), weights.split(step), strict=True):
+        past = pad(heard, (delay + taps - 1, 0))[..., : frames + taps - 1].unfold(-1, frames, 1).flatten(1, 2)
+        both, direct = torch.cat([past, heard], 1).mH.resolve_conj(), heard
+        for _ in range(iterations):
+            power = _power(direct).mean(1, keepdim=True)
+            share = power / power.amax(-1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
+            products = (past * (mask / share.clamp_min(floor))) @ both
+            correlations, targets = products.tensor_split([microphones * taps], -1)
+            direct = (heard - _solve(correlations, targets, loading).mH @ past) * mask
+        cleaned.append(direct)
+    return torch.cat(cleaned).view(by_bin.shape).transpose(-3, -2)
+
+
+def covariances(spectra: Tensor, weights: Tensor) -> Tensor:
+    """The mean over the frames of each pair's product, ``(..., bins, microphones, microphones)``.
+
+    ``weights`` broadcast to ``(..., bins, frames)``.
+    """
+    by_bin = spectra.transpose(-3, -2)
+    return (by_bin * (weights / (weights.sum(-1, keepdim=True) + 1e-10))[..., None, :]) @ by_bin.mH
+
+
+def time_delays(cross_spectra: Tensor, max_delay: int) -> tuple[Tensor, Tensor]:
+    """The delay in samples that best explains ``cross_spectra (..., bins)``, by the phase transform (GCC-PHAT).
+
+    Returns:
+        The delay of the first signal behind the second, and how many deviations its peak lies above chance.
+    """
+    size = 2 * (cross_spectra.shape[-1] - 1) * _STEPS
+    correlations, reach = torch.fft.irfft(cross_spectra.sgn(), size), min(max_delay * _STEPS, size // 2 - 1)
+    peaks, places = correlations.roll(reach, -1)[..., : 2 * reach + 1].max(-1)
+    return (places - reach).to(peaks.dtype) / _STEPS, peaks / (correlations.std(-1) + 1e-20)
+
+
+def delay_and_sum(spectra: Tensor, delays: Tensor, weights: Tensor) -> Tensor:
+    """Bring the microphones in step and add them, ``(..., bins, frames)``. The last two are ``(..., microphones)``."""
+    angles = torch.linspace(0, torch.pi, spectra.shape[-2], device=spectra.device, dtype=delays.dtype)
+    return (spectra * torch.polar(weights[..., None], delays[..., None] * angles)[..., None]).sum(-3)
+
+
+def mvdr(spectra: Tensor, speech: Tensor, noise: Tensor, reference: Tensor, loading: float = 1e-3) -> Tensor:
+    """The minimum variance distortionless response, in Souden's form, which needs no geometry. ``(..., bins, frames)``.
+
+    Args:
+        spectra: ``(..., microphones, bins, frames)``.
+        speech: Its covariance in each bin, ``(..., bins, microphones, microphones)``.
+        noise: The same of the noise.
+        reference: 1 for the microphone whose speech is to be given, and 0 for the others, ``(..., microphones)``.
+        loading: Added to the diagonal of the noise's covariance, as a share of its mean.
+    """
+    from torchaudio.functional import apply_beamforming, mvdr_weights_souden
+
+    scale = (speech + noise).diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + 1e-30
+    noise = _loaded(noise / scale, loading, 1e-6)
+    return apply_beamforming(mvdr_weights_souden(speech / scale, noise, reference, False), spectra)
+
+
+def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: int = 3) -> Tensor:
+    """Sharpen a mask ``(..., bins, frames)`` by where each cell's sound comes from.
+
+    The directions of speech and of noise are each a complex angular Gaussian (Ito, Araki and Nakatani 2016), and the
+    mask is their prior.
+    """
+    microphones, present = spectra.shape[-3], present[..., None, :]
+    directions = (spectra * (_power(spectra).sum(-3, keepdim=True) + 1e-30).rsqrt()).transpose(-3, -2)
+    priors = torch.stack([prior, 1 - prior]).clamp(0.01, 0.99)
+    posteriors, distances = priors, torch.ones_like(priors)
+    for _ in range(iterations):
+        shapes = _loaded(covariances(directions.transpose(-3, -2), posteriors * present / distances), 1e-3, 1e-6)
+        distances = (directions.conj() * (torch.linalg.inv_ex(shapes).inverse @ directions)).real.sum(-2) + 1e-6
+        scores = priors.log() - microphones * distances.log() - torch.linalg.slogdet(shapes).logabsdet[..., None]
+        posteriors = scores.softmax(0)
+    return posteriors[0]
+
+
+def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30) -> Tensor:
+    """Separate as many sources as there are microphones, by independent vector analysis (Ono 2011).
+
+    This is ICA in each bin, with the bins of a source tied by its loudness, so that they come out in one order.
+
+    Returns:
+        The unmixing matrices, ``(..., bins, sources, microphones)``.
+    """
+    by_bin, count = spectra.transpose(-3, -2), spectra.shape[-3]
+    identity = torch.eye(count, dtype=spectra.dtype, device=spectra.device)
+    rows = list(identity.expand(*by_bin.shape[:-1], count).unbind(-2))
+    shares = spectra.real.new_ones(spectra.shape[-1]) if present is None else present.to(spectra.real.dtype)
+    shares = (shares / shares.sum(-1, keepdim=True))[..., None, None, :]
+    products = (by_bin[..., None, :] * by_bin.conj()[..., None, :, :]).flatten(-4, -2)
+    for _ in range(iterations):
+        loudness = _power(torch.stack(rows, -2) @ by_bin).sum(-3, keepdim=True).sqrt()
+        weights = shares / (2 * loudness.maximum(1e-4 * loudness.amax(-1, keepdim=True)) + 1e-20)
+        weighted = (products @ weights[..., 0, :, :].mT.to(products.dtype)).unflatten(-2, (-1, count, count))
+        for source, own in enumerate(weighted.unbind(-1)):
+            own = _loaded(own, 1e-6, 1e-20)
+            column = torch.linalg.solve_ex(
+                torch.stack(rows, -2) @ own, identity[:, source, None].expand_as(own[..., :1])
+            )[0]
+            rows[source] = (column * (column.mH @ own @ column).real.rsqrt())[..., 0].conj()
+    return torch.stack(rows, -2)
+
+
+def liveliness(spectra: Tensor, present: Tensor) -> Tensor:
+    """How far each microphone's loud frames lie above its mean in the log, which is near 0 for hiss or silence."""
+    energy = (_power(spectra).sum(-2) + 1e-20).log()
+    mean = (energy * present[..., None, :]).sum(-1, keepdim=True) / present.sum(-1)[..., None, None]
+    return ((energy - mean).relu() * present[..., None, :]).sum(-1) / present.sum(-1, keepdim=True)
+
+
+def _power(spectra: Tensor) -> Tensor:
+    return spectra.real.square() + spectra.imag.square()
+
+
+def _loaded(matrices: Tensor, share: float, least: float) -> Tensor:
+    load = share * matrices.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + least
+    return matrices + load * torch.eye(matrices.shape[-1], dtype=load.dtype, device=load.device)
+
+
+def _solve(matrices: Tensor, targets: Tensor, loading: float) -> Tensor:
+    scale = matrices.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + 1e-30
+    return torch.linalg.solve_ex(_loaded(matrices / scale, loading, 1e-12), targets / scale)[0]
