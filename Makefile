@@ -1,11 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLD_TRITON := $(VENV)/triton-3.5.0
+KERNEL_TESTS := tests/kernels $(patsubst %,tests/functional/test_%.py,log_union gmm_union marginal max_union hmm)
 
 # Installing compiles nothing to bytecode, which is quicker so long as Python may keep what it later compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs install
+.PHONY: demo test lint docs oldest oldest-triton install
 
 demo: install
 	$(BIN)/union-torch demo
@@ -21,6 +23,19 @@ lint: install
 
 docs: install
 	$(BIN)/python docs/generate.py
+
+# Runs the kernels' tests with every dependency at its lower bound, in an environment of its own.
+oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --no-compile --editable . hmmlearn pytest pytest-xdist scipy \
+		$$(sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml)
+	$(VENV)-oldest/bin/python -m pytest --numprocesses=2 $(KERNEL_TESTS)
+
+# Compiles every kernel with the Triton that the oldest torch brings.
+oldest-triton: install
+	test -d $(OLD_TRITON) || $(BIN)/python -m pip install --quiet --no-compile --no-deps --target $(OLD_TRITON) triton==3.5.0
+	PYTHONPATH=$(OLD_TRITON) $(BIN)/python benchmarks/triton_resources.py --presets any digits enhancer --targets sm_80 \
+		--out $(OLD_TRITON)/resources.csv
 
 # The stamp holds this folder and its pyproject.toml, so one environment can serve several checkouts in turn.
 STAMP = { echo "$(CURDIR)"; cat pyproject.toml; }

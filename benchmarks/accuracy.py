@@ -6,8 +6,9 @@ FOLDER holds fsdd/, an4/ and noise/. Each suite writes its own CSV. Models are t
 folder: empty it after changing a preset or the training.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import wraps
 
 import numpy as np
 import tasks
@@ -87,16 +88,23 @@ def draws(bench: Bench) -> Iterator[dict]:
         }
 
 
+def whole(suite: Callable[[Bench], Iterator[dict]]) -> Callable[[Bench], Iterator[dict]]:
+    """For an experiment on a method itself, as in the papers: the speech detector is off."""
+    return wraps(suite)(lambda bench: suite(replace(bench, detect=False)))
+
+
+@whole
 def bursts(bench: Bench) -> Iterator[dict]:
     noises = {f"burst:{share}:bursts": (0, -10) for share in (0.1, 0.2)}
     yield from bench.test("fsdd", "digits-fullband", ["product", "segment", "segment+adaptive"], noises)
     yield from bench.test("fsdd", "digits-fullband", ["segment-fixed"], dict.fromkeys(noises, (-10,)))
     both = {"burst:0.2:bursts+recorded": (0,)}
     yield from bench.test(
-        "fsdd", "digits", ["posterior", "segment+posterior", "adaptive", "segment+adaptive"], both, clean=False
+        "fsdd", "digits-em", ["posterior", "segment+posterior", "adaptive", "segment+adaptive"], both, clean=False
     )
 
 
+@whole
 def papers_digits(bench: Bench) -> Iterator[dict]:
     """Tables 1 and 2 of the 2006 paper, and 1 to 4 of the review, with their settings."""
     snrs, few = (20, 15, 10, 5, 0), (10, 5, 0)
@@ -116,12 +124,14 @@ def papers_digits(bench: Bench) -> Iterator[dict]:
             )
 
 
+@whole
 def papers_speakers(bench: Bench) -> Iterator[dict]:
     noises = {f"recorded/{name}": (20, 15, 10) for name in MELODIES}
     yield from bench.test("an4/speakers", "spidre", ["posterior", "product"], noises)
     yield from bench.test("an4/speakers", "spidre-fullband", ["product"], noises)
 
 
+@whole
 def wide_band(bench: Bench) -> Iterator[dict]:
     """As Pettersen, Johnsen and Myrvoll: the full-band model, with the noise from the first ten frames."""
     names = ("none", "pmc", "pmc-v", "bpc-pmc", "pmc-lognormal", "pmc-lognormal-v", "bpc-pmc-lognormal")
@@ -129,6 +139,7 @@ def wide_band(bench: Bench) -> Iterator[dict]:
     yield from bench.test("fsdd", "digits-fullband", methods, noises, noise_estimate="first")
 
 
+@whole
 def environments(bench: Bench) -> Iterator[dict]:
     """The review's Figure 4: each environment at 10 dB, without and with a further recorded noise at 10 dB."""
     rows = read_manifest(bench.manifest("fsdd", "test"))[::2]
@@ -136,9 +147,10 @@ def environments(bench: Bench) -> Iterator[dict]:
     noises = dict.fromkeys([*known, "recorded", *(f"{noise}+recorded" for noise in known)], (10,))
     yield from bench.test("fsdd", "digits-small@environments", ["adaptive environment"], noises, rows)
     yield from bench.test("fsdd", "fullband-small@environments", ["product environment"], noises, rows)
-    yield from bench.test("fsdd", "digits", [DEFAULT], noises, rows)
+    yield from bench.test("fsdd", "digits-em", ["adaptive pmc"], noises, rows)
 
 
+@whole
 def neural(bench: Bench) -> Iterator[dict]:
     yield from bench.test(
         "fsdd", "digits-neural", ["adaptive", "product"], {"band": (10,), "recorded": (10,)}, repeats=2

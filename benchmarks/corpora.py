@@ -65,6 +65,7 @@ class Bench:
     data: Path
     work: Path
     seed: int = 0
+    detect: bool | None = None
 
     def manifest(self, corpus: str, split: str) -> Path:
         path, recipe = self.work / corpus / f"{split}.csv", corpus.split("/")[0]
@@ -119,7 +120,7 @@ class Bench:
                     compensation=compensation or None,
                     noises=[self.noise(name)],
                     snrs_db=snrs,
-                    **{"clean": index == 0} | options,
+                    **{"clean": index == 0, "detect": self.detect} | options,
                 )
                 for row in summarize(trials, words=system.config.task == "words"):
                     yield {"corpus": corpus, "model": model} | row | ({} if row["snr_db"] is None else {"noise": name})

@@ -23,6 +23,7 @@ from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
 from union_torch.kernels import backends
 from union_torch.training import train
+from union_torch.training.learning import trained_kind
 
 _WAITS = {"cpu", "numpy", "tolist", "item", "__bool__", "__int__", "__float__", "__index__"}
 _OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")
@@ -98,6 +99,9 @@ def peak_of_a_batch(compensation: str, seconds: float) -> dict[str, float]:
     needs = registry.compensators[compensation].needs
     log_mel = {"front_end.kind": "log-mel", "front_end.coefficients": None} if "log-mel" in needs else {}
     system = Recognizer(Config.load("digits", log_mel), DIGITS, environments=["a", "b"] * ("environments" in needs))
+    if kind := trained_kind(compensation):
+        spectra = [torch.randn(5000, 30)]
+        system.learned.keep(compensation, kind.learn(system.info(), spectra, spectra))
     pipeline, samples = system.to("meta").pipeline(compensation=compensation, detect=False), round(seconds * 8000)
     budget, overhead = pipeline._budget(torch.device("cuda"), 0, 1)
     waveforms = torch.empty(budget // (samples + overhead), samples, device="meta")

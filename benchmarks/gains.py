@@ -13,17 +13,18 @@ from functools import partial
 import numpy as np
 import rooms
 import scipy.signal
-import soundfile
 import tasks
 import torch
+from common import race
 from corpora import VARIANTS, WIDE, Bench, main, recipe
 from pretrained import word_errors
 from tasks import Task
 
 import union_torch
-from union_torch.data import Noise, read_manifest
+import union_torch.functional as F
+from union_torch.data import read_manifest
 from union_torch.data.dictionary import Dictionary
-from union_torch.systems import Separation
+from union_torch.systems import MVDR, Dereverberation, MaskedMVDR, Separation
 from union_torch.training import adapt, learn, train
 
 Method = Callable[[Task], Sequence[str]]
@@ -187,14 +188,8 @@ def gains_compensations(bench: Bench) -> Iterator[dict]:
     methods["`mask-weights`, learned noise"] = adaptive(compensation="mask-weights", noise_estimate="learned")
     yield from compare("Compensations; wide-band, 5 dB", forms["Wide-band, 5 dB"], methods)
     plain, ring = bench.system("fsdd", "fullband-small"), bench.noise("recorded/phone_ring_electronic")
-    soundfile.write(
-        known := bench.work / "ring.wav",
-        Noise.parse(ring, 8000).draw(np.ones(80_000), 20, 0, np.random.default_rng(1)),
-        8000,
-    )
     methods = {"Untreated": using(plain)} | {
-        f"`--stages {name}`": using(plain, stages=name.replace("FILE", str(known)))
-        for name in ("nmf", "nmf:FILE", "union")
+        f"`--stages {name}`": using(plain, stages=name.replace("FILE", ring)) for name in ("nmf", "nmf:FILE", "union")
     }
     yield from compare("Full-band model; one ring, 0 dB", tasks.strings(bench).every(2).in_noise(ring, 0), methods)
 
@@ -304,6 +299,62 @@ def gains_english(bench: Bench) -> Iterator[dict]:
         yield from compare(f"`english`, a minute of {condition}", _together(own), methods)
 
 
+def stage_speed(bench: Bench) -> Iterator[dict]:
+    """Beside peers, on the same spectra of 10 s from four microphones; and JUD beside VTS, on 16 recordings."""
+    import pyroomacoustics as pra
+    from nara_wpe.wpe import wpe, wpe_v8
+
+    speech = np.concatenate(tasks.sentences(bench).sounds)[: 10 * tasks.RATE]
+    (heard,) = rooms.in_room(
+        Task([speech], [""], ""), 0.3, 1.5, [np.random.default_rng(0).normal(size=len(speech))]
+    ).sounds
+    spectra, sound = Dereverberation(tasks.RATE).analyse(torch.tensor(heard)), torch.tensor(heard[None])
+    by_bin = spectra.transpose(0, 1).contiguous().numpy()
+
+    def with_their_mvdr() -> object:
+        """It is told where everything is."""
+        array = pra.Beamformer(pra.linear_2D_array([0, 0], 4, 0, 0.07), tasks.RATE, N=1024, Lg=256)
+        sources = pra.SoundSource(np.array([1.0, 1.0])), pra.SoundSource(np.array([-1.0, 1.0]))
+        array.record(heard, tasks.RATE)
+        array.rake_mvdr_filters(*sources, 1e-3 * np.eye(4 * 256), delay=0.01)
+        return array.process()
+
+    digits, rows = bench.system("fsdd", "digits"), tasks.strings(bench).in_noise("white", 10).sounds[:16]
+    large = union_torch.Recognizer(digits.config.replace({"model.gaussians": 112}), digits.labels)
+    large.front_end.load_state_dict(digits.front_end.state_dict())
+    for own, small in zip(large.gmm.parameters(), digits.gmm.parameters(), strict=True):
+        own.data = small.data.repeat_interleave(7, 1) + 0.1 * torch.randn(own.shape)
+    batch = torch.nn.utils.rnn.pad_sequence(list(map(torch.tensor, rows)), True), torch.tensor(list(map(len, rows)))
+    contests = {
+        "WPE": {
+            "ours": lambda: F.wpe(spectra),
+            "nara_wpe": lambda: wpe(by_bin),
+            "nara_wpe, by bin": lambda: wpe_v8(by_bin),
+        },
+        "MVDR": {
+            "ours": partial(MVDR(tasks.RATE), sound),
+            "pyroomacoustics": with_their_mvdr,
+            "beamform": partial(MaskedMVDR(tasks.RATE), sound),
+        },
+    }
+    with torch.inference_mode():
+        observation = large.pipeline().observe(*batch)
+        contests["10,304 Gaussians"] = {
+            name: partial(large.pipeline(compensation=name).compensator, observation) for name in ("jud", "vts")
+        }
+        for job, entrants in contests.items():
+            for entrant in entrants.values():
+                entrant()
+            times = race(entrants, torch.device("cpu"))
+            for name, spent in times.items():
+                yield {
+                    "job": job,
+                    "implementation": name,
+                    "milliseconds": round(1000 * spent),
+                    "times_the_first": round(spent / next(iter(times.values())), 2),
+                }
+
+
 if __name__ == "__main__":
     before = gains_rooms, gains_arrays, gains_front_ends
     main(
@@ -315,4 +366,5 @@ if __name__ == "__main__":
         gains_training,
         gains_adaptation,
         gains_english,
+        stage_speed,
     )

@@ -183,12 +183,6 @@ def sweep_contests() -> Iterator[Contest]:
             )
 
 
-def arithmetic_contests() -> Iterator[Contest]:
-    """A large matrix product shows how much arithmetic the device can do in practice."""
-    matrix = torch.randn(2048, 2048)
-    yield Contest("matrix product of 17.2 GFLOP", {"torch": [lambda: matrix @ matrix]})
-
-
 def hold(contest: Contest, device: torch.device) -> Iterator[dict]:
     jobs, expected = {}, None
     for name, settings in contest.entrants.items():
@@ -212,7 +206,7 @@ def hold(contest: Contest, device: torch.device) -> Iterator[dict]:
             "size": contest.size,
             "implementation": name,
             "milliseconds": round(1000 * time, 2),
-            "times_ours": round(time / times.get(OURS, time), 2),
+            "times_ours": round(time / times[OURS], 2),
             "peak_megabytes": "" if in_numpy else round(peak_bytes(jobs[name], device) / 1e6, 1),
         }
 
@@ -223,7 +217,7 @@ def plot(rows: list[dict], path: Path) -> None:
     figure = Figure(figsize=(11, 9), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=(2.4, 1))
     axes = top.subplot_mosaic([["ratios"]]) | bottom.subplot_mosaic([["frames", "classes", "streams"]])
-    rivals = [row for row in rows if row["size"] == "" and row["implementation"] not in (OURS, "torch")]
+    rivals = [row for row in rows if row["size"] == "" and row["implementation"] != OURS]
     bars = axes["ratios"].barh(
         [f"{row['job']}: {row['implementation']}" for row in rivals], [row["times_ours"] for row in rivals], log=True
     )
@@ -254,7 +248,6 @@ def main() -> None:
         "hmm": hmm_contests,
         "em": em_contests,
         "sweeps": sweep_contests,
-        "peak": arithmetic_contests,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")

@@ -1,9 +1,10 @@
-"""Write the parts of the docs that come from the code: api.md, and each table between ``<!-- NAME -->`` marks.
+"""Write the parts of the docs that come from the code or the benchmarks: api.md, and the tables between marks.
 
 Run it with ``make docs``. A test fails while the docs differ from what it would write.
 """
 
 import ast
+import csv
 import inspect
 import re
 import textwrap
@@ -17,12 +18,14 @@ from union_torch.config import settings
 
 FOLDER = Path(__file__).parent
 PACKAGES = ["", ".nn", ".functional", ".systems", ".decoding", ".data", ".evaluation", ".training"]
+MACHINE = ("hardware", "torch", "triton", "billion_multiply_adds", "gigabytes")
+GAINS = ("rooms", "arrays", "front_ends", "scorers", "compensations", "masks", "training", "adaptation", "english")
 METHODS = {f"{methods.kind}s": methods for methods in registry.ALL}
 
 
 def pages() -> dict[Path, str]:
     """What each page should hold."""
-    marked = re.compile(r"(<!-- ([a-z ]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+    marked = re.compile(r"(<!-- ([a-z_ ]+) -->\n).*?(<!-- end -->)", re.DOTALL)
     found = {
         path: marked.sub(lambda match: match[1] + _marked_table(match[2]) + match[3], path.read_text("utf-8"))
         for path in FOLDER.glob("*.md")
@@ -31,11 +34,39 @@ def pages() -> dict[Path, str]:
 
 
 def _marked_table(name: str) -> str:
+    if name.startswith("table "):
+        return _measured(*name.split()[1:])
+    if name == "gains":
+        return _gains()
     if name == "settings":
         return _table(["Setting", "Default", "Meaning"], [_setting(*item) for item in settings()])
     rows = METHODS[name].rows()
     columns = 3 if any(needs for *_, needs in rows) else 2
     return _table(["Name", "What it does", "Needs"][:columns], [(f"`{row[0]}`", *row[1:columns]) for row in rows])
+
+
+def _results(name: str) -> list[dict[str, str]]:
+    with (FOLDER.parent / "benchmarks" / "results" / f"{name}.csv").open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def _measured(name: str, turned: str = "") -> str:
+    """A benchmark's results, without the columns that describe the machine."""
+    rows = _results(name)
+    columns = [column for column in rows[0] if column not in MACHINE]
+    cells = [[(own[0].upper() + own[1:]).replace("_", " ") for own in columns]]
+    cells += [[row[column] for column in columns] for row in rows]
+    header, *body = zip(*cells, strict=True) if turned else cells
+    return _table(header, body)
+
+
+def _gains() -> str:
+    lines = []
+    for row in (row for group in GAINS for row in _results(f"gains_{group}")):
+        first = row["method"] == row["baseline"]
+        change = ["", ""] if first else [row["errors_removed"].lstrip("'"), row["cost"]]
+        lines.append([row["condition"] * first, row["method"], row["word_errors"], *change])
+    return _table(["Condition", "Method", "Word errors, %", "Share of them removed, %", "Cost"], lines)
 
 
 def _setting(name: str, field) -> tuple[str, str, str]:

@@ -128,6 +128,10 @@ class AdaptiveConfig:
 class SignalConfig:
     stages: str = _setting("none", "the signal stages before the front end, joined by commas, in training and in use")
 
+    def __post_init__(self) -> None:
+        if ":" in self.stages:
+            raise ValueError("signal.stages may name no file, as a model must stand alone; give that stage in --stages")
+
 
 @dataclass(frozen=True)
 class DetectionConfig:

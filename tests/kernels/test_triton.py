@@ -24,7 +24,7 @@ on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
 @pytest.mark.parametrize(
-    ("presets", "targets"), [(["any", "digits", "enhancer"], ["sm_80", "gfx942"]), (["speakers"], ["sm_90"])]
+    ("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["speakers"], ["sm_90"])]
 )
 def test_every_kernel_compiles_for_three_gpus_without_spilling(tmp_path, presets, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"

@@ -18,7 +18,7 @@ class NMFSeparation(SpectralStage):
     Args:
         sample_rate: In Hz.
         noise: A recording of the noise alone, to learn its bases from.
-        free_bases: Without one, so many are learnt from each channel itself. More would take in the speech.
+        free_bases: Without one, so many are learnt from each channel itself.
         iterations: Of the updates.
     """
 
@@ -26,7 +26,7 @@ class NMFSeparation(SpectralStage):
     bases: Tensor
 
     def __init__(
-        self, sample_rate: int, noise: str | None = None, *, free_bases: int = 2, iterations: int = 30
+        self, sample_rate: int, noise: str | None = None, *, free_bases: int = 8, iterations: int = 30
     ) -> None:
         super().__init__(sample_rate)
         speech = parts.weights("speech-bases")["bases"].float()[: self.frame_length // 2 + 1]

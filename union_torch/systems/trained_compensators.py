@@ -89,7 +89,7 @@ def _powers(log_mel: Tensor) -> Tensor:
 class SparseImputation(TrainedCompensator):
     """Fills the covered cells from a few stretches of clean speech that fit the rest (Virtanen and others, 15.6)."""
 
-    name, exemplars, seconds, penalty, iterations = "sparse", 4000, 0.35, 1.0, 30
+    name, exemplars, seconds, penalty, iterations = "sparse", 4000, 0.35, 5.0, 30
 
     @classmethod
     def learn(cls, info: ModelInfo, clean: list[Tensor], noisy: list[Tensor]) -> dict[str, Tensor]:
