@@ -119,7 +119,10 @@ def test_a_virtual_microphone(digits_model, talk, tmp_path):
     with start(digits_model, "--microphone", "virtual", "--rate", "16000", env=environment, text=True) as process:
         heard = [process.stdout.readline().strip() for _ in talk[1]]
         process.send_signal(signal.SIGINT)
-        errors = process.communicate()[1]
+        try:
+            errors = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     assert (heard, process.returncode) == (talk[1], 130), errors
 
 

@@ -4,8 +4,10 @@ import io
 import math
 import queue
 import re
+import threading
 import warnings
 from collections.abc import Generator
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,8 +150,11 @@ def from_microphone(device: str | None, rate: int | None, channels: int | None =
             "apt install libportaudio2"
         ) from None
     blocks, lost = queue.Queue[np.ndarray](round(_WAITING_SECONDS / _BLOCK_SECONDS)), [False]
+    done = threading.Event()
 
     def keep(block: np.ndarray, _frames: int, _time: object, status: Any) -> None:
+        if done.is_set():  # PortAudio would wait forever to stop a device that always has more.
+            raise sounddevice.CallbackAbort
         lost[0] |= status.input_overflow or blocks.full()
         if not blocks.full():
             blocks.put(block.copy())
@@ -157,9 +162,9 @@ def from_microphone(device: str | None, rate: int | None, channels: int | None =
     chosen = int(device) if device and device.isdecimal() else device or None
     try:
         rate = rate or round(sounddevice.query_devices(chosen, "input")["default_samplerate"])
-        with sounddevice.InputStream(
-            rate, round(_BLOCK_SECONDS * rate), chosen, channels, "int16", callback=keep
-        ) as source:
+        source = sounddevice.InputStream(rate, round(_BLOCK_SECONDS * rate), chosen, channels, "int16", callback=keep)
+        with source, ExitStack() as first:
+            first.callback(done.set)
             while source.active or not blocks.empty():
                 if lost[0]:
                     lost[0] = False
