@@ -15,6 +15,8 @@ from union_torch.systems import Pipeline
 @pytest.fixture
 def devices(monkeypatch):
     pytest.importorskip("triton")
+    interpreted = import_module("triton.runtime.interpreter").InterpretedFunction
+    monkeypatch.setattr(interpreted, "__getitem__", lambda *_: lambda *_, **__: None)  # Meta tensors have no values.
     monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
     return import_module("devices")
 
@@ -50,14 +52,15 @@ def test_batch_seconds_bounds_a_batch(recognizer, rows, batch_sizes):
 
 def test_no_count_grows_with_the_frames(devices, recognizer, rows):
     speech = np.concatenate([row.read(8000) for row in rows])
-    for compensation in ("pmc", "wiener"):
+    for compensation in ("pmc-mask", "wiener"):
         short, long = (
-            devices.count_calls(recognizer, [speech[:n]] * 2, compensation=compensation) for n in (20_000, 100_000)
+            devices.count_calls(recognizer, [speech[:n]] * 2, compensation=compensation, detect=False)
+            for n in (20_000, 100_000)
         )
         assert short == long
 
 
-@pytest.mark.parametrize("name", ["none", "pmc", "pmc-lognormal-v", "vts", "environment"])
+@pytest.mark.parametrize("name", ["none", "pmc", "pmc-mask", "pmc-lognormal-v", "vts", "jud", "environment"])
 def test_a_full_batch_keeps_to_the_budget(devices, name):
     assert name in registry.compensators
     assert all(0.2 < devices.peak_of_a_batch(name, seconds)["peak_gib"] < 4 for seconds in (0.3, 15))

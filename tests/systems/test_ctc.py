@@ -42,7 +42,7 @@ def test_scores_and_free_reading_are_those_of_transformers_whatever_the_batch(fo
         transformers.AutoProcessor.from_pretrained(folder),
         transformers.AutoModelForCTC.from_pretrained(folder),
     )
-    for sound, result in zip(sounds, system.recognize_batch(sounds, 16_000), strict=True):
+    for sound, result in zip(sounds, system.recognize_batch(sounds, 16_000, detect=False), strict=True):
         logits = network(**processor(sound, sampling_rate=16_000, return_tensors="pt")).logits
         assert_close(system(torch.tensor(sound)[None])[0], logits.log_softmax(-1), 1e-3)
         assert (
@@ -52,7 +52,7 @@ def test_scores_and_free_reading_are_those_of_transformers_whatever_the_batch(fo
 
 def test_grammars_and_refusals(folder, tmp_path):
     system, sound = load(f"hf:{folder}"), np.random.default_rng(0).normal(size=8000) * np.linspace(0.01, 1, 8000)
-    best = system.recognize(sound, 16_000, words="ab,Ba bb,aa", n_best=5)
+    best = system.recognize(sound, 16_000, words="ab,Ba bb,aa", n_best=5, detect=False)
     assert sorted(result.text for result in (best, *best.alternatives)) == ["aa", "ab", "ba bb"]
     with pytest.raises(ValueError, match="the phrase 'cab': unknown word 'cab'"):
         system.recognize(sound, 16_000, words="ab,cab")

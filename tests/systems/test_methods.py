@@ -174,7 +174,8 @@ def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, row
     recordings = [np.r_[rng.normal(siren, 5e-4), row.read(8000)] for row in rows]
 
     def words_in_the_pause():
-        return sum(word.end < 3 for result in recognizer.recognize_batch(recordings, 8000) for word in result.words)
+        results = recognizer.recognize_batch(recordings, 8000, compensation="pmc", detect=False)
+        return sum(word.end < 3 for result in results for word in result.words)
 
     assert words_in_the_pause() <= 2
     recognizer.config = recognizer.config.replace({"constants.filler_share": 0})

@@ -52,5 +52,5 @@ def test_the_command_line_unites_and_enhances(digits_model, recognizer, rows, tm
     ]
     assert [name for name, _ in recognizer.pipeline(enhance=True, stages="union").signal.stages] == ["union"]
     assert len(inspect(recognizer, tmp_path / "two.wav", channel="union").words) == len(rows[0].text.split())
-    with pytest.raises(ValueError, match="channel must be a number from 1, or 'union'"):
+    with pytest.raises(ValueError, match="channel must be a number from 1, 'union' or"):
         recognizer.recognize(rows[0], channel="left")

@@ -35,7 +35,7 @@ def test_inspect_and_identify_give_the_same_speaker(identifier, recordings, tmp_
 
 
 def test_a_trace_holds_what_led_to_the_result(recognizer, rows):
-    pipeline, waveform = recognizer.pipeline(), rows[0].read(8000)
+    pipeline, waveform = recognizer.pipeline(detect=False), rows[0].read(8000)
     trace = pipeline.trace(rows[0])
     (batch,) = trace.batches
     assert [trace.result] == pipeline.run([rows[0]])
@@ -48,7 +48,7 @@ def test_options_are_checked_before_any_audio_is_read(recognizer, identifier):
     for system, options, message in [
         (recognizer, {"n_best": 0}, "n_best must be between"),
         (recognizer, {"stages": "louder"}, "unknown signal stage 'louder'"),
-        (recognizer, {"reject": True}, "for speaker identifiers"),
+        (identifier, {"reject": 0.5}, "must be true or false"),
         (identifier, {"n_best": 2}, "for recognisers"),
     ]:
         with pytest.raises(ValueError, match=message):

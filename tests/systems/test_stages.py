@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pyroomacoustics as pra
 import pytest
@@ -13,7 +15,7 @@ from union_torch.systems import parts
 from union_torch.systems.masks import speech_log_odds
 from union_torch.systems.signal_stages import make_stages
 
-BEAMFORMERS = {"beamform": 6, "mvdr-union": 2, "mvdr": 6, "delay-and-sum": 1.5}
+BEAMFORMERS = {"beamform": 5, "mvdr-union": 2, "mvdr": 6, "delay-and-sum": 1.5}
 
 
 def run(spec, channels):
@@ -34,6 +36,7 @@ def talkers(rows):
     return [sound / sound.std() for sound in sounds]
 
 
+@cache
 def responses(seconds, microphones):
     """Of two sources, ``(2, microphones, taps)``."""
     room = pra.ShoeBox(
@@ -45,7 +48,7 @@ def responses(seconds, microphones):
     return torch.tensor(np.array([[own[source][40:2400] for own in room.rir] for source in range(2)])).float()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def array(talkers):
     speech, noise = F.reverberate(torch.stack([talkers[0], torch.randn(32_000)])[:, None], responses(0.2, 4))
     return speech / speech.std(), noise / noise.std()

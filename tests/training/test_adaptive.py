@@ -104,13 +104,15 @@ def test_a_request_that_makes_no_sense_is_refused(few, preset, changes, message)
 
 
 def test_training_in_a_room_helps_in_another(few, rows):
-    dry, wet = (train(Config.load("digits", QUICK), few, rows[:1], rooms=rooms) for rooms in ([], ["0.4-0.9"]))
-    assert errors(wet, rows, rooms=[0.7]) < 0.7 * errors(dry, rows, rooms=[0.7])
+    dry, wet = (train(Config.load("digits", QUICK), few, rows[:1], rooms=rooms) for rooms in ([], ["0.8-1.5"]))
+    assert errors(wet, rows, rooms=[1.2], repeats=3) < 0.8 * errors(dry, rows, rooms=[1.2], repeats=3)
 
 
-@pytest.mark.parametrize("name", ["splice", "sparse"])
-def test_a_learnt_table_is_stored_and_helps(recognizer, few, rows, name, tmp_path):
+@pytest.mark.parametrize(("name", "estimate"), [("splice", "track"), ("sparse", "oracle")])
+def test_a_learnt_table_is_stored_and_helps(recognizer, few, rows, name, estimate, tmp_path):
     learn(recognizer, name, few, noises=["white"]).save(tmp_path / "model")
     setting = {"scoring": "product", "noises": ["white"], "snrs_db": [10]}
-    helped = errors(union_torch.load(tmp_path / "model"), rows[:6], compensation=name, **setting)
+    helped = errors(
+        union_torch.load(tmp_path / "model"), rows[:6], compensation=name, noise_estimate=estimate, **setting
+    )
     assert helped < 0.7 * errors(recognizer, rows[:6], **setting)

@@ -55,10 +55,10 @@ def corrupt_shares(log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | No
     """The probability that each stream is corrupt, ``(..., frames, streams)``, or NaN where the stream is."""
     known = ~log_ratios.detach().sum(-2).isnan()
     # With the classes along the last dimension, the reductions are several times faster.
-    ratios = torch.where((_present(known, lengths, mask) & known)[..., None], log_ratios.mT, 0)
+    ratios = torch.where((_present(known, lengths, mask) & known)[..., None], log_ratios.transpose(-1, -2), 0)
     corrupt = ratios.clamp_min_(-REACH).clamp_max_(REACH).neg_().sigmoid_()
     posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
-    return project(corrupt, posteriors.mT)[..., 0].where(known, math.nan)
+    return project(corrupt, posteriors.transpose(-1, -2))[..., 0].where(known, math.nan)
 
 
 def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:

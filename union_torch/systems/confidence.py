@@ -12,7 +12,7 @@ from union_torch.config import ConfidenceConfig
 def misfits(scores: Tensor, classes: Tensor) -> Tensor:
     """How far the class on each path falls behind each frame's best: 0 if it is the best, and 1 if it is average.
 
-    That share means the same for every scorer, and in noise, which flattens all the scores.
+    That share keeps its meaning in noise, which flattens all the scores.
 
     Args:
         scores: ``(batch, frames, classes)``.

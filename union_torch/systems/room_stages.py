@@ -12,7 +12,6 @@ from union_torch.systems import masks
 from union_torch.systems.signal_stages import SpectralStage
 
 _MAX_DELAY_SECONDS = 0.02
-_LEAST_PEAK = 5.0  # In deviations. Two microphones whose correlation has a lower peak hear nothing in common.
 
 
 class Dereverberation(SpectralStage):
@@ -34,6 +33,7 @@ class Beamformer(SpectralStage):
     """The base of the stages that make one channel of several. A microphone that shares no sound is left out."""
 
     joins, frame_seconds = True, 0.128
+    least_peak = 5.0  # In deviations. Two microphones whose correlation has a lower peak hear nothing in common.
 
     def treat(self, spectra: Tensor, present: Tensor, waveforms: Tensor, lengths: Tensor) -> Tensor:
         if spectra.shape[1] == 1:
@@ -51,7 +51,7 @@ class Beamformer(SpectralStage):
     def _choose(self, spectra: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         """Gains that bring the live microphones to the level of the reference, and that reference."""
         whole = spatial.covariances(spectra, present[:, None].to(spectra.real.dtype))
-        related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > _LEAST_PEAK
+        related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > self.least_peak
         best = (spatial.liveliness(spectra, present) * related.sum(-1)).argmax(-1, keepdim=True)
         power = whole.diagonal(dim1=-2, dim2=-1).real.sum(1)
         reference = torch.zeros_like(power).scatter(1, best, 1)
@@ -71,6 +71,8 @@ class Beamformer(SpectralStage):
 
 class DelayAndSum(Beamformer):
     """Brings the microphones in step for the speech, and averages them."""
+
+    least_peak = 6.0  # It cannot cancel the hiss of a dead microphone that passes by chance.
 
     def join(self, spectra: Tensor, present: Tensor, reference: Tensor, heard: Tensor, lengths: Tensor) -> Tensor:
         noise, whole = self._from_pauses(spectra.detach(), present)
