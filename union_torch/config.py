@@ -150,10 +150,10 @@ class ConfidenceConfig:
     """From misfits to probabilities. ``docs/methods.md`` defines a misfit."""
 
     threshold: float = _setting(0.1, "the confidence below which reject gives no words", 0, 1)
-    text_misfit: float = _setting(0.153, "the misfit at which a text is as likely to be wrong as right", 0, 10)
-    text_slope: float = _setting(29.6, "how fast its log-odds fall with the misfit", 0, 10_000)
-    word_misfit: float = _setting(0.173, "the misfit at which a word is as likely to be wrong as right", 0, 10)
-    word_slope: float = _setting(56.5, "how fast its log-odds fall with the misfit", 0, 10_000)
+    text_misfit: float = _setting(0.128, "the misfit at which a text is as likely to be wrong as right", 0, 10)
+    text_slope: float = _setting(38.7, "how fast its log-odds fall with the misfit", 0, 10_000)
+    word_misfit: float = _setting(0.152, "the misfit at which a word is as likely to be wrong as right", 0, 10)
+    word_slope: float = _setting(64.6, "how fast its log-odds fall with the misfit", 0, 10_000)
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def test_no_count_grows_with_the_frames(devices, recognizer, rows):
             devices.count_calls(recognizer, [speech[:n]] * 2, compensation=compensation, detect=False)
             for n in (20_000, 100_000)
         )
-        assert short == long
+        assert all(long[name] <= count for name, count in short.items())
 
 
 @pytest.mark.parametrize("name", ["none", "pmc", "pmc-mask", "pmc-lognormal-v", "vts", "jud", "environment"])

@@ -1,4 +1,4 @@
-"""The files in ``format_1`` and ``format_2`` stand for what users have stored. Never make them again: migrate them."""
+"""The files in the ``format_`` folders stand for what users have stored. Never make them again: migrate them."""
 
 import json
 import shutil
@@ -96,3 +96,10 @@ def test_format_2_gives_its_recorded_output_with_constants_of_its_own():
         assert_gives(union_torch.load(folder / f"{name}.safetensors"), FOLDER / "noisy.flac", expected[name])
     enhanced = union_torch.load(folder / "enhancer.safetensors").enhance(FOLDER / "noisy.flac")
     assert [part.std() for part in np.array_split(enhanced, 10)] == pytest.approx(expected["enhancer"], abs=2e-4)
+
+
+def test_format_3_gives_its_recorded_output_with_a_transform_and_a_table():
+    folder = FOLDER.with_name("format_3")
+    system = union_torch.load(folder / "digits.safetensors")
+    torch.testing.assert_close(system.state_dict(), load_file(folder / "digits.safetensors"), rtol=0, atol=0)
+    assert_gives(system, FOLDER / "noisy.flac", json.loads((folder / "expected.json").read_text()))

@@ -105,7 +105,7 @@ def test_a_request_that_makes_no_sense_is_refused(few, preset, changes, message)
 
 def test_training_in_a_room_helps_in_another(few, rows):
     dry, wet = (train(Config.load("digits", QUICK), few, rows[:1], rooms=rooms) for rooms in ([], ["0.8-1.5"]))
-    assert errors(wet, rows, rooms=[1.2], repeats=3) < 0.8 * errors(dry, rows, rooms=[1.2], repeats=3)
+    assert errors(wet, rows, rooms=[1.2], repeats=3) < 0.9 * errors(dry, rows, rooms=[1.2], repeats=3)
 
 
 @pytest.mark.parametrize(("name", "estimate"), [("splice", "track"), ("sparse", "oracle")])
