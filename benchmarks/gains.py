@@ -168,25 +168,20 @@ def gains_scorers(bench: Bench) -> Iterator[dict]:
 
 
 def gains_compensations(bench: Bench) -> Iterator[dict]:
-    system, forms, rows = bench.system("fsdd", "digits"), _conditions(bench, 2), bench.manifest("fsdd", "train")
-    system = learn(learn(system, "sparse", rows), "splice", rows, noises=[bench.noise(f"wide/{name}") for name in WIDE])
-    names = [
-        "pmc",
-        "pmc-v",
-        "pmc-differences",
-        "pmc-lognormal",
-        "pmc-mask",
-        "vts",
-        "jud",
-        "bpc",
-        "subtraction",
-        "wiener",
-    ]
-    names += ["vts-features", "splice", "mask-weights", "imputation", "uncertainty", "sparse"]
+    system, wide = bench.system("fsdd", "digits"), _conditions(bench, 2)["Wide-band, 5 dB"]
+    names = ["pmc", "pmc-v", "pmc-differences", "pmc-lognormal", "pmc-mask", "vts", "jud", "bpc"]
     adaptive = partial(using, system, scoring="adaptive")
     methods = {"`adaptive` alone": adaptive()} | {f"`{name}`": adaptive(compensation=name) for name in names}
-    methods["`mask-weights`, learned noise"] = adaptive(compensation="mask-weights", noise_estimate="learned")
-    yield from compare("Compensations; wide-band, 5 dB", forms["Wide-band, 5 dB"], methods)
+    yield from compare("Changing the model; wide-band, 5 dB", wide, methods)
+    posterior = partial(using, system, scoring="posterior")
+    methods = {"`posterior` alone": posterior(), "`mask-weights`": posterior(compensation="mask-weights")}
+    methods["The same, learned noise"] = posterior(compensation="mask-weights", noise_estimate="learned")
+    yield from compare("A prior for the union; rings, 0 dB", _conditions(bench, 2)["Rings, 0 dB"], methods)
+    system, rows = bench.system("fsdd", "fullband-small"), bench.manifest("fsdd", "train")
+    system = learn(learn(system, "sparse", rows), "splice", rows, noises=[bench.noise(f"wide/{name}") for name in WIDE])
+    names = ["subtraction", "wiener", "vts-features", "splice", "imputation", "uncertainty", "sparse"]
+    methods = {"Untreated": using(system)} | {f"`{name}`": using(system, compensation=name) for name in names}
+    yield from compare("Full-band model; wide-band, 5 dB", wide, methods)
     plain, ring = bench.system("fsdd", "fullband-small"), bench.noise("recorded/phone_ring_electronic")
     methods = {"Untreated": using(plain)} | {
         f"`--stages {name}`": using(plain, stages=name.replace("FILE", ring)) for name in ("nmf", "nmf:FILE", "union")

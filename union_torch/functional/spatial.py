@@ -49,7 +49,7 @@ def wpe(
         past = pad(heard, (delay + taps - 1, 0))[..., : frames + taps - 1].unfold(-1, frames, 1).flatten(1, 2)
         both, direct = torch.cat([past, heard], 1).mH.resolve_conj(), heard
         for _ in range(iterations):
-            power = _power(direct).mean(1, keepdim=True)
+            power = squared(direct).mean(1, keepdim=True)
             share = power / power.amax(-1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
             products = (past * (mask / share.clamp_min(floor))) @ both
             correlations, targets = products.tensor_split([microphones * taps], -1)
@@ -63,8 +63,9 @@ def covariances(spectra: Tensor, weights: Tensor) -> Tensor:
 
     ``weights`` broadcast to ``(..., bins, frames)``.
     """
-    by_bin = spectra.transpose(-3, -2)
-    return (by_bin * (weights / (weights.sum(-1, keepdim=True) + 1e-10))[..., None, :]) @ by_bin.mH
+    by_bin = spectra.transpose(-3, -2).contiguous()
+    shares = (weights / (weights.sum(-1, keepdim=True) + 1e-10))[..., None, :].to(by_bin.dtype)
+    return (by_bin * shares) @ by_bin.mH
 
 
 def time_delays(cross_spectra: Tensor, max_delay: int) -> tuple[Tensor, Tensor]:
@@ -95,11 +96,12 @@ def mvdr(spectra: Tensor, speech: Tensor, noise: Tensor, reference: Tensor, load
         reference: 1 for the microphone whose speech is to be given, and 0 for the others, ``(..., microphones)``.
         loading: Added to the diagonal of the noise's covariance, as a share of its mean.
     """
-    from torchaudio.functional import apply_beamforming, mvdr_weights_souden
+    from torchaudio.functional import mvdr_weights_souden
 
     scale = (speech + noise).diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + 1e-30
     noise = _loaded(noise / scale, loading, 1e-6)
-    return apply_beamforming(mvdr_weights_souden(speech / scale, noise, reference, False), spectra)
+    weights = mvdr_weights_souden(speech / scale, noise, reference, False).conj().resolve_conj()
+    return (weights[..., None, :] @ spectra.transpose(-3, -2).contiguous())[..., 0, :]
 
 
 def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: int = 3) -> Tensor:
@@ -109,7 +111,7 @@ def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: in
     mask is their prior.
     """
     microphones, present = spectra.shape[-3], present[..., None, :]
-    directions = (spectra * (_power(spectra).sum(-3, keepdim=True) + 1e-30).rsqrt()).transpose(-3, -2)
+    directions = (spectra * (squared(spectra).sum(-3, keepdim=True) + 1e-30).rsqrt()).transpose(-3, -2)
     priors = torch.stack([prior, 1 - prior]).clamp(0.01, 0.99)
     posteriors, distances = priors, torch.ones_like(priors)
     for _ in range(iterations):
@@ -135,7 +137,7 @@ def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30)
     shares = (shares / shares.sum(-1, keepdim=True))[..., None, None, :]
     products = (by_bin[..., None, :] * by_bin.conj()[..., None, :, :]).flatten(-4, -2)
     for _ in range(iterations):
-        loudness = _power(torch.stack(rows, -2) @ by_bin).sum(-3, keepdim=True).sqrt()
+        loudness = squared(torch.stack(rows, -2) @ by_bin).sum(-3, keepdim=True).sqrt()
         weights = shares / (2 * loudness.maximum(1e-4 * loudness.amax(-1, keepdim=True)) + 1e-20)
         weighted = (products @ weights[..., 0, :, :].mT.to(products.dtype)).unflatten(-2, (-1, count, count))
         for source, own in enumerate(weighted.unbind(-1)):
@@ -147,14 +149,15 @@ def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30)
     return torch.stack(rows, -2)
 
 
-def liveliness(spectra: Tensor, present: Tensor) -> Tensor:
+def liveliness(powers: Tensor, present: Tensor) -> Tensor:
     """How far each microphone's loud frames lie above its mean in the log, which is near 0 for hiss or silence."""
-    energy = (_power(spectra).sum(-2) + 1e-20).log()
+    energy = (powers.sum(-2) + 1e-20).log()
     mean = (energy * present[..., None, :]).sum(-1, keepdim=True) / present.sum(-1)[..., None, None]
     return ((energy - mean).relu() * present[..., None, :]).sum(-1) / present.sum(-1, keepdim=True)
 
 
-def _power(spectra: Tensor) -> Tensor:
+def squared(spectra: Tensor) -> Tensor:
+    """The power, several times faster than through ``abs``."""
     return spectra.real.square() + spectra.imag.square()
 
 

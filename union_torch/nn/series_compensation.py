@@ -30,13 +30,13 @@ class JUD(VTS):
 
     def __init__(self, front_end: FrontEnd, classes: int = 128, iterations: int = 2, *, floor: float = 1.0) -> None:
         super().__init__(front_end, iterations, floor=floor)
-        self.classes = classes
+        self.classes, self._unfloored = classes, PMC(front_end, variances=True, floor=0)
         self._members: Tensor | None = None
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
         noise, gain = self.estimate(mixtures.collapsed(), noise, features, lengths)
         (members, clean), front_end = self._classes(mixtures), self.front_end
-        noisy, statics = PMC.forward(self, clean, noise, gain=gain), front_end.to_kinds(self.louder(clean, gain).means)
+        noisy, statics = self._unfloored(clean, noise, gain=gain), front_end.to_kinds(self.louder(clean, gain).means)
         share = compensation.speech_share(statics, noise.mean[:, None, None], self.inverse)
         slopes = front_end.to_streams((share @ (front_end.transform.T * self.inverse))[..., None, :].expand_as(statics))
         squares = slopes.square().maximum(_LEAST_CORRELATION**2 * (noisy.log_variances - clean.log_variances).exp())

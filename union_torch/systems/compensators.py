@@ -39,7 +39,7 @@ class Compensator:
 
 
 class ModelCompensator(Compensator):
-    """One that gives each recording a model of its own."""
+    """One that gives each recording a model of its own, or works through every Gaussian with no fused kernel."""
 
     @property
     def values_a_gaussian(self) -> int:
@@ -102,19 +102,23 @@ class VTS(ModelCompensator):
         return super().values_a_gaussian + 3 * len(self._vts.front_end.transform) ** 2 * (type(self._vts) is nn.VTS)
 
 
-class VTSFeatures(Compensator):
+class VTSFeatures(ModelCompensator):
     def __call__(self, observation: Observation) -> Observation:
         inputs = observation.mixtures, observation.noise, observation.features, observation.lengths, observation.log_mel
         return replace(observation, log_mel=nn.VTSEnhancement(self.info.linear_front_end)(*inputs))
 
 
-class BPC(Compensator):
+class BPC(ModelCompensator):
     def __init__(self, info: ModelInfo, prior: Literal["gaussian", "uniform"] = "gaussian") -> None:
         super().__init__(info)
         self._bpc = nn.BPC(info.linear_front_end, prior)
 
     def __call__(self, observation: Observation) -> Observation:
         return observation.with_evidence(self._bpc(observation.mixtures, observation.features))
+
+    @property
+    def values_a_gaussian(self) -> int:
+        return super().values_a_gaussian * (self._bpc.prior == "uniform")
 
 
 class JointBPC(PMC):
@@ -132,7 +136,7 @@ class Wiener(Compensator):
         return replace(observation, log_mel=nn.WienerFilter()(observation.log_mel, observation.noise))
 
 
-class MissingData(Compensator):
+class MissingData(ModelCompensator):
     def __init__(self, info: ModelInfo, bounded: bool = True, soft: bool = False) -> None:
         super().__init__(info)
         self._score, self._soft = nn.MissingData(info.linear_front_end, bounded=bounded), soft
@@ -144,7 +148,7 @@ class MissingData(Compensator):
         )
 
 
-class MaxModel(Compensator):
+class MaxModel(ModelCompensator):
     def __call__(self, observation: Observation) -> Observation:
         inputs = observation.mixtures, observation.features, observation.lengths, observation.noise
         return observation.with_evidence(nn.MaxModel(self.info.linear_front_end)(*inputs))
@@ -173,7 +177,7 @@ class MaskedPMC(PMC):
         return compensated.with_prior(constants.mask_trust * log_odds)
 
 
-class Imputation(Compensator):
+class Imputation(ModelCompensator):
     def __init__(self, info: ModelInfo, uncertain: bool = False) -> None:
         super().__init__(info)
         self._impute = nn.Imputation(info.linear_front_end)

@@ -2,28 +2,27 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from union_torch import nn
 from union_torch.functional import fragments
 from union_torch.functional.cues import harmonicity
-from union_torch.functional.features import power_spectrum
+from union_torch.functional.features import frame_mask, power_spectrum
 from union_torch.functional.gaussian import log_normal, sum_streams
 from union_torch.functional.spectra import smooth
 from union_torch.nn.front_ends import divide
 from union_torch.nn.mixtures import DensityEvidence
-from union_torch.systems.compensators import Compensator
+from union_torch.systems.compensators import ModelCompensator
 from union_torch.systems.observation import ModelInfo, Observation
 
 _MOST_BANDS, _MOST_VALUES = 6, 1 << 26
 
 
-class FragmentDecoding(Compensator):
+class FragmentDecoding(ModelCompensator):
     """Cuts what stands above the steady noise into fragments, and lets a search call each speech or noise.
 
     The result is the missing-data evidence of the best labels, so any scorer and grammar can follow.
     """
-
-    noise_cost = 0.0  # For each cell of a fragment that is called noise.
 
     def __init__(self, info: ModelInfo) -> None:
         super().__init__(info)
@@ -60,7 +59,7 @@ class FragmentDecoding(Compensator):
         power = power_spectrum(observation.waveforms.to(log_mel.dtype), front_end.window, front_end.hop_length)
         bands, bin_hz = self._channel_bands.to(log_mel.dtype), front_end.sample_rate / 2 / (power.shape[-1] - 1)
         voiced = harmonicity(power, front_end.filters @ bands, bin_hz)
-        present = torch.arange(log_mel.shape[1], device=log_mel.device) < observation.lengths[:, None]
+        present = frame_mask(observation.lengths, log_mel.shape[1])
         return fragments.fragment_starts((log_mel.clamp_max(60).exp() @ bands).log(), smooth(voiced, present, 3))
 
     def _emissions(
@@ -72,9 +71,11 @@ class FragmentDecoding(Compensator):
         assert isinstance(speech, DensityEvidence)
         assert isinstance(noise, DensityEvidence)
         mean, variance = model.moments()
-        offsets = front_end.to_kinds(log_normal(features, mean, variance.log()) * speech.extras[0])
-        offsets = front_end.to_streams(torch.cat([-self.noise_cost * mask[..., None, :], offsets[..., 1:, :]], -2))
-        offsets, found = sum_streams(offsets, front_end.streams), []
+        densities = front_end.to_kinds(log_normal(features, mean, variance.log()) * speech.extras[0])
+        offsets, found = (
+            sum_streams(front_end.to_streams(pad(densities[..., 1:, :], (0, 0, 1, 0))), front_end.streams),
+            [],
+        )
         for (frames, kept), (_, covered) in zip(speech.gaussians(model), noise.gaussians(model), strict=True):
             if not model.shared:
                 kept, covered = ((part + model.log_weights).logsumexp(-2, keepdim=True) for part in (kept, covered))

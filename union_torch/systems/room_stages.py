@@ -32,16 +32,17 @@ class Dereverberation(SpectralStage):
 class Beamformer(SpectralStage):
     """The base of the stages that make one channel of several. A microphone that shares no sound is left out."""
 
-    joins, frame_seconds = True, 0.128
+    joins, frame_seconds, overlap = True, 0.128, 2
     least_peak = 5.0  # In deviations. Two microphones whose correlation has a lower peak hear nothing in common.
 
     def treat(self, spectra: Tensor, present: Tensor, waveforms: Tensor, lengths: Tensor) -> Tensor:
         if spectra.shape[1] == 1:
             warnings.warn("a beamformer needs several channels, so one channel is left as it is", stacklevel=2)
             return spectra
+        spectra = spectra.transpose(1, 2).contiguous().transpose(1, 2)  # Each bin's matrix then lies together.
         with torch.no_grad():
             gains, reference = self._choose(spectra, present)
-        spectra, heard = spectra * gains[..., None, None], (waveforms * reference[..., None]).sum(1)
+        spectra, heard = spectra * gains[..., None, None].to(spectra.dtype), (waveforms * reference[..., None]).sum(1)
         return self.join(spectra, present, reference, heard, lengths)[:, None]
 
     def join(self, spectra: Tensor, present: Tensor, reference: Tensor, heard: Tensor, lengths: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ class Beamformer(SpectralStage):
         """Gains that bring the live microphones to the level of the reference, and that reference."""
         whole = spatial.covariances(spectra, present[:, None].to(spectra.real.dtype))
         related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > self.least_peak
-        best = (spatial.liveliness(spectra, present) * related.sum(-1)).argmax(-1, keepdim=True)
+        best = (spatial.liveliness(spatial.squared(spectra), present) * related.sum(-1)).argmax(-1, keepdim=True)
         power = whole.diagonal(dim1=-2, dim2=-1).real.sum(1)
         reference = torch.zeros_like(power).scatter(1, best, 1)
         alive = related.take_along_dim(best[..., None], 1)[:, 0] & (power > 1e-8 * power.gather(1, best))
@@ -64,7 +65,7 @@ class Beamformer(SpectralStage):
 
     def _from_pauses(self, spectra: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance of the noise in the frames with the least speech, and that of all the frames."""
-        quiet = pauses((spectra.detach().abs().square().sum(1) + 1e-10).log().mT, present.sum(-1))
+        quiet = pauses((spatial.squared(spectra.detach()).sum(1) + 1e-10).log().mT, present.sum(-1))
         noise, whole = (spatial.covariances(spectra, own[:, None].to(spectra.real.dtype)) for own in (quiet, present))
         return noise, whole
 
@@ -92,7 +93,7 @@ class MVDR(Beamformer):
 class MaskedMVDR(Beamformer):
     """MVDR with speech and noise told apart cell by cell: by the learned mask, and then by their directions."""
 
-    rounds, loading = 3, 1e-3
+    overlap, rounds, loading = 4, 3, 1e-3
 
     def join(self, spectra: Tensor, present: Tensor, reference: Tensor, heard: Tensor, lengths: Tensor) -> Tensor:
         with torch.no_grad():

@@ -35,7 +35,8 @@ _DETECTED, _MOST_MISSED = 100, 0.1
 def _pipelines(system: System) -> dict[str, Pipeline]:
     """The scorers alone, and with one compensation, which stands for all. Each is under the name of its value."""
     default = system.pipeline()
-    candidates = (default.compensation, "missing-soft", "pmc", "wiener")
+    # The mask leaves so few insertions that the best penalty for it is ill defined.
+    candidates = (default.compensation.replace("pmc-mask", "pmc"), "missing-soft", "pmc", "wiener")
     suitable = (name for name in candidates if name != NONE and any(_suitable(system, ["adaptive"], name)))
     pipelines = {}
     for compensation in dict.fromkeys([NONE, next(suitable, NONE)]):
