@@ -8,8 +8,6 @@ the small models are kept in the work folder.
 
 import hashlib
 import json
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +19,7 @@ import tasks
 import torch
 from common import race
 from corpora import Bench, main, recipe
+from costs import run
 from pretrained import WAV2VEC2
 from tasks import RATE, Task
 
@@ -132,9 +131,8 @@ def english_union(bench: Bench) -> Iterator[dict]:
 
 
 _PEAK = """
-import resource, sys, union_torch
+import sys, union_torch
 union_torch.load("english").recognize_batch(sys.argv[2:], grammar=sys.argv[1])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
 """
 
 
@@ -163,9 +161,9 @@ def english_speed(bench: Bench) -> Iterator[dict]:
             for name, seconds in race(jobs, torch.device("cpu")).items()
         }
         files = map(str, sorted((bench.data / "an4/wav/an4test_clstk").rglob("*.wav")))
-        peak = subprocess.check_output([sys.executable, "-c", _PEAK, task.grammar, *files], text=True)
+        peak = run("-c", _PEAK, task.grammar, *files)[1]
         sizes = {"words": size, "states": graph.num_states, "arcs": len(graph.sources)}
-        yield sizes | {"compile_seconds": round(compile_seconds, 2)} | speeds | {"peak_mb": int(peak)}
+        yield sizes | {"compile_seconds": round(compile_seconds, 2)} | speeds | {"peak_mb": peak}
 
 
 if __name__ == "__main__":
