@@ -27,12 +27,20 @@ def figures(sentence):
     ]
 
 
+def test_english():
+    assert table("Words right") == [
+        [measured("english", column, task=task, recogniser=name) for column in ("clean", "band 0 dB", "wide 10 dB")]
+        for task in ("commands", "an4")
+        for name in ("PocketSphinx", "english")
+    ]
+
+
 def test_digits():
     methods = [
         "digits-fullband product none",
         "digits-fullband product pmc",
         "digits posterior none",
-        "digits adaptive pmc",
+        "digits adaptive pmc-mask",
     ]
     noises = [("clean", ""), ("band", "0.0"), ("recorded", "10.0"), ("recorded", "0.0"), ("wide", "10.0")]
     for row, (model, scoring, compensation) in zip(table("Digit strings"), map(str.split, methods), strict=True):
@@ -42,8 +50,9 @@ def test_digits():
 
 
 def test_speakers_are_compared_like_with_like():
-    where = {"noise": "recorded", "snr_db": "10.0", "compensation": "pmc"}
-    expected = [measured("an4", "accuracy", model=model, **where) for model in ("speakers", "speakers-fullband")]
+    where = {"noise": "recorded", "snr_db": "10.0"}
+    methods = {"speakers": "pmc-broad", "speakers-fullband": "pmc"}
+    expected = [measured("an4", "accuracy", model=model, compensation=own, **where) for model, own in methods.items()]
     assert figures("names #% and a full-band model with PMC #%") == pytest.approx(expected, abs=0.5)
 
 

@@ -27,6 +27,7 @@ from union_torch.kernels.triton.recursion import (
     sorted_backward,
     sorted_forward,
     tape_programs,
+    unrolled_orders,
 )
 
 _SCRATCH = 1 << 25
@@ -107,9 +108,7 @@ def _or_zero(offsets: Tensor | None, features: Tensor, streams: tuple[int, ...])
 
 
 def _constants(like: Tensor, streams: tuple[int, ...], orders: int) -> dict[str, Any]:
-    """An unrolled kernel works out half the orders or all of them, so that a model needs only two."""
-    if network(len(streams), orders) is not None:
-        orders = len(streams) // 2 + 1 if orders <= len(streams) // 2 + 1 else len(streams)
+    orders = unrolled_orders(len(streams), orders)
     return constants(like, streams) | {"ORDERS": orders, "NETWORK": network(len(streams), orders)}
 
 

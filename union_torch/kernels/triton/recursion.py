@@ -17,6 +17,13 @@ def network(streams: int, orders: int) -> tuple[int, ...] | None:
     return tuple(wire for pair in comparators(streams, orders - 1) for wire in pair)
 
 
+def unrolled_orders(streams: int, orders: int) -> int:
+    """An unrolled kernel works out half the orders or all of them, so that a model needs only two."""
+    if streams > MAX_SORTED_STREAMS:
+        return orders
+    return streams // 2 + 1 if orders <= streams // 2 + 1 else streams
+
+
 @triton.jit
 def ratio(log_ratio):
     """``exp`` of a value that is at most zero but for rounding. The ratio of two impossible events is zero."""

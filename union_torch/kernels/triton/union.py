@@ -19,13 +19,14 @@ from union_torch.kernels.triton.recursion import (
     sorted_backward,
     sorted_forward,
     tape_programs,
+    unrolled_orders,
 )
 
 
 def forward(scores: Tensor, union: Tensor) -> None:
     rows, orders = union.shape
-    constants = _constants(scores, orders)
-    launch(_log_union_forward, triton.cdiv(rows, constants["BLOCK"]), scores, union, rows, **constants)
+    constants = _constants(scores, unrolled_orders(scores.shape[1], orders))
+    launch(_log_union_forward, triton.cdiv(rows, constants["BLOCK"]), scores, union, rows, orders, **constants)
 
 
 def backward(grad: Tensor, scores: Tensor, grad_scores: Tensor) -> None:
@@ -60,16 +61,18 @@ def _unite(scores, live, tape, STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETW
     return tops, factors, steps
 
 
-@triton.jit(do_not_specialize=["rows"])
+@triton.jit(do_not_specialize=["rows", "orders"])
 def _log_union_forward(
-    scores, union, rows, STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr
+    scores, union, rows, orders, STREAMS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr
 ):
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     tops, factors, _ = _unite(scores + row * STREAMS, row < rows, None, STREAMS, ORDERS, NETWORK)
     for m in tl.static_range(ORDERS):
         # Order 0 holds every stream, so it is NaN if any of them is.
         tl.store(
-            union + row * ORDERS + m, tl.where(tops[0] == tops[0], tops[m] + tl.log(factors[m]), tops[0]), row < rows
+            union + row * orders + m,
+            tl.where(tops[0] == tops[0], tops[m] + tl.log(factors[m]), tops[0]),
+            (row < rows) & (m < orders),
         )
 
 
