@@ -18,7 +18,7 @@ from union_torch.systems.recordings import Manifest, read_rows
 from union_torch.systems.signal_stages import stage_names
 
 S = TypeVar("S", bound=System)
-_SCREENED, _FINALISTS = 40, 6
+_SCREENED, _FINALISTS = 40, 10
 _SCORERS = ("product", "posterior", "adaptive", "segment+adaptive")
 _ONE_MICROPHONE, _ARRAYS = ("union", "dereverberate", "nmf"), ("beamform", "dereverberate,beamform", "delay-and-sum")
 
