@@ -165,6 +165,7 @@ def test_deterministic_mode_gives_the_same_bits_twice(backend):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="fake CUDA tensors ask for a driver when they are indexed")
 def test_triton_is_the_default_on_cuda():
     with FakeTensorMode(), Calls() as calls, torch.device("cuda"):
         graph = Graph(*torch.zeros(2, 5, dtype=torch.long), torch.zeros(5), torch.zeros(3), torch.zeros(3))

@@ -58,11 +58,18 @@ def hmm_posteriors(
         inputs, *rest = kernel_arguments(per_state, graph, lengths)
         backend = backends.choose(backend, emissions)
         if backend == "reference":
-            posteriors = torch.func.grad(lambda inputs: reference.hmm_forward(inputs, *rest).sum())(inputs)
+            posteriors = _by_gradient(inputs, *rest)
         else:
             scores, alphas = kernel.hmm_forward(inputs, *rest, backend)
             posteriors, _ = kernel.hmm_backward(torch.ones_like(scores), alphas, scores, *rest[:4], rest[5], backend)
     return posteriors.reshape(per_state.shape)
+
+
+def _by_gradient(emissions: Tensor, *rest: Tensor) -> Tensor:
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():  # There, torch 2.9 gives zeros.
+        with torch.inference_mode(False), torch.no_grad():
+            return _by_gradient(emissions.clone(), *(part.clone() for part in rest))
+    return torch.func.grad(lambda inputs: reference.hmm_forward(inputs, *rest).sum())(emissions)
 
 
 def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> BestPaths:
