@@ -174,7 +174,8 @@ def evaluate(
                 row, truth = recordings[index][:2]
                 outcome = spelt(truth), spelt(getattr(result, system.truth_column) or ""), result.order_counts
                 fields: tuple[Any, ...] = (*names, condition.name, condition.snr_db, *outcome)
-                found[index].append(Trial(row, *fields, **_speaker_scores(result, truth) | {"seconds": seconds}))
+                further: dict[str, Any] = {"seconds": seconds, **_speaker_scores(result, truth)}
+                found[index].append(Trial(row, *fields, **further))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]
 
 
