@@ -113,11 +113,13 @@ def recommend(
     if stages is None:
         best, added = screen.best(start), _ONE_MICROPHONE + _ARRAYS * _several_microphones(system, sample, conditions)
         screen.run("signal stages", (best._replace(stages=_joined(f"{name},{start.stages}")) for name in added))
+    screened = screen.ranked()
     if len(sample) == len(rows):
-        return list(screen.ranked().values())
+        return list(screened.values())
     final = _Contest(system, rows, current, conditions, progress)
-    final.run("the best", list(screen.ranked())[:_FINALISTS])
-    return [*final.ranked().values(), *(one for method, one in screen.ranked().items() if method not in final.ranked())]
+    final.run("the best", list(screened)[:_FINALISTS])
+    best_few = final.ranked()
+    return [*best_few.values(), *(one for method, one in screened.items() if method not in best_few)]
 
 
 class _Contest:

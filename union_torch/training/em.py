@@ -14,7 +14,7 @@ from union_torch.training.corpus import Batch
 from union_torch.training.statistics import Statistics, flat_start, split_gaussians
 
 _FIRST_FLOOR = 4.0
-_MIN_VARIANCE = 1e-6  # For a dimension that never changes, where a share of its variance is no floor.
+MIN_VARIANCE = 1e-6  # For a dimension that never changes, where a share of its variance is no floor.
 
 
 class EMTraining(LightningModule):
@@ -67,7 +67,7 @@ class EMTraining(LightningModule):
         """
         remaining = max(0, 1 - (epoch + 1) / self.settings.initial_iterations)
         share = _FIRST_FLOOR**remaining * max(self.settings.variance_floor, 1e-9) ** (1 - remaining)
-        return (self.variance * share).clamp_min(_MIN_VARIANCE)
+        return (self.variance * share).clamp_min(MIN_VARIANCE)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.clock], lr=0)

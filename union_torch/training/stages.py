@@ -1,6 +1,6 @@
 """The stages of training that each kind of system goes through."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,14 +14,12 @@ from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.systems.acoustic_models import make_gmm
 from union_torch.systems.loading import AnyModel
-from union_torch.training.cmllr import train_across_speakers
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Batches
-from union_torch.training.em import EMTraining
+from union_torch.training.em import MIN_VARIANCE, EMTraining
 from union_torch.training.fitting import Fitter
 from union_torch.training.gradient import GradientTraining
 from union_torch.training.means import accumulate, copy_classes, map_means
-from union_torch.training.noise_adaptive import train_across_noises
 
 _ALIGNER_GAUSSIANS = 4
 _DURATION_BATCHES = 200  # Plenty for a histogram.
@@ -74,15 +72,12 @@ class Stages:
             self.em("density", model.density, corpus)
         return None if gmm is model else gmm
 
-    def adaptive(self, corpus: Corpus, noisy_waveforms: Corpus) -> None:
-        """A few rounds that follow EM, if the config asks for them. They are short, and keep no checkpoints."""
-        system, config = self.system, self.system.config
+    def adaptive(self, train: Callable[[Recognizer, Corpus, int, Tensor], None], corpus: Corpus, rounds: int) -> None:
+        """A few rounds of adaptive training after EM. They are short, and keep no checkpoints."""
+        system = self.system
         assert isinstance(system, Recognizer)
-        floor = (self.moments[1] * config.training.variance_floor).clamp_min(1e-6).to(system.device)
-        if config.adaptive.speaker_rounds:
-            train_across_speakers(system, corpus, config.adaptive.speaker_rounds, floor)
-        if config.adaptive.noise_rounds:
-            train_across_noises(system, noisy_waveforms, config.adaptive.noise_rounds, floor)
+        floor = (self.moments[1] * system.config.training.variance_floor).clamp_min(MIN_VARIANCE)
+        train(system, corpus, rounds, floor.to(system.device))
 
     def gradients(self, data: Batches, aligner: DiagonalGMM | None) -> None:
         settings = self.system.config.gradient

@@ -24,11 +24,13 @@ from union_torch.systems.recognizer import MAX_WORDS
 from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
 from union_torch.systems.signal_chain import SignalChain
 from union_torch.training.alignment import class_means
+from union_torch.training.cmllr import train_across_speakers
 from union_torch.training.corpus import Augmentation, Corpus, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
 from union_torch.training.frames import train_on_frames
 from union_torch.training.learning import check_table, learn_table, trained_kind
+from union_torch.training.noise_adaptive import train_across_noises
 from union_torch.training.phones import make_aligner, tie_contexts
 from union_torch.training.stages import Stages
 from union_torch.training.tuning import check_detector, choose_open_penalty, choose_penalties, choose_thresholds
@@ -190,10 +192,13 @@ def _run(
         augmentations += noisy
     corpus, aligner = make_corpus(system, recordings, store, augmentations, seed=seed), None
     if isinstance(system, Recognizer):
-        aligner, frames = stages.words(corpus), system.config.training.batch_frames
-        stages.adaptive(
-            corpus, Corpus(system, recordings, frames, store, augmentations + noisy, waveforms=True, seed=seed)
-        )
+        aligner, adaptive = stages.words(corpus), system.config.adaptive
+        if adaptive.speaker_rounds:
+            stages.adaptive(train_across_speakers, corpus, adaptive.speaker_rounds)
+        if adaptive.noise_rounds:
+            frames = system.config.training.batch_frames
+            sounds = Corpus(system, recordings, frames, store, augmentations + noisy, waveforms=True, seed=seed)
+            stages.adaptive(train_across_noises, sounds, adaptive.noise_rounds)
     elif isinstance(system, Enhancer):
         stages.em("prior", system.gmm, corpus)
     elif "gaussians" in system.provides:
