@@ -42,6 +42,7 @@ class Backend:
                 "marginal",
                 "gmm_marginal",
                 "corruption",
+                "class_total",
                 "wiener",
             ):
                 if find_spec(path := f"union_torch.kernels.{other}.{module}"):

@@ -10,6 +10,7 @@ from torch import Tensor
 from union_torch.functional._checks import can_inspect, check_order, compute_dtype, resolve_lengths
 from union_torch.kernels import backends, marginal
 from union_torch.kernels import union as kernel
+from union_torch.kernels.class_total import class_total
 from union_torch.kernels.reference import union as reference
 from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
 
@@ -91,17 +92,26 @@ def marginal_union(union: Tensor, streams: int | Tensor, log_order_prior: Tensor
     return sum_orders(_by_order(union, dtype).add_((log_prior.to(dtype).log_softmax(-1) - log_subsets)[..., None]))
 
 
+def class_average(scores: Tensor, backend: str | None = None) -> Tensor:
+    """The log of each stream's mean likelihood: ``(..., classes, streams) -> (..., streams)``.
+
+    It is always finite, so that it can be subtracted from a stream that is impossible.
+    """
+    scores = scores.to(compute_dtype(scores=scores))
+    totals = backends.call(class_total, scores) if backends.choose(backend, scores) == "cpu" else logsumexp(scores, -2)
+    return torch.where(totals.isfinite(), totals, 0) - math.log(scores.shape[-2])
+
+
 def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend: str) -> UnionScores:
     """:func:`marginal_union` of all the orders of ``scores (..., classes, streams)`` less ``offsets (..., streams)``,
     in one operator of a compiled back end.
     """
     dtype = compute_dtype(scores=scores, background=offsets)
     offsets = mark_absent(offsets, mask).to(dtype)
-    scores = torch.broadcast_tensors(scores.to(dtype), offsets[..., None, :])[0]
-    rows, streams = math.prod(scores.shape[:-2]), scores.shape[-1]
-    offsets = offsets.expand(*scores.shape[:-2], streams)
-    counts = count_present(mask, offsets, streams).to(dtype).reshape(rows)
-    arguments = scores.reshape(rows, *scores.shape[-2:]), offsets.reshape(rows, streams), counts
+    if (shape := torch.broadcast_tensors(scores, offsets[..., None, :])[0].shape) != scores.shape:
+        scores = scores.expand(shape)
+    offsets = offsets.expand(*shape[:-2], shape[-1])
+    arguments = scores.to(dtype), offsets, count_present(mask, offsets, scores.shape[-1]).to(dtype)
     return marginal_results(backends.call(marginal.marginal_union, *arguments, backend), scores.shape[:-1], mask)
 
 

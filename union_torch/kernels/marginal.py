@@ -27,10 +27,11 @@ def quadrature(streams: int, dtype: torch.dtype, device: torch.device) -> Tensor
 
 @operator
 def marginal_union(scores: Tensor, offsets: Tensor, counts: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-    """``scores`` are ``(frames, classes, N)``."""
+    """``scores`` are ``(..., classes, N)``. They come in their own shape, as autograd adds to no view in place."""
     results = _empty_results(scores)
     if results[0].numel():
-        implementation(backend, "marginal").forward(*contiguous(scores, offsets, counts), *results)
+        inputs = contiguous(scores[None].flatten(0, -3), offsets, counts)
+        implementation(backend, "marginal").forward(*inputs, *results)
     return results
 
 
@@ -39,12 +40,13 @@ def marginal_union_backward(grad: Tensor, scores: Tensor, offsets: Tensor, count
     grad_scores = _empty_gradient(grad, scores)
     if grad.numel():
         nodes = quadrature(scores.shape[-1], scores.dtype, scores.device)
-        implementation(backend, "marginal").backward(*contiguous(scores, offsets, counts, grad), nodes, grad_scores)
+        inputs = contiguous(scores[None].flatten(0, -3), offsets, counts, grad)
+        implementation(backend, "marginal").backward(*inputs, nodes, grad_scores)
     return grad_scores
 
 
 def _empty_results(scores: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return scores.new_empty(scores.shape[:2]), scores.new_empty(scores.shape[:2])
+    return scores.new_empty(scores.shape[:-1]), scores.new_empty(scores.shape[:-1])
 
 
 def _empty_gradient(grad: Tensor, scores: Tensor, *_: Any) -> Tensor:
@@ -59,7 +61,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
     grad_scores = marginal_union_backward(grad, *ctx.saved_tensors, ctx.backend)
-    return grad_scores, -grad_scores.sum(1) if ctx.needs_input_grad[1] else None, None, None
+    return grad_scores, -grad_scores.sum(-2) if ctx.needs_input_grad[1] else None, None, None
 
 
 @operator

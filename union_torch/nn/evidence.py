@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import UnionScores, log_union
-from union_torch.functional.union import fused_marginal
+from union_torch.functional.union import class_average, fused_marginal
 from union_torch.kernels import backends
 from union_torch.kernels.marginal import MAX_STREAMS
-from union_torch.kernels.reference.logspace import finite_or_zero
 
 
 class Evidence(ABC):
@@ -20,6 +19,11 @@ class Evidence(ABC):
     @property
     @abstractmethod
     def num_streams(self) -> int: ...
+
+    @property
+    def rows(self) -> torch.Size | None:
+        """The leading dimensions of the scores, if they are known. A layer checks masks against them."""
+        return None
 
     @abstractmethod
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
@@ -36,7 +40,7 @@ class Evidence(ABC):
         """Each stream's score alone, ``(..., classes, streams)``. With ``coarse``, a cheap approximation will do."""
 
     def class_average(self) -> Tensor:
-        """The log of each stream's mean likelihood over the classes, ``(..., streams)``. It carries no gradient."""
+        """The log of each stream's mean likelihood over the classes, ``(..., streams)``."""
         return class_average(self.per_stream())
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
@@ -46,11 +50,6 @@ class Evidence(ABC):
     def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
         """The probability that each stream is corrupt, ``(..., streams)``, if there is a fused operator for it."""
         return None
-
-
-def class_average(scores: Tensor) -> Tensor:
-    scores = scores.detach()
-    return finite_or_zero(scores.logsumexp(-2)) - math.log(scores.shape[-2])
 
 
 def marginal_backend(backend: str | None, tensor: Tensor, streams: int) -> str | None:
@@ -74,6 +73,13 @@ class StreamScores(Evidence):
     @property
     def num_streams(self) -> int:
         return self.scores.shape[-1]
+
+    @property
+    def rows(self) -> torch.Size:
+        return self.scores.shape[:-2]
+
+    def class_average(self) -> Tensor:
+        return class_average(self.scores, self.backend)
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         scores = self.per_stream()
@@ -105,6 +111,13 @@ class EvidenceWithPrior(Evidence):
     def num_streams(self) -> int:
         return self.evidence.num_streams
 
+    @property
+    def rows(self) -> torch.Size | None:
+        return self.evidence.rows
+
+    def class_average(self) -> Tensor:
+        return self.evidence.class_average()
+
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         return self.evidence.union(max_order, -self.log_odds if offsets is None else offsets - self.log_odds, weights)
 
@@ -121,6 +134,9 @@ class EvidenceWithPrior(Evidence):
 @dataclass(frozen=True)
 class ShiftedEvidence(EvidenceWithPrior):
     """Evidence with ``log_odds (streams,)`` added to each stream's own score, as the Jacobian of a transform is."""
+
+    def class_average(self) -> Tensor:
+        return self.evidence.class_average() + self.log_odds
 
     def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
         return self.evidence.corruption(offsets - self.log_odds, mask)

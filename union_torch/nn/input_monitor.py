@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import project
 from union_torch.functional.gaussian import sum_streams
-from union_torch.nn.unions import class_average
+from union_torch.functional.union import class_average
 
 _SHRINKAGE = 0.05  # The share of its variance that each feature is given again, so that no direction is too strict.
 _ABOVE, _BELOW, _SLOPE = 2.5, 4.0, 3.0  # Deviations at which the odds are even, and nats for each further one.

@@ -16,7 +16,7 @@ from union_torch.functional.gaussian import gmm_corruption, gmm_marginal, log_no
 from union_torch.functional.union import mark_absent
 from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
-from union_torch.nn.evidence import Evidence, StreamScores, class_average, marginal_backend
+from union_torch.nn.evidence import Evidence, StreamScores, marginal_backend
 
 _CHUNK_VALUES = {"cpu": 1 << 19}  # On a CPU the temporaries should fit the cache.
 _LARGE_CHUNK_VALUES = 1 << 25
@@ -89,6 +89,10 @@ class _GaussianEvidence(Evidence):
     def num_streams(self) -> int:
         return len(self.mixtures.streams)
 
+    @property
+    def rows(self) -> torch.Size:
+        return self.features.shape[:-1]
+
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         model = self.mixtures
         return gmm_union(
@@ -124,12 +128,11 @@ class _GaussianEvidence(Evidence):
         """All the classes are scored as one mixture, which saves a logarithm and a store for each."""
         model = self.mixtures
         means, log_variances, log_weights = (
-            part.detach().flatten(-3, -2).unsqueeze(-3)
-            for part in (model.means, model.log_variances, model.log_weights)
+            part.flatten(-3, -2).unsqueeze(-3) for part in (model.means, model.log_variances, model.log_weights)
         )
         pooled = replace(model, means=means, log_variances=log_variances, log_weights=log_weights)
-        scores = _GaussianEvidence(pooled, self.features.detach()).per_stream()
-        return class_average(scores) - math.log(model.means.shape[-3])
+        scores = _GaussianEvidence(pooled, self.features).per_stream()[..., 0, :]
+        return torch.where(scores.isfinite(), scores, 0) - math.log(model.means.shape[-3])
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         if coarse:
@@ -178,6 +181,10 @@ class DensityEvidence(Evidence):
     @property
     def num_streams(self) -> int:
         return len(self.mixtures.streams)
+
+    @property
+    def rows(self) -> torch.Size:
+        return self.features.shape[:-1]
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         model = self.mixtures

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
 from union_torch.functional.reliability import reliability_of
-from union_torch.functional.union import sum_orders
-from union_torch.nn.evidence import Evidence, StreamScores, class_average
+from union_torch.functional.union import class_average, sum_orders
+from union_torch.nn.evidence import Evidence, StreamScores
 
 Streams = Tensor | Sequence[Tensor] | Evidence
 
@@ -237,7 +237,7 @@ class AdaptiveUnion(MarginalUnion):
                 background = background - reliability_of(shares, lengths, mask) - self.trust
             return self._sum(evidence, mask, background)
         scores = evidence.per_stream(coarse=(given := background is not None))
-        background = class_average(scores) if background is None else background
+        background = class_average(scores, self.backend) if background is None else background
         if lengths is not None or scores.dim() >= 4:
             log_odds = stream_reliability(scores - background[..., None, :], lengths, mask)
             if log_odds.requires_grad:  # Or the gradient of a frame with a NaN would reach all the others.

@@ -250,11 +250,11 @@ class Buffer:
         for index in each(0, size):
             self[index] = value
 
-    def read_rows(self, matrix: Array, stride: Count, rows: Index, columns: Count) -> None:
-        """Load each column of a few rows as a vector. Lanes beyond the rows are zero."""
+    def read_rows(self, matrix: Array, stride: Count, rows: Index, columns: Count, beyond: float = 0.0) -> None:
+        """Load each column of a few rows as a vector, with ``beyond`` in the lanes that are left."""
         with when(rows < target.lanes):
             for column in loop(0, columns):
-                self[column] = 0.0
+                self[column] = beyond
         for row in loop(0, rows):
             for column in each(0, columns):
                 target.builder.store(

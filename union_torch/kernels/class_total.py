@@ -1,0 +1,45 @@
+"""The log of each stream's sum over the classes. On the CPU, torch takes longer over it than the union itself."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from union_torch.kernels.backends import backward_operator, implementation, operator
+
+
+@operator
+def class_total(scores: Tensor) -> Tensor:
+    """``(..., classes, N) -> (..., N)``, on the CPU back end."""
+    totals = _empty_totals(scores)
+    if totals.numel():
+        implementation("cpu", "class_total").forward(scores.contiguous().view(-1, *scores.shape[-2:]), totals)
+    return totals
+
+
+@backward_operator
+def class_total_backward(grad: Tensor, scores: Tensor, totals: Tensor) -> Tensor:
+    shares = _empty_shares(grad, scores)
+    implementation("cpu", "memory").prefer_huge_pages(shares)
+    return torch.sub(scores, totals.nan_to_num(0, 0, 0)[..., None, :], out=shares).exp_().mul_(grad[..., None, :])
+
+
+def _empty_totals(scores: Tensor) -> Tensor:
+    return scores.new_empty(*scores.shape[:-2], scores.shape[-1])
+
+
+def _empty_shares(grad: Tensor, scores: Tensor, *_: Any) -> Tensor:
+    return scores.new_empty(scores.shape)
+
+
+def _save(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs, output)
+
+
+def _differentiate(ctx: Any, grad: Tensor) -> Tensor:
+    return class_total_backward(grad, *ctx.saved_tensors)
+
+
+class_total.register_fake(_empty_totals)
+class_total_backward.register_fake(_empty_shares)
+class_total.register_autograd(_differentiate, setup_context=_save)
