@@ -68,8 +68,7 @@ class WithMaskAndLengths(torch.nn.Module):
         self.layer = layer
 
     def forward(self, scores, mask, lengths):
-        sequences = isinstance(self.layer, nn.AdaptiveUnion | nn.MonitoredUnion)
-        return (self.layer(scores, mask, **{"lengths": lengths} if sequences else {}),)
+        return (self.layer(scores, mask, lengths=lengths),)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,6 +1,7 @@
 """Argument checks that the functions share."""
 
 import operator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -24,6 +25,27 @@ def check_order(max_order: int, streams: int) -> int:
     if not 0 <= max_order < streams:
         raise ValueError(f"the order must be at least 0 and below the number of streams, {streams}; got {max_order}")
     return max_order
+
+
+def check_rows(name: str, values: Tensor, rows: Sequence[int], streams: int) -> None:
+    """Check that ``values (..., streams)`` broadcast to the rows, and cannot have been meant for other axes of them."""
+    own, whole = values.shape[:-1], (*rows, streams)
+    pairs = zip(values.shape[::-1], whole[::-1], strict=False)
+    if any(1 != size != row != 1 for size, row in pairs):
+        problem = "does not broadcast to"
+    elif len(own) != len(rows) and any(size != 1 for size in own) and _fits_from_the_left(own, rows):
+        problem = "could be meant for the first axes or the last of"
+    else:
+        return
+    example = ", ".join(["batch", *["1"] * (len(rows) - 1), "streams"])
+    raise ValueError(
+        f"{name} is {tuple(values.shape)}, which {problem} {whole}; "
+        f"give it as many dimensions: for one in each item of the batch, give ({example})"
+    )
+
+
+def _fits_from_the_left(sizes: Sequence[int], rows: Sequence[int]) -> bool:
+    return all(size == 1 or size == row for size, row in zip(sizes, (*rows, *[1] * len(sizes)), strict=False))
 
 
 def can_inspect(tensor: Tensor) -> bool:

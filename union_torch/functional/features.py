@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import can_inspect
+from union_torch.functional._checks import can_inspect, resolve_lengths
 from union_torch.kernels import backends
 
 
@@ -20,6 +20,16 @@ def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
 def frame_mask(lengths: Tensor, frames: int) -> Tensor:
     """Which positions are not padding, ``(..., frames)``."""
     return torch.arange(frames, device=lengths.device) < lengths[..., None]
+
+
+def real_rows(features: Tensor, lengths: Tensor | None) -> Tensor:
+    """Which rows of ``(..., frames, D)`` are not padding. Without lengths, the features need have no frames."""
+    if lengths is None:
+        return torch.ones(features.shape[:-1], dtype=torch.bool, device=features.device)
+    if features.dim() < 2:
+        raise ValueError(f"lengths need features (..., frames, D), not {tuple(features.shape)}")
+    frames = features.shape[-2]
+    return frame_mask(resolve_lengths(lengths, features.shape[:-2], frames, features.device), frames)
 
 
 def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int | None = None) -> Tensor:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import check_order, compute_dtype
+from union_torch.functional._checks import check_order, check_rows, compute_dtype
 from union_torch.functional.union import UnionScores, count_present, marginal_results, mark_absent
 from union_torch.kernels import backends, corruption, marginal
 from union_torch.kernels import gmm as kernel
@@ -123,6 +123,7 @@ def _arrange(
         pairs = zip(stream_offsets.shape[::-1], shape[::-1], strict=False)
         if stream_offsets.dim() > len(shape) or any(size != 1 and size != full for size, full in pairs):
             raise ValueError(f"stream_offsets has shape {tuple(stream_offsets.shape)}, which does not fit {shape}")
+        check_rows("stream_offsets", stream_offsets, leading, len(streams))
         offsets = stream_offsets.to(dtype).expand(shape).reshape(*grouped, len(streams))
     frames = features.to(dtype).reshape(*grouped, features.shape[-1])
     return frames, means.to(dtype).expand(models, -1, -1, -1), rest, offsets

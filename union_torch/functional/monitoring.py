@@ -23,13 +23,15 @@ class RunningMeans:
         window: Frames in the window.
         causal: Whether only the present and the past count.
         past: The ``tails`` of the last chunk, which must have taken the same means in the same order.
+        detach: Whether the tails are cut off from the graph, so that no gradient reaches an earlier chunk.
 
     Attributes:
         tails: If it is causal, the last frames of each quantity so far.
     """
 
-    def __init__(self, window: int, causal: bool, past: Iterable[Tensor] = ()) -> None:
-        self._window, self._causal, self._past, self.tails = window, causal, iter(past), list[Tensor]()
+    def __init__(self, window: int, causal: bool, past: Iterable[Tensor] = (), detach: bool = True) -> None:
+        self._window, self._causal, self._past, self._detach = window, causal, iter(past), detach
+        self.tails: list[Tensor] = []
 
     def total(self, values: Tensor) -> Tensor:
         """The weighted sum around each frame of ``(batch, frames, ...)``."""
@@ -41,11 +43,18 @@ class RunningMeans:
             if past is not None and past.shape != (rows.shape[0], window - 1, rows.shape[2]):
                 raise ValueError("the state is of another batch size, or of other classes, streams or window")
             padded = pad(rows, (0, 0, window - 1, 0)) if past is None else torch.cat([past, rows], 1)
-            self.tails.append(padded[:, padded.shape[1] - window + 1 :].detach().clone())
+            tail = padded[:, padded.shape[1] - window + 1 :]
+            self.tails.append((tail.detach() if self._detach else tail).clone())
         steps = torch.arange(1, window + 1, dtype=values.dtype, device=values.device)
         weights = (steps * (math.pi / (2 * window if self._causal else window + 1))).sin().square()
         # The frame that is added and cut off again lets a sequence of none through.
         return conv2d(pad(padded, (0, 0, 0, 1))[:, None], weights.view(1, 1, -1, 1))[:, 0, :-1].reshape(values.shape)
+
+
+def check_window(window: int) -> int:
+    if not isinstance(window, int) or window < 1:
+        raise ValueError(f"window must be a whole number of frames from 1 up, not {window!r}")
+    return window
 
 
 def clarity(posteriors: Tensor, means: Tensor, running: RunningMeans, counts: Tensor) -> Tensor:

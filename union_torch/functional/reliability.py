@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import resolve_lengths
+from union_torch.functional._checks import check_rows, resolve_lengths
 from union_torch.functional.features import frame_mask, project
 from union_torch.functional.gaussian import log_normal, sum_streams
 from union_torch.kernels.corruption import REACH
@@ -48,6 +48,8 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
         lengths: Frames in each sequence, ``(...)``.
         mask: False where a stream is known to be absent. Broadcasts to ``(..., frames, streams)``.
     """
+    if mask is not None:
+        check_rows("mask", mask, log_ratios.shape[:-2], log_ratios.shape[-1])
     return reliability_of(corrupt_shares(log_ratios, lengths, mask), lengths, mask)
 
 

@@ -25,11 +25,12 @@ from union_torch.nn.input_monitor import InputMonitor
 from union_torch.nn.losses import FrameCrossEntropy, MMILoss, MPELoss, SequenceLoss
 from union_torch.nn.mixtures import Mixtures
 from union_torch.nn.model_compensation import BPC, PMC, VTS
-from union_torch.nn.monitored import Monitored, MonitoredUnion
+from union_torch.nn.monitored import MonitoredUnion
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
 from union_torch.nn.phone_network import PhoneNetwork
 from union_torch.nn.series_compensation import JUD, VTSEnhancement
+from union_torch.nn.union_layer import Monitored, UnionLayer
 from union_torch.nn.unions import (
     AdaptiveUnion,
     ConditionalUnion,
@@ -39,7 +40,6 @@ from union_torch.nn.unions import (
     MultiBand,
     PosteriorUnion,
     Product,
-    UnionLayer,
 )
 
 __all__ = [

@@ -6,10 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional._checks import can_inspect
-from union_torch.functional.features import project
+from union_torch.functional._checks import can_inspect, check_rows
+from union_torch.functional.features import project, real_rows
 from union_torch.functional.gaussian import sum_streams
 from union_torch.functional.union import class_average
+from union_torch.nn._streams import stack_streams
 
 _SHRINKAGE = 0.05  # The share of its variance that each feature is given again, so that no direction is too strict.
 _ABOVE, _BELOW, _SLOPE = 2.5, 4.0, 3.0  # Deviations at which the odds are even, and nats for each further one.
@@ -48,20 +49,34 @@ class InputMonitor(nn.Module):
         self.register_buffer("whitening", torch.eye(size))
         self.register_buffer("moments", torch.zeros(2, 2, len(streams)))  # Of the two measures of each stream.
 
-    def forward(self, features: Tensor, scores: Tensor) -> Tensor:
+    def forward(
+        self, features: Tensor, scores: Tensor | Sequence[Tensor] | None = None, *, lengths: Tensor | None = None
+    ) -> Tensor:
         """The background ``(..., streams)`` for the ``scores (..., classes, streams)`` of ``features (..., D)``.
 
-        It is a union's usual background, plus the log-odds that the input is corrupt.
+        It is a union's usual background, plus the log-odds that the input is corrupt. For a ``multilabel`` union,
+        leave the scores out.
         """
-        return class_average(scores) + self.log_odds(features).clamp_min(_LEAST_LOG_ODDS)
+        log_odds = self.log_odds(features, lengths).clamp_min(_LEAST_LOG_ODDS)
+        if scores is None:
+            return log_odds
+        scores = stack_streams(scores).values
+        if scores.shape[-2] == 1:
+            raise ValueError("there is only one class; for a union with multilabel=True, give the monitor no scores")
+        check_rows("the monitor's result", log_odds, scores.shape[:-2], scores.shape[-1])
+        return class_average(scores) + log_odds
 
-    def log_odds(self, features: Tensor) -> Tensor:
-        """The log-odds that each stream is corrupt, ``(..., streams)``. In training mode it learns, and trusts all."""
+    def log_odds(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The log-odds that each stream is corrupt, ``(..., streams)``. In training mode it learns, and trusts all.
+
+        With ``lengths``, features are ``(..., frames, D)``, and it learns nothing from the padding.
+        """
         if features.shape[-1:] != self.mean.shape:
             raise ValueError(f"features are {tuple(features.shape)}, but the streams add up to {sum(self.streams)}")
         features = features.to(self.mean.dtype)
         if self.training:
-            self._learn(features.detach().reshape(-1, len(self.mean)))
+            real = real_rows(features, lengths).reshape(-1, 1)
+            self._learn(torch.where(real, features.detach().reshape(-1, len(self.mean)), 0), real)
             return features.new_full((*features.shape[:-1], len(self.streams)), -_MAX_LOG_ODDS)
         if can_inspect(self.count) and not torch.jit.is_tracing() and not self.count:
             raise RuntimeError("the InputMonitor has seen no clean input; call fit, or run it in training mode first")
@@ -88,16 +103,18 @@ class InputMonitor(nn.Module):
         return (torch.stack([distances, torch.stack(variances, -1) / scales], -2) + 1e-6).log()
 
     @torch.no_grad()
-    def _learn(self, rows: Tensor) -> None:
+    def _learn(self, rows: Tensor, real: Tensor) -> None:
         if not len(rows):
             return
         if can_inspect(rows) and not rows.isfinite().all():
             raise ValueError("the InputMonitor learns from clean input, and this holds NaN or infinity")
-        self.count += len(rows)
-        share = (len(rows) / self.count).clamp_min(_LEAST_MOMENTUM).to(rows.dtype)
-        step = rows.mean(0) - self.mean
-        centred = rows - rows.mean(0)
-        self.squares.lerp_(project(centred.T, centred) / len(rows) + (1 - share) * step.outer(step), share)
+        count = real.sum()
+        self.count += count
+        weights = real.to(rows.dtype) / count.clamp_min(1)
+        share = ((count / self.count.clamp_min(1)).clamp_min(_LEAST_MOMENTUM) * (count > 0)).to(rows.dtype)
+        mean = (weights * rows).sum(0)
+        step, centred = mean - self.mean, rows - mean
+        self.squares.lerp_(project(centred.T, weights * centred) + (1 - share) * step.outer(step), share)
         self.mean += share * step
         blocks, start = [], 0
         for size in self.streams:
@@ -107,7 +124,7 @@ class InputMonitor(nn.Module):
             start += size
         self.whitening.copy_(torch.block_diag(*blocks))
         measures = self._measures(rows)
-        self.moments.lerp_(torch.stack([measures.mean(0), measures.square().mean(0)]), share)
+        self.moments.lerp_((torch.stack([measures, measures.square()]) * weights[..., None]).sum(1), share)
 
     def extra_repr(self) -> str:
         return f"streams={self.streams}"

@@ -1,7 +1,7 @@
 """A union for networks that others trained."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,27 +9,14 @@ from torch import Tensor
 from union_torch.functional import UnionScores
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, without_autocast
-from union_torch.functional.monitoring import RunningMeans, agreement, clarity
+from union_torch.functional.monitoring import RunningMeans, agreement, check_window, clarity
 from union_torch.nn.evidence import Evidence
-from union_torch.nn.unions import MarginalUnion, Streams, UnionLayer
+from union_torch.nn.union_layer import Monitored, Streams, UnionLayer
+from union_torch.nn.unions import MarginalUnion
 
 # The nats that each measure adds to a stream's log-odds of being clean, and how fast an unclear stream's vote fades.
 _CLARITY, _AGREEMENT, _DISSENT, _VOTE = 4.0, 12.0, 30.0, 0.25
 _ROUNDS = 2
-
-
-class Monitored(NamedTuple):
-    """What :meth:`MonitoredUnion.with_trust` gives.
-
-    Attributes:
-        scores: Log-probabilities, ``(..., frames, classes)``.
-        trust: Each stream's odds of being clean over those of the best, from 0 to 1, ``(..., frames, streams)``.
-        state: For the next chunk, if the layer is causal. It carries no gradient.
-    """
-
-    scores: Tensor
-    trust: Tensor
-    state: tuple[Tensor, ...]
 
 
 class MonitoredUnion(UnionLayer):
@@ -45,30 +32,39 @@ class MonitoredUnion(UnionLayer):
     Args:
         window: Frames over which a stream is judged. The default is 2 s of wav2vec2's.
         causal: Whether a frame's result depends only on it and the frames before. See :meth:`with_trust`.
+        detach_state: Whether gradients stop at the state, so that each chunk can have a backward pass of its own.
     """
 
-    def __init__(self, window: int = 101, *, causal: bool = False, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__(dim=dim, backend=backend)
-        if not isinstance(window, int) or window < 1:
-            raise ValueError(f"window must be a whole number of frames from 1 up, not {window!r}")
-        self.window, self.causal, self._union = window, causal, MarginalUnion(backend=backend)
+    detach_state = True  # For a layer that an earlier release pickled.
+    _reads = ("lengths",)
+
+    def __init__(
+        self,
+        window: int = 101,
+        *,
+        causal: bool = False,
+        detach_state: bool = True,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
+    ) -> None:
+        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+        self.window, self.causal, self.detach_state = check_window(window), causal, detach_state
+        self._union = MarginalUnion(backend=backend)
 
     def with_trust(
-        self,
-        scores: Streams,
-        mask: Tensor | None = None,
-        *,
-        lengths: Tensor | None = None,
-        state: tuple[Tensor, ...] | None = None,
+        self, scores: Streams, mask: Tensor | None = None, *, state: tuple[Tensor, ...] | None = None, **context: Any
     ) -> Monitored:
-        """The output, with each stream's trust over time.
+        """The output, and as its trust each stream's odds of being clean over those of the best.
 
         A causal layer can take a sequence in chunks of any size: hand it each chunk with the ``state`` of the last.
         """
         if state and not self.causal:
             raise ValueError("only a layer that was made with causal=True carries a state")
-        united, trust, state = self._monitor(self._evidence(scores, mask), mask, lengths, state or ())
-        return Monitored(united.scores, trust, state)
+        evidence, mask, context, class_dim = self._arrange(scores, mask, context)
+        united, trust, state = self._monitor(evidence, mask, context.get("lengths"), state or ())
+        return Monitored(self._present(united, class_dim).scores, trust, state)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None, lengths: Tensor | None = None) -> UnionScores:
         return self._monitor(evidence, mask, lengths, ())[0]
@@ -77,45 +73,50 @@ class MonitoredUnion(UnionLayer):
         self, evidence: Evidence, mask: Tensor | None, lengths: Tensor | None, state: tuple[Tensor, ...]
     ) -> tuple[UnionScores, Tensor, tuple[Tensor, ...]]:
         logits = evidence.per_stream()
-        logits = logits.to(compute_dtype(scores=logits))
+        shape, logits = logits.shape[:-1], logits.to(compute_dtype(scores=logits))
+        if not self.multilabel:  # One label, with many classes.
+            logits, mask = logits[..., None, :, :], None if mask is None else mask[..., None, :]
         present = logits.detach().amax(-2).isfinite() & ~logits.detach().sum(-2).isnan()
-        present = present if mask is None else present & mask
-        rows, (classes, streams) = logits.shape[:-2], logits.shape[-2:]
-        sequences = logits.dim() >= 4 or (logits.dim() == 3 and (lengths is not None or self.causal))
+        present = (present if mask is None else present & mask).all(-2)
+        rows, frame = logits.shape[:-3], logits.shape[-3:]
+        sequences = len(rows) >= 2 or (len(rows) == 1 and (lengths is not None or self.causal))
         if lengths is not None:
             if not sequences:
-                raise ValueError(f"lengths need scores (..., frames, classes, streams), not {tuple(logits.shape)}")
+                raise ValueError(f"lengths need scores (..., frames, classes, streams), not {tuple(frame[1:])}")
             lengths = resolve_lengths(lengths, rows[:-1], rows[-1], logits.device)
             present = present & frame_mask(lengths, rows[-1])[..., None]
         grouped = (math.prod(rows[:-1]), rows[-1]) if sequences else (math.prod(rows), 1)
-        running = RunningMeans(self.window if sequences else 1, self.causal, state)
+        running = RunningMeans(self.window if sequences else 1, self.causal, state, self.detach_state)
         with without_autocast(logits.device):
             united, log_odds = self._judge(
-                torch.where(present[..., None, :], logits, 0).log_softmax(-2).reshape(*grouped, classes, streams),
-                present.reshape(*grouped, streams),
+                torch.where(present[..., None, None, :], logits, 0).log_softmax(-2).reshape(*grouped, *frame),
+                present.reshape(*grouped, frame[-1]),
                 running,
             )
-        trust = log_odds.exp().reshape(*rows, streams) * present
-        return UnionScores(*(part.reshape(*rows, classes) for part in united)), trust, tuple(running.tails)
+        trust = log_odds.exp().reshape(*rows, frame[-1]) * present
+        return UnionScores(*(part.reshape(shape) for part in united)), trust, tuple(running.tails)
 
     def _judge(self, log_posteriors: Tensor, present: Tensor, running: RunningMeans) -> tuple[UnionScores, Tensor]:
+        """``log_posteriors`` are ``(batch, frames, labels, classes, streams)``."""
+
         def behind_best(values: Tensor) -> Tensor:
             values = torch.where(present, values, -1e4)
             return values - values.amax(-1, keepdim=True)
 
         def unite(log_odds: Tensor) -> UnionScores:
-            background = -math.log(log_posteriors.shape[-2]) - log_odds
-            scores, orders = self._union.with_orders(log_posteriors, present, background=background)
+            background = -math.log(log_posteriors.shape[-2]) - log_odds[:, :, None]
+            scores, orders = self._union.with_orders(log_posteriors, present[:, :, None], background=background)
             return UnionScores(scores.log_softmax(-1), orders)
 
         weights = present.to(log_posteriors.dtype)
-        posteriors, counts = log_posteriors.exp() * weights[..., None, :], running.total(weights).clamp_min(1e-9)
+        by_label = log_posteriors.exp() * weights[..., None, None, :]
+        posteriors, counts = by_label.flatten(2, 3), running.total(weights).clamp_min(1e-9)
         means = running.total(posteriors) / counts[..., None, :]
         clear = behind_best(clarity(posteriors, means, running, counts))
         support = agreement(posteriors, means, running, weights, (_VOTE * clear).exp())
         log_odds = first = behind_best(_CLARITY * clear + _AGREEMENT * support)
         for _ in range(_ROUNDS):  # Streams that differ from the union's answer lose, which outvotes one that is sure.
-            shared = (unite(log_odds).scores.exp()[..., None] * posteriors).sum(-2)
+            shared = (unite(log_odds).scores.exp()[..., None] * by_label).sum(-2).prod(-2)
             log_odds = behind_best(first - _DISSENT * running.total(weights - shared) / counts)
         return unite(log_odds), log_odds
 

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from inspect import signature
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from union_torch.functional.features import splice
+from union_torch.functional._checks import resolve_lengths
+from union_torch.functional.features import frame_mask, splice
+from union_torch.nn._streams import check_classes, stack_streams, two_classes
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.gmm import DiagonalGMM
 from union_torch.nn.input_monitor import InputMonitor
@@ -16,55 +20,137 @@ from union_torch.nn.input_monitor import InputMonitor
 class MultiStreamHead(nn.Module):
     """One encoder for each stream, which keeps noise from spreading: ``(..., D) -> (..., classes, streams)``.
 
+    It also takes a list with an input for each encoder. These may be unlike, such as an image and a sound.
+
     Args:
-        encoders: Each maps its stream's features ``(..., size)`` to logits ``(..., classes)``.
-        streams: The sizes of the consecutive streams, as a front end tells them.
+        encoders: Each maps its stream's input to logits ``(..., classes)``, all of one shape.
+        streams: The sizes of the consecutive streams, as a front end tells them. A list of inputs needs none.
         monitor: Whether to keep an :class:`InputMonitor`, which learns in training mode. In eval mode, a stream whose
-            input looks corrupt then scores all classes alike, so any union layer can follow.
+            input looks corrupt then scores all classes alike, so any union layer can follow. If the encoders pool over
+            time, it does so by the share of its frames that look corrupt.
+        class_dim: The axis of the classes in the encoders' logits, and in the result.
+        multilabel: Whether the logits are those of sigmoids, and so must not be normalised over the classes.
     """
 
-    def __init__(self, encoders: Iterable[nn.Module], streams: Sequence[int], *, monitor: bool = False) -> None:
-        super().__init__()
-        self.monitor = InputMonitor(streams) if monitor else None
-        self.encoders, self.streams = nn.ModuleList(encoders), list(streams)
-        if len(self.encoders) != len(self.streams) or not self.streams:
-            raise ValueError(f"there are {len(self.streams)} streams, but {len(self.encoders)} encoders")
+    # For a head that an earlier release pickled.
+    class_dim = -1
+    multilabel = False
 
-    def forward(self, features: Tensor, *arguments: object) -> Tensor:
-        """Each stream's log-posteriors. Further arguments, such as lengths, go to every encoder."""
+    def __init__(
+        self,
+        encoders: Iterable[nn.Module],
+        streams: Sequence[int] | None = None,
+        *,
+        monitor: bool = False,
+        class_dim: int = -1,
+        multilabel: bool = False,
+    ) -> None:
+        super().__init__()
+        if monitor and streams is None:
+            raise ValueError("monitor=True needs streams, the number of features in each")
+        self.monitor = InputMonitor(streams or ()) if monitor else None
+        self.encoders, self.streams = nn.ModuleList(encoders), None if streams is None else list(streams)
+        self.class_dim, self.multilabel = class_dim, multilabel
+        if not self.encoders or (self.streams is not None and len(self.encoders) != len(self.streams)):
+            raise ValueError(f"there are {len(self.streams or ())} streams, but {len(self.encoders)} encoders")
+
+    def forward(self, features: Tensor | Sequence[Any], *arguments: object, lengths: Tensor | None = None) -> Tensor:
+        """Each stream's log-posteriors, or with ``multilabel`` its logits.
+
+        Further arguments go to every encoder, and ``lengths`` to the monitor and to the encoders that name it.
+        """
+        parts, corrupt = self._split(features), None
+        if (monitor := getattr(self, "monitor", None)) is not None:  # A head that 0.1.0 pickled has none.
+            corrupt = monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
+            parts = [part.nan_to_num(0, 0, 0) for part in parts]
+        logits = [
+            encoder(part, *arguments, **_lengths_for(encoder, lengths))
+            for encoder, part in zip(self.encoders, parts, strict=True)
+        ]
+        if any(not isinstance(own, Tensor) or own.shape != logits[0].shape for own in logits):
+            found = [tuple(own.shape) if isinstance(own, Tensor) else type(own).__name__ for own in logits]
+            raise ValueError(f"the encoders must give tensors of logits of one shape, not {found}")
+        scores = torch.stack([own.transpose(self.class_dim, -1) for own in logits], -2)
+        if not self.multilabel:
+            check_classes("MultiStreamHead", scores.shape[-1])
+            scores = scores.log_softmax(-1)
+        scores = scores.transpose(-1, -2)
+        if corrupt is not None:
+            corrupt = _for_rows(corrupt, scores.shape[:-2], lengths)
+            scores = scores if self.training else self._silenced(scores, corrupt[..., None, :])
+        return scores.transpose(self.class_dim % logits[0].dim(), -2)
+
+    def _split(self, features: Tensor | Sequence[Any]) -> Sequence[Any]:
+        if not isinstance(features, Tensor):
+            if not isinstance(features, list | tuple) or len(features) != len(self.encoders):
+                found = len(features) if isinstance(features, list | tuple) else type(features).__name__
+                raise ValueError(f"give a tensor, or a list of {len(self.encoders)} inputs, not {found}")
+            return features
+        if self.streams is None:
+            raise ValueError("a head that was made without streams takes a list, with an input for each encoder")
         if features.shape[-1:] != (sum(self.streams),):
             raise ValueError(f"features are {tuple(features.shape)}, but the streams add up to {sum(self.streams)}")
-        monitor = getattr(self, "monitor", None)  # A head that an earlier release pickled has none.
-        corrupt = None if monitor is None else monitor.log_odds(features)[..., None, :]
-        features = features if corrupt is None else features.nan_to_num(0, 0, 0)
-        parts = zip(self.encoders, features.split(self.streams, -1), strict=True)
-        scores = torch.stack([encoder(part, *arguments).log_softmax(-1) for encoder, part in parts], -2).transpose(
-            -1, -2
+        return features.split(self.streams, -1)
+
+    def _silenced(self, scores: Tensor, corrupt: Tensor) -> Tensor:
+        if not self.multilabel:
+            return (scores + logsigmoid(-corrupt)).logaddexp(logsigmoid(corrupt) - math.log(scores.shape[-2]))
+        on, off = two_classes(scores).logaddexp(corrupt[..., None, :]).unbind(-2)
+        return on - off
+
+
+def _lengths_for(encoder: nn.Module, lengths: Tensor | None) -> dict[str, Tensor]:
+    return {"lengths": lengths} if lengths is not None and "lengths" in signature(encoder.forward).parameters else {}
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    if any(part.shape[:-1] != parts[0].shape[:-1] for part in parts):
+        shapes = [tuple(part.shape) for part in parts]
+        raise ValueError(f"monitor=True needs inputs that differ only in their last dimension, not {shapes}")
+    return torch.cat(list(parts), -1)
+
+
+def _for_rows(log_odds: Tensor, rows: torch.Size, lengths: Tensor | None) -> Tensor:
+    """The log-odds of the input's rows, pooled or repeated for those of the encoders' output."""
+    own = log_odds.shape[:-1]
+    if own[: len(rows)] != rows[: len(own)]:
+        raise ValueError(
+            f"monitor=True needs encoders that keep each axis of their input or pool it away, but these turn rows "
+            f"{tuple(own)} into {tuple(rows)}; use an InputMonitor on features that have the rate of the logits"
         )
-        if corrupt is None or self.training:
-            return scores
-        return (scores + logsigmoid(-corrupt)).logaddexp(logsigmoid(corrupt) - math.log(scores.shape[-2]))
+    if len(own) <= len(rows):
+        return log_odds.reshape(*own, *[1] * (len(rows) - len(own)), log_odds.shape[-1])
+    chances = logsigmoid(torch.stack([log_odds, -log_odds]))
+    if lengths is not None:
+        padding = ~frame_mask(resolve_lengths(lengths, own[:-1], own[-1], log_odds.device).clamp_min(1), own[-1])
+        chances = chances.masked_fill(padding[..., None], -math.inf)
+    corrupt, clean = chances.flatten(len(rows) + 1, -2).logsumexp(-2)
+    return corrupt - clean
 
 
 class StreamDropout(nn.Module):
     """In training, make each stream of each item of the batch say nothing with probability ``p``. One always stays.
 
-    It maps scores ``(batch, ..., classes, streams)`` to the same shape. A dropped stream scores all classes alike.
+    It maps scores ``(batch, ..., classes, streams)``, or a list of streams, to the same. A dropped stream scores all
+    classes alike, or with ``multilabel`` gives each label even odds.
     """
 
-    def __init__(self, p: float = 0.2) -> None:
+    multilabel = False  # For a layer that an earlier release pickled.
+
+    def __init__(self, p: float = 0.2, *, multilabel: bool = False) -> None:
         super().__init__()
         if not 0 <= p <= 1:
             raise ValueError(f"p must be between 0 and 1, not {p}")
-        self.p = p
+        self.p, self.multilabel = p, multilabel
 
-    def forward(self, scores: Tensor) -> Tensor:
+    def forward(self, scores: Tensor | Sequence[Tensor], *, lengths: Tensor | None = None) -> Tensor | Sequence[Tensor]:
         if not self.training or not self.p:
             return scores
-        draws = torch.rand(len(scores), *[1] * (scores.dim() - 2), scores.shape[-1], device=scores.device)
-        return scores.masked_fill(
-            (draws < self.p) & (draws < draws.amax(-1, keepdim=True)), -math.log(scores.shape[-2])
-        )
+        stacked = stack_streams(scores).values
+        draws = torch.rand(len(stacked), *[1] * (stacked.dim() - 2), stacked.shape[-1], device=stacked.device)
+        nothing = 0.0 if self.multilabel else -math.log(stacked.shape[-2])
+        stacked = stacked.masked_fill((draws < self.p) & (draws < draws.amax(-1, keepdim=True)), nothing)
+        return stacked if isinstance(scores, Tensor) else list(stacked.unbind(-1))
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

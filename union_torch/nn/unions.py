@@ -2,84 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
-from union_torch.functional.reliability import reliability_of
+from union_torch.functional.reliability import corrupt_shares, reliability_of
 from union_torch.functional.union import class_average, sum_orders
-from union_torch.nn.evidence import Evidence, StreamScores
-
-Streams = Tensor | Sequence[Tensor] | Evidence
-
-
-class UnionLayer(nn.Module):
-    """Maps per-stream log scores ``(..., classes, streams)`` to ``(..., classes)``.
-
-    The scores may also be a list with a tensor ``(..., classes)`` for each stream, or :class:`Evidence`.
-
-    Every layer takes an optional boolean ``mask (..., streams)``, False for the streams that are known to be absent.
-    The result is then that of the other streams alone, with orders capped to keep one, and zero if none is left.
-
-    Args:
-        dim: The axis of a tensor's streams. The classes are the last of the other axes.
-        backend: As in :func:`~union_torch.functional.log_union`.
-    """
-
-    dim = -1  # For a layer that an earlier release pickled.
-
-    def __init__(self, *, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__()
-        self.dim, self.backend = dim, backend
-
-    def forward(self, scores: Streams, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
-        return self.with_orders(scores, mask, **context).scores
-
-    def with_orders(self, scores: Streams, mask: Tensor | None = None, **context: Tensor | None) -> UnionScores:
-        """The layer's output, and the order that it used, or weighted most, for each class."""
-        return self._combine(self._evidence(scores, mask), mask, **context)
-
-    def _evidence(self, scores: Streams, mask: Tensor | None) -> Evidence:
-        evidence = scores if isinstance(scores, Evidence) else StreamScores(self._stacked(scores), self.backend)
-        if mask is None:
-            return evidence
-        if mask.dtype != torch.bool or mask.shape[-1:] != (evidence.num_streams,):
-            raise ValueError(
-                f"mask must be booleans (..., {evidence.num_streams}), not {mask.dtype} {tuple(mask.shape)}"
-            )
-        if not isinstance(evidence, StreamScores):
-            return evidence
-        rows = evidence.scores.shape[:-2]
-        if any(1 != size != row != 1 for size, row in zip(mask.shape[-2::-1], rows[::-1], strict=False)):
-            raise ValueError(
-                f"mask is {tuple(mask.shape)}, which does not broadcast to {(*rows, evidence.num_streams)}; "
-                "for one mask in each sequence, give (batch, 1, streams)"
-            )
-        # An absent stream may hold anything, even NaN.
-        return StreamScores(torch.where(mask[..., None, :], evidence.scores, 0), evidence.backend)
-
-    def _stacked(self, scores: Tensor | Sequence[Tensor]) -> Tensor:
-        if isinstance(scores, list | tuple):
-            shapes = [tuple(stream.shape) if isinstance(stream, Tensor) else type(stream).__name__ for stream in scores]
-            if not scores or any(isinstance(shape, str) or shape != shapes[0] for shape in shapes):
-                raise ValueError(f"a list of streams must hold one or more tensors of one shape, not {shapes}")
-            return torch.stack(scores, -1)
-        if isinstance(scores, Tensor) and self.dim != -1:
-            if not -scores.dim() <= self.dim < scores.dim():
-                raise ValueError(f"dim is {self.dim}, but the scores are {tuple(scores.shape)}")
-            return scores.movedim(self.dim % scores.dim(), scores.dim() - 1)
-        return scores  # type: ignore[return-value]
-
-    def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
-        raise NotImplementedError
+from union_torch.nn.evidence import Evidence
+from union_torch.nn.union_layer import UnionLayer, share_kept, without_each
 
 
 class ConditionalUnion(UnionLayer):
     """The union of a fixed order: assume that exactly ``order`` streams are corrupt (Ming and Smith 2003, eq. 6)."""
 
-    def __init__(self, order: int, *, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__(dim=dim, backend=backend)
+    _compares_classes = False
+
+    def __init__(
+        self,
+        order: int,
+        *,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
+    ) -> None:
+        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.order = _checked(order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -92,17 +41,28 @@ class ConditionalUnion(UnionLayer):
 class Product(ConditionalUnion):
     """The conventional model, which trusts every stream: the union of order 0."""
 
-    def __init__(self, *, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__(0, dim=dim, backend=backend)
+    def __init__(
+        self, *, dim: int = -1, class_dim: int | None = None, multilabel: bool = False, backend: str | None = None
+    ) -> None:
+        super().__init__(0, dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
 
 
 class MultiBand(UnionLayer):
     """The product with an exponent for each stream: ``weights (streams,)``, or ``(batch, streams)``."""
 
     weights: Tensor
+    _compares_classes = False
 
-    def __init__(self, weights: Tensor | Sequence[float], *, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__(dim=dim, backend=backend)
+    def __init__(
+        self,
+        weights: Tensor | Sequence[float],
+        *,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
+    ) -> None:
+        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.register_buffer("weights", weights if isinstance(weights, Tensor) else torch.tensor(weights).float())
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -110,26 +70,52 @@ class MultiBand(UnionLayer):
             raise ValueError(f"there are {evidence.num_streams} streams, but weights are {tuple(self.weights.shape)}")
         return _at_order(_union(evidence, 0, mask, weights=self.weights)[..., 0], 0)
 
+    def _kept(self, evidence: Evidence, mask: Tensor | None, united: UnionScores, context: dict[str, Any]) -> Tensor:
+        """It drops no stream, so its trust is each exponent over the largest."""
+        shares = self.weights / self.weights.amax(-1, keepdim=True).clamp_min(torch.finfo(self.weights.dtype).tiny)
+        return shares.view(*shares.shape[:-1], *[1] * (united.scores.dim() + 1 - shares.dim()), -1)
+
 
 class PosteriorUnion(UnionLayer):
     """Each class's log-posterior at the order, up to ``max_order``, that suits it best (Ming, Lin and Smith 2006).
 
     Args:
         max_order: The most streams that may be corrupt.
-        log_prior: Class log-priors, ``(classes,)``. Uniform if omitted.
+        log_prior: Class log-priors, ``(classes,)``. Uniform if omitted. With ``multilabel``, each label's log-odds.
     """
 
     log_prior: Tensor | None
 
     def __init__(
-        self, max_order: int, log_prior: Tensor | None = None, *, dim: int = -1, backend: str | None = None
+        self,
+        max_order: int,
+        log_prior: Tensor | None = None,
+        *,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
     ) -> None:
-        super().__init__(dim=dim, backend=backend)
+        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.max_order = _checked(max_order)
         self.register_buffer("log_prior", log_prior)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
-        return posterior_union(_union(evidence, self.max_order, mask), self.log_prior)
+        union = _union(evidence, self.max_order, mask)
+        if not self.multilabel or self.log_prior is None:
+            return posterior_union(union, self.log_prior)
+        if self.log_prior.shape != union.shape[-3:-2]:
+            raise ValueError(
+                f"log_prior has shape {tuple(self.log_prior.shape)}, but there are {union.shape[-3]} labels"
+            )
+        return posterior_union(union + torch.stack([self.log_prior, torch.zeros_like(self.log_prior)], -1)[..., None])
+
+    def _kept(self, evidence: Evidence, mask: Tensor | None, united: UnionScores, context: dict[str, Any]) -> Tensor:
+        whole, *rests = (
+            _union(part, self.max_order, mask).gather(-1, united.orders[..., None])[..., 0]
+            for part in (evidence, *without_each(evidence, united.scores))
+        )
+        return share_kept(rests, whole)
 
     def extra_repr(self) -> str:
         return f"max_order={self.max_order}"
@@ -159,8 +145,18 @@ class MarginalUnion(UnionLayer):
     omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike.
     """
 
-    def __init__(self, max_order: int | None = None, *, dim: int = -1, backend: str | None = None) -> None:
-        super().__init__(dim=dim, backend=backend)
+    _reads: tuple[str, ...] = ("background",)
+
+    def __init__(
+        self,
+        max_order: int | None = None,
+        *,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
+    ) -> None:
+        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.max_order = None if max_order is None else _checked(max_order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
@@ -194,9 +190,22 @@ class LearnedUnion(MarginalUnion):
     """
 
     def __init__(
-        self, streams: int, max_order: int | None = None, *, dim: int = -1, backend: str | None = None
+        self,
+        streams: int,
+        max_order: int | None = None,
+        *,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
     ) -> None:
-        super().__init__(streams - 1 if max_order is None else max_order, dim=dim, backend=backend)
+        super().__init__(
+            streams - 1 if max_order is None else max_order,
+            dim=dim,
+            class_dim=class_dim,
+            multilabel=multilabel,
+            backend=backend,
+        )
         self.order_logits = nn.Parameter(torch.zeros((self.max_order or 0) + 1))
         self.log_stream_weights = nn.Parameter(torch.zeros(streams))
 
@@ -222,11 +231,19 @@ class AdaptiveUnion(MarginalUnion):
     """
 
     trust = 0.7
+    _reads = ("background", "lengths")
 
     def __init__(
-        self, max_order: int | None = None, *, trust: float = 0.7, dim: int = -1, backend: str | None = None
+        self,
+        max_order: int | None = None,
+        *,
+        trust: float = 0.7,
+        dim: int = -1,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        backend: str | None = None,
     ) -> None:
-        super().__init__(max_order, dim=dim, backend=backend)
+        super().__init__(max_order, dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.trust = trust
 
     def _combine(
@@ -238,12 +255,18 @@ class AdaptiveUnion(MarginalUnion):
             return self._sum(evidence, mask, background)
         scores = evidence.per_stream(coarse=(given := background is not None))
         background = class_average(scores, self.backend) if background is None else background
-        if lengths is not None or scores.dim() >= 4:
-            log_odds = stream_reliability(scores - background[..., None, :], lengths, mask)
+        if lengths is not None or scores.dim() - self.multilabel >= 4:
+            log_odds = self._reliability(scores - background[..., None, :], lengths, mask)
             if log_odds.requires_grad:  # Or the gradient of a frame with a NaN would reach all the others.
                 log_odds = torch.where(scores.sum((-2, -1)).isnan()[..., None], log_odds.detach(), log_odds)
             background = background - log_odds - self.trust * given
         return self._sum(evidence, mask, background)
+
+    def _reliability(self, log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
+        if not self.multilabel:
+            return stream_reliability(log_ratios, lengths, mask)
+        shares = corrupt_shares(log_ratios, None, mask).mean(-2)  # All the labels judge a stream together.
+        return reliability_of(shares, lengths, None if mask is None else mask[..., 0, :])[..., None, :]
 
 
 def _union(
