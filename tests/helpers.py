@@ -43,6 +43,7 @@ class Backend:
                 "gmm_marginal",
                 "corruption",
                 "class_total",
+                "alignment",
                 "wiener",
             ):
                 if find_spec(path := f"union_torch.kernels.{other}.{module}"):

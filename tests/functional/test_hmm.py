@@ -169,3 +169,44 @@ def test_posteriors_under_inference_mode(backend):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def enumerate_posteriors(emissions, *model):
+    paths, scores = enumerate_paths(emissions, *model)
+    return torch.einsum("p,pts->ts", scores.softmax(0), torch.eye(emissions.shape[1]).double()[paths])
+
+
+@pytest.mark.parametrize("view", [lambda posteriors: posteriors, lambda posteriors: (posteriors + 1e-25).log()])
+def test_posteriors_have_the_gradients_of_brute_force(backend, view):
+    """The gradient of their log spans many orders of magnitude."""
+    assert_same_with_gradients(
+        lambda x, *model: view(backend.hmm_posteriors(x, Graph.from_dense(*model))),
+        lambda *all: view(enumerate_posteriors(*all)),
+        [3 * torch.randn(5, 4), *random_hmm(4)],
+    )
+
+
+def test_the_gradient_of_posteriors_leaves_out_padding_and_sequences_without_a_path(backend):
+    lengths, weights = torch.tensor([6, 4, 2, 0]), torch.randn(4, 6, 3)
+    padding = (torch.arange(6) >= lengths[:, None])[..., None]
+    emissions = torch.randn(4, 6, 3).masked_fill(padding, math.nan).requires_grad_()
+    (together,), (alone,) = (
+        torch.autograd.grad(found, emissions, own)
+        for found, own in (
+            (backend.hmm_posteriors(emissions, chain(3), lengths), weights),
+            (backend.hmm_posteriors(emissions[1, :4], chain(3)), weights[1, :4]),
+        )
+    )
+    assert alone[1].any()
+    assert_close(together[1:], alone[1:])
+
+
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
+def test_posteriors_compile_with_their_gradient(backend):
+    graph = Graph.from_dense(*random_hmm(3))
+
+    def posteriors(emissions):
+        return F.hmm_posteriors(emissions, graph, backend=backend.name)
+
+    compiled = torch.compile(posteriors, backend="aot_eager", fullgraph=True)
+    assert_same_with_gradients(compiled, posteriors, [torch.randn(2, 5, 3)])

@@ -1,5 +1,6 @@
 """Stateless mathematics on tensors. All scores are natural logs, and half precision is computed in float32."""
 
+from union_torch.functional.alignment import Alignment, forced_align
 from union_torch.functional.enhancement import max_union
 from union_torch.functional.factorization import nmf
 from union_torch.functional.gaussian import gmm_union
@@ -19,12 +20,14 @@ from union_torch.functional.union import (
 )
 
 __all__ = [
+    "Alignment",
     "BestPaths",
     "UnionScores",
     "align_streams",
     "auxiva",
     "ctc_log_probs",
     "exact_union",
+    "forced_align",
     "frame_cross_entropy",
     "gmm_union",
     "hmm_forward",

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
 from union_torch.graph import Graph
-from union_torch.kernels import backends
+from union_torch.kernels import backends, posteriors
 from union_torch.kernels import hmm as kernel
 from union_torch.kernels.reference import hmm as reference
 
@@ -50,19 +50,13 @@ def hmm_posteriors(
 ) -> Tensor:
     """The probability of each state in each frame, ``(..., frames, states)``, given the whole sequence.
 
-    Takes the arguments of :func:`hmm_forward`. The result is zero in the padding and where no path exists, and it
-    carries no gradient.
+    Takes the arguments of :func:`hmm_forward`. The result is zero in the padding and where no path exists. It has
+    gradients for the emissions and for the graph's weights.
     """
-    with torch.no_grad():
-        per_state = state_emissions(emissions, graph)
-        inputs, *rest = kernel_arguments(per_state, graph, lengths)
-        backend = backends.choose(backend, emissions)
-        if backend == "reference":
-            posteriors = _by_gradient(inputs, *rest)
-        else:
-            scores, alphas = kernel.hmm_forward(inputs, *rest, backend)
-            posteriors, _ = kernel.hmm_backward(torch.ones_like(scores), alphas, scores, *rest[:4], rest[5], backend)
-    return posteriors.reshape(per_state.shape)
+    per_state = state_emissions(emissions, graph)
+    arguments, backend = kernel_arguments(per_state, graph, lengths), backends.choose(backend, emissions)
+    found = _by_gradient(*arguments) if backend == "reference" else posteriors.hmm_posteriors(*arguments, backend)
+    return found.reshape(per_state.shape)
 
 
 def _by_gradient(emissions: Tensor, *rest: Tensor) -> Tensor:

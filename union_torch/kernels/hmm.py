@@ -126,7 +126,9 @@ def _blank_viterbi(emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     return emissions.new_full(emissions.shape[:1], -torch.inf), paths, paths.clone()
 
 
-def _gradients(occupancy: Tensor, counts: Tensor, lengths: Tensor, log_weights: Tensor) -> tuple[Tensor | None, ...]:
+def gradients_of_use(
+    occupancy: Tensor, counts: Tensor, lengths: Tensor, log_weights: Tensor
+) -> tuple[Tensor | None, ...]:
     """The gradient of every input, from how often each state and arc was used."""
     last = (
         torch.arange(1, occupancy.shape[1] + 1, device=lengths.device) == lengths.clamp_max(occupancy.shape[1])[:, None]
@@ -151,7 +153,7 @@ def _differentiate_forward(ctx: Any, grad: Tensor | None, _: Tensor | None) -> t
     posteriors, counts = hmm_backward(grad, *saved, ctx.backend)
     if not any(ctx.needs_input_grad[1:]):
         return posteriors, *(None,) * 7
-    return _gradients(posteriors, counts, saved[2], saved[5])
+    return gradients_of_use(posteriors, counts, saved[2], saved[5])
 
 
 def _save_viterbi(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
@@ -163,7 +165,7 @@ def _differentiate_viterbi(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor |
     paths, arcs, lengths, log_weights = ctx.saved_tensors
     visited = paths[..., None] == torch.arange(ctx.states, device=paths.device)
     taken = arcs.new_zeros(arcs.shape[0], log_weights.shape[1] + 1).scatter_add(1, arcs + 1, torch.ones_like(arcs))
-    return _gradients(visited * grad[:, None, None], taken[:, 1:] * grad[:, None], lengths, log_weights)
+    return gradients_of_use(visited * grad[:, None, None], taken[:, 1:] * grad[:, None], lengths, log_weights)
 
 
 hmm_forward.register_fake(_blank_forward)
