@@ -134,6 +134,11 @@ def log_normal(values: Tensor, means: Tensor, log_variances: Tensor) -> Tensor:
     return -0.5 * ((values - means).square() * (-log_variances).exp() + (log_variances + math.log(2 * math.pi)))
 
 
+def log_student(values: Tensor) -> Tensor:
+    """The log-density of Student's t with 3 degrees of freedom, element by element."""
+    return math.log(2 / (math.pi * math.sqrt(3))) - 2 * (values.square() / 3).log1p()
+
+
 def sum_streams(values: Tensor, streams: Sequence[int]) -> Tensor:
     """Add up the dimensions of each stream: ``(..., D) -> (..., streams)``."""
     return reference.sum_streams(values, list(streams))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from union_torch.functional._checks import check_rows, resolve_lengths
 from union_torch.functional.features import frame_mask, project
-from union_torch.functional.gaussian import log_normal, sum_streams
+from union_torch.functional.gaussian import log_normal, log_student, sum_streams
 from union_torch.kernels.corruption import REACH
 
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
@@ -36,7 +36,7 @@ def utterance_background(
     centre = standard.sum(-2, keepdim=True) / count
     spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + _PRIOR_FRAMES) / count
     own = sum_streams(log_normal(standard, centre, spread.log()), streams)
-    student = sum_streams(math.log(2 / (math.pi * math.sqrt(3))) - 2 * (standard.square() / 3).log1p(), streams)
+    student = sum_streams(log_student(standard), streams)
     return own.logaddexp(student) - math.log(2) - sum_streams(variance.log(), streams) / 2
 
 

@@ -18,8 +18,10 @@ from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.nn.evidence import Evidence, StreamScores, marginal_backend
 
-_CHUNK_VALUES = {"cpu": 1 << 19}  # On a CPU the temporaries should fit the cache.
-_LARGE_CHUNK_VALUES = 1 << 25
+
+def chunk_values(device: torch.device) -> int:
+    """How many values to work on at a time. On a CPU the temporaries should fit the cache."""
+    return 1 << 19 if device.type == "cpu" else 1 << 25
 
 
 @dataclass(frozen=True)
@@ -207,7 +209,7 @@ class DensityEvidence(Evidence):
 
     def gaussians(self, model: Mixtures) -> Iterator[tuple[slice, Tensor]]:
         """A few frames at a time, their scores ``(batch, frames, classes, gaussians, streams)``."""
-        budget = _CHUNK_VALUES.get(self.features.device.type, _LARGE_CHUNK_VALUES)
+        budget = chunk_values(self.features.device)
         step = max(1, budget // (len(self.features) * model.means.shape[-3:].numel()))
         for start in range(0, self.features.shape[1], step):
             frames = slice(start, start + step)
