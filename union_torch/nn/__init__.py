@@ -29,8 +29,11 @@ from union_torch.nn.monitored import MonitoredUnion
 from union_torch.nn.networks import MultiStreamHead, StreamDropout
 from union_torch.nn.noise import NoiseEstimate
 from union_torch.nn.phone_network import PhoneNetwork
+from union_torch.nn.repair import StreamRepair
 from union_torch.nn.series_compensation import JUD, VTSEnhancement
 from union_torch.nn.union_layer import Monitored, UnionLayer
+from union_torch.nn.union_loss import UnionLoss
+from union_torch.nn.union_mean import Restored, UnionMean
 from union_torch.nn.unions import (
     AdaptiveUnion,
     ConditionalUnion,
@@ -79,14 +82,18 @@ __all__ = [
     "PosteriorUnion",
     "Product",
     "RastaPLP",
+    "Restored",
     "SNRMask",
     "SequenceLoss",
     "SpectralSubtraction",
     "StreamDropout",
+    "StreamRepair",
     "StreamScores",
     "SubbandMFCC",
     "SubbandMFCCAndFiltered",
     "UnionLayer",
+    "UnionLoss",
+    "UnionMean",
     "VTSEnhancement",
     "WarpedMVDR",
     "WienerFilter",

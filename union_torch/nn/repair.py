@@ -1,0 +1,220 @@
+"""A union in front of any network, which restores the corrupt streams of its input."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from union_torch.functional import log_union, marginal_union
+from union_torch.functional._checks import can_inspect, compute_dtype
+from union_torch.functional.estimation import fit_mixture, mean_and_scale, means_of, residuals
+from union_torch.functional.features import project, real_rows, without_autocast
+from union_torch.functional.gaussian import log_student, spread_streams, sum_streams
+from union_torch.functional.monitoring import RunningMeans, check_window
+from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.nn._rows import Rows, sample_rows
+from union_torch.nn._streams import check_mask
+from union_torch.nn._whitening import StreamWhitening
+from union_torch.nn.mixtures import Mixtures, chunk_values
+from union_torch.nn.union_mean import Restored
+
+# docs/methods.md gives the reason for each of these.
+_MAX_ROWS, _ROWS_PER_GAUSSIAN, _SMOOTHING = 50_000, 10, 0.06
+_WILD_SCALE, _WILD_NATS, _STALE_NATS = 2.0, 2.0, 8.0
+_ALL_CLEAN_NATS, _MINORITY_NATS, _SHARPNESS = 1.5, 8.0, 1.2
+_RARELY_FLAT, _SHORTLIST = 0.005, 32
+_ROUNDS, _MEMORY_NATS, _USUAL_DOUBT = 2, 7.0, 0.25
+
+
+class StreamRepair(nn.Module):
+    """Restores the corrupt streams of each row from the others: ``(..., D) -> (..., D)``.
+
+    :meth:`fit` learns a mixture of Gaussians from clean rows, with no labels. The union inside each Gaussian then gives
+    each stream's probability of being clean. A stream is kept by that much, and the rest is what the Gaussians expect.
+
+    A stream that holds a NaN or an infinity is replaced whole. So is one whose features are all equal, as a stuck
+    sensor's are, unless clean rows were like that too.
+
+    Args:
+        streams: The sizes of the consecutive streams.
+        gaussians: The most to fit. There is at most one for every ten rows.
+        window: With more than 1, the rows are sequences ``(..., frames, D)``, and a stream that looks corrupt within
+            this many frames is doubted in the others too.
+        causal: Whether a frame's result depends only on it and the frames before. See :meth:`with_trust`.
+        detach_state: Whether gradients stop at the state, so that each chunk can have a backward pass of its own.
+        backend: As in :func:`~union_torch.functional.log_union`.
+    """
+
+    means: Tensor
+    log_variances: Tensor
+    log_weights: Tensor
+    fills: Tensor
+    rarely_flat: Tensor
+
+    def __init__(
+        self,
+        streams: Sequence[int],
+        gaussians: int = 256,
+        *,
+        window: int = 1,
+        causal: bool = False,
+        detach_state: bool = True,
+        backend: str | None = None,
+    ) -> None:
+        super().__init__()
+        if len(streams) < 2 or min(gaussians, *streams) < 1:
+            raise ValueError(
+                f"streams must be two or more positive sizes, and gaussians positive, not {streams} and {gaussians}"
+            )
+        self.streams, self.window, self.backend = list(streams), check_window(window), backend
+        self.causal, self.detach_state = causal, detach_state
+        self.whitening = StreamWhitening(streams)
+        for name in ("means", "log_variances", "fills"):  # The fills are the means in the units of the input.
+            self.register_buffer(name, torch.zeros(gaussians, sum(streams)))
+        self.register_buffer("log_weights", torch.full((gaussians,), math.nan))
+        self.register_buffer("rarely_flat", torch.zeros(len(streams), dtype=torch.bool))
+
+    def forward(self, rows: Tensor, mask: Tensor | None = None, *, lengths: Tensor | None = None) -> Tensor:
+        """The rows, repaired.
+
+        Args:
+            rows: ``(..., D)``.
+            mask: False for the streams that are known to be absent, ``(..., streams)``.
+            lengths: Frames in each of the sequences ``(..., frames, D)``. The padding is left as it is.
+        """
+        return self.with_trust(rows, mask, lengths=lengths).values
+
+    def with_trust(
+        self,
+        rows: Tensor,
+        mask: Tensor | None = None,
+        *,
+        lengths: Tensor | None = None,
+        state: tuple[Tensor, ...] | None = None,
+    ) -> Restored:
+        """The repaired rows, and each stream's probability of being clean.
+
+        A causal layer can take a sequence in chunks of any size: hand it each chunk with the ``state`` of the last.
+        """
+        self._check(rows, mask, state)
+        real, values = real_rows(rows, lengths)[..., None], rows.to(compute_dtype(rows=rows, means=self.means))
+        present = self._each_stream(values.isfinite()) & ~(self._flat(values) & self.rarely_flat) & real
+        present = present if mask is None else present & mask
+        values = torch.where(spread_streams(present, self.streams), values, 0)
+        running = RunningMeans(self.window, self.causal, state or (), self.detach_state)
+        with without_autocast(rows.device):
+            log_odds = torch.zeros_like(present, dtype=values.dtype).masked_fill(~present, -math.inf)
+            trust, fills = self._judge(values, log_odds)
+            if self.window > 1:
+                shape = math.prod(present.shape[:-2]), *present.shape[-2:]
+                frames = running.total(present.to(values.dtype).reshape(shape)).clamp_min(1)
+                for _ in range(_ROUNDS):
+                    doubt = running.total(((1 - trust) * present).reshape(shape)) / frames
+                    trust, fills = self._judge(values, log_odds + _MEMORY_NATS * (_USUAL_DOUBT - doubt.view_as(trust)))
+        repaired = (spread_streams(trust, self.streams) * values + fills).to(rows.dtype)
+        return Restored(torch.where(real, repaired, rows), trust, tuple(running.tails))
+
+    @torch.no_grad()
+    def fit(self, data: Rows, *, trim: float = 0.02, seed: int = 0) -> Self:
+        """Learn from clean rows. A module on the CPU moves to their device; elsewhere, they come to its.
+
+        Args:
+            data: A tensor or an array ``(..., D)``, or a ``DataLoader`` or other iterable of them. Of a tuple such as
+                ``(rows, labels)`` it takes the first. It reads the data once, and keeps a sample of 50,000 rows.
+            trim: The share of the rows, those with the most extreme values, to leave out as glitches. A Gaussian for
+                those would pass a dead sensor as clean. Make it 0 if rare extremes, such as falls, are what you seek.
+            seed: For the sample and the start. Torch's own generator is left alone.
+        """
+        if not 0 <= trim <= 0.5:
+            raise ValueError(f"trim must be between 0 and 0.5, not {trim}")
+        generator = torch.Generator()
+        rows = sample_rows(data, sum(self.streams), _MAX_ROWS, generator.manual_seed(seed))
+        if len(rows) < 2 * _ROWS_PER_GAUSSIAN:
+            raise ValueError(f"fit needs at least {2 * _ROWS_PER_GAUSSIAN} rows, not {len(rows)}")
+        if self.means.device.type == "cpu":
+            self.to(rows.device)
+        rows = rows.to(self.means.device, compute_dtype(means=self.means))
+        self.rarely_flat.copy_(self._flat(rows).float().mean(0) < _RARELY_FLAT)
+        self.whitening.fit_even(rows)
+        mean, scale = mean_and_scale(rows)
+        rows = rows[((rows - mean) / scale).abs().amax(1).argsort(stable=True)[: round(len(rows) * (1 - trim))]]
+        even, count = self.whitening.even(rows), min(len(self.means), len(rows) // _ROWS_PER_GAUSSIAN)
+        rough = fit_mixture(even, count, 8, _SMOOTHING, generator.manual_seed(seed))
+        self.whitening.fit_whiten(residuals(even, rough))
+        white = self.whitening.whiten(even)
+        mixture = fit_mixture(white, count, 25, _SMOOTHING, generator)
+        self.means[:count], self.log_variances[:count] = mixture.means, mixture.variances.log()
+        self.fills[:count] = means_of(rows - mean, white, mixture) + mean
+        self.log_weights.fill_(-math.inf)[:count] = mixture.log_weights
+        return self
+
+    def _judge(self, values: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+        """Each stream's trust given its prior log-odds, and the share of the rows that the Gaussians supply."""
+        parts = [(values.reshape(-1, values.shape[-1]), log_odds.reshape(-1, log_odds.shape[-1]))]
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            step = max(1, chunk_values(values.device) // (len(self.means) * len(self.streams)))
+            parts = list(zip(*(part.split(step) for part in parts[0]), strict=True))
+        trust, fills = zip(*(self._judge_rows(*part) for part in parts), strict=True)
+        return torch.cat(trust).view_as(log_odds), torch.cat(fills).view_as(values)
+
+    def _judge_rows(self, values: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+        ratios, places = (
+            self._log_ratios(values) + log_odds[:, None],
+            torch.arange(len(self.streams), device=values.device),
+        )
+        joint, best = (self._united(ratios) + self.log_weights).topk(min(_SHORTLIST, len(self.means)))
+        ratios, shares = (
+            ratios.take_along_dim(best[..., None], 1),
+            self.log_weights[best] - logsumexp(joint, -1)[:, None],
+        )
+        # The posterior that each Gaussian holds and that one stream is corrupt.
+        rests = [self._united(ratios.masked_fill(places == stream, -math.inf)) for stream in range(len(self.streams))]
+        dropped = (torch.stack(rests, -2) + shares[:, None]).clamp_min(-80).exp()
+        own = self.fills.to(values.dtype).split(self.streams, 1)
+        fills = [
+            project(weights[:, None], means[best])[:, 0] for weights, means in zip(dropped.unbind(1), own, strict=True)
+        ]
+        return (1 - dropped.sum(-1)).clamp_min(0) * (log_odds > -math.inf), torch.cat(fills, -1)
+
+    def _log_ratios(self, values: Tensor) -> Tensor:
+        """Of each stream under each Gaussian, over that under a fault, ``(rows, gaussians, streams)``."""
+        even = self.whitening.even(values)
+        means, log_variances = self.means[:, None], self.log_variances[:, None]
+        gaussians = Mixtures(means, log_variances, torch.zeros_like(means[..., :1]), self.streams, self.backend)
+        scores = gaussians.evidence(self.whitening.whiten(even)).per_stream() + self.whitening.log_jacobians
+        wild = sum_streams(log_student(even / _WILD_SCALE) - math.log(_WILD_SCALE), self.streams) - _WILD_NATS
+        stale = logsumexp(scores + self.log_weights[:, None], -2) - _STALE_NATS
+        exponents = values.new_tensor([min(1, _SHARPNESS / math.sqrt(size)) for size in self.streams])
+        return (scores - wild.logaddexp(stale)[:, None]) * exponents
+
+    def _united(self, ratios: Tensor) -> Tensor:
+        """Each Gaussian's sum over all the subsets, under their prior. The empty subset has a ratio of 1."""
+        count = len(self.streams)
+        prior = [_ALL_CLEAN_NATS * (order == 0) - _MINORITY_NATS * (order > count / 2) for order in range(count)]
+        some = marginal_union(log_union(ratios, count - 1, backend=self.backend), count, ratios.new_tensor(prior))
+        none = -_MINORITY_NATS - math.log(sum(map(math.exp, prior)))
+        return some.scores.logaddexp(ratios.new_full((), none))
+
+    def _each_stream(self, holds: Tensor) -> Tensor:
+        return torch.stack([part.all(-1) for part in holds.split(self.streams, -1)], -1)
+
+    def _flat(self, rows: Tensor) -> Tensor:
+        return torch.stack([(part == part[..., :1]).all(-1) for part in rows.split(self.streams, -1)], -1)
+
+    def _check(self, rows: Tensor, mask: Tensor | None, state: tuple[Tensor, ...] | None) -> None:
+        compute_dtype(rows=rows)
+        if rows.shape[-1:] != self.means.shape[1:]:
+            raise ValueError(f"rows are {tuple(rows.shape)}, but the streams add up to {sum(self.streams)}")
+        if self.window > 1 and rows.dim() < 2:
+            raise ValueError(f"with a window, rows must be (..., frames, D), not {tuple(rows.shape)}")
+        if mask is not None:
+            check_mask(mask, rows.shape[:-1], len(self.streams))
+        if state and not self.causal:
+            raise ValueError("only a layer that was made with causal=True carries a state")
+        if can_inspect(self.log_weights) and not torch.jit.is_tracing() and self.log_weights[0].isnan():
+            raise RuntimeError("the StreamRepair has seen no clean rows; call fit, or load a state_dict")
+
+    def extra_repr(self) -> str:
+        return f"streams={self.streams}, gaussians={len(self.means)}, window={self.window}"
