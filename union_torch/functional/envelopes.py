@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from union_torch.functional.features import frame_mask, masked_mean, masked_quantile, project, shift
+from union_torch.functional.features import frame_mask, masked_mean, masked_quantile, project, shift, without_autocast
 from union_torch.functional.spectra import smooth
 
 _RASTA_TAPS = 128
@@ -52,9 +52,9 @@ def rasta_filter(values: Tensor, lengths: Tensor, pole: float) -> Tensor:
     slopes = sum(step / 10 * shift(values, lengths, step) for step in (-2, -1, 1, 2))
     assert isinstance(slopes, Tensor)
     memory = pole ** torch.arange(_RASTA_TAPS - 1, -1, -1, dtype=values.dtype, device=values.device)
-    return conv1d(
-        pad(slopes.mT, (_RASTA_TAPS - 1, 0)), memory.expand(values.shape[-1], 1, -1), groups=values.shape[-1]
-    ).mT
+    with without_autocast(values.device):
+        kernels = memory.expand(values.shape[-1], 1, -1)
+        return conv1d(pad(slopes.mT, (_RASTA_TAPS - 1, 0)), kernels, groups=values.shape[-1]).mT
 
 
 def gammatone_filters(channels: int, hz: Tensor, low_hz: float, high_hz: float) -> Tensor:

@@ -87,7 +87,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
-    return gradients_of_use(*hmm_posteriors_backward(grad, *saved, ctx.backend), saved[1], saved[4])
+    by_state, by_arc = hmm_posteriors_backward(grad, *saved, ctx.backend)
+    return gradients_of_use(by_state, by_arc, saved[1], saved[4])
 
 
 hmm_posteriors.register_fake(_empty_posteriors)

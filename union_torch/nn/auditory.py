@@ -8,6 +8,7 @@ from torch import Tensor
 
 from union_torch.functional import envelopes
 from union_torch.functional import features as spectral
+from union_torch.nn._building import built_on_cpu
 from union_torch.nn.extractor import FeatureExtractor
 from union_torch.nn.front_ends import band_cepstra, check_deltas, divide
 
@@ -27,6 +28,7 @@ class BandCepstra(FeatureExtractor):
 
     cepstra: Tensor
 
+    @built_on_cpu
     def __init__(
         self,
         *,
@@ -80,6 +82,7 @@ class PNCC(BandCepstra):
     gammatones: Tensor
     neighbours: Tensor
 
+    @built_on_cpu
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         filters = envelopes.gammatone_filters(sum(self.band_sizes), self._bin_hz, max(100, self.low_hz), self.high_hz)
@@ -106,6 +109,7 @@ class WarpedMVDR(BandCepstra):
 
     lags: Tensor
 
+    @built_on_cpu
     def __init__(self, *, order: int = 40, **settings: Any) -> None:
         super().__init__(**settings)
         factor, bands = 0.36 + 0.0995 * math.log2(self.sample_rate / 8000), len(self.band_sizes)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from union_torch.functional import features as spectral
 from union_torch.functional._checks import compute_dtype, resolve_lengths
+from union_torch.nn._building import built_on_cpu
 
 _NATS_PER_DB = math.log(10) / 10
 _QUIET = 0.25  # The share of a recording's range of energies, from the bottom, that counts as silence.
@@ -44,6 +45,7 @@ class FeatureExtractor(nn.Module):
     reference_levels: Tensor
     reference_noise: Tensor
 
+    @built_on_cpu
     def __init__(
         self,
         streams: Sequence[int],
@@ -143,7 +145,7 @@ class FeatureExtractor(nn.Module):
     def channel_hz(self) -> Tensor:
         """The centre of each mel channel."""
         bins = torch.linspace(0, self.sample_rate / 2, len(self.filters)).to(self.filters)
-        return bins @ (self.filters / self.filters.sum(0))
+        return spectral.project(bins, self.filters / self.filters.sum(0))
 
     @property
     def stream_names(self) -> list[str]:

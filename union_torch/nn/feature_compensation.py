@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool1d
 
 from union_torch.functional import missing, spectra
-from union_torch.functional.features import frame_mask, masked_mean
+from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.gaussian import log_normal
 from union_torch.kernels.reference.max_union import log_max_density
 from union_torch.nn.evidence import Evidence
@@ -167,7 +167,7 @@ class ObservationUncertainty(nn.Module):
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, variances: Tensor) -> Evidence:
         """Take the features of the enhanced spectrum, and the ``variances`` of its cells."""
         front_end, reach = self.front_end, self.front_end.delta_window
-        mask, kinds = frame_mask(lengths, features.shape[1]), [variances @ front_end.transform.square().T]
+        mask, kinds = frame_mask(lengths, features.shape[1]), [project(variances, front_end.transform.square().T)]
         for _ in range(front_end.deltas):  # As if the errors of neighbouring frames were independent.
             kinds.append(spectra.smooth(kinds[-1], mask, 2 * reach + 1) * 3 / (reach * (reach + 1) * (2 * reach + 1)))
         return DensityEvidence(mixtures, _widened, features, (front_end.to_streams(torch.stack(kinds, -2)),))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import features as spectral
+from union_torch.nn._building import built_on_cpu
 from union_torch.nn.extractor import FeatureExtractor
 
 
@@ -36,6 +37,7 @@ class FrontEnd(FeatureExtractor):
     stream_channels: Tensor
     normalize_variance = False
 
+    @built_on_cpu
     def __init__(
         self,
         transform: Tensor,
@@ -109,6 +111,7 @@ class SubbandMFCC(FrontEnd):
         settings: Those of :class:`FrontEnd`.
     """
 
+    @built_on_cpu
     def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
         super().__init__(band_cepstra(channels, bands, coefficients), [coefficients] * bands, **settings)
 
@@ -116,6 +119,7 @@ class SubbandMFCC(FrontEnd):
 class FullbandMFCC(FrontEnd):
     """The conventional cepstrum over all channels: :class:`SubbandMFCC` with one band."""
 
+    @built_on_cpu
     def __init__(self, *, channels: int = 20, coefficients: int = 10, **settings: Any) -> None:
         super().__init__(band_cepstra(channels, 1, coefficients), [coefficients], **settings)
 
@@ -123,6 +127,7 @@ class FullbandMFCC(FrontEnd):
 class FrequencyFiltered(FrontEnd):
     """Differences between neighbouring log mel channels, grouped into ``bands`` (Ming, Lin and Smith 2006, 4.2)."""
 
+    @built_on_cpu
     def __init__(self, *, channels: int = 13, bands: int = 6, **settings: Any) -> None:
         sizes = divide(channels - 1, bands)
         super().__init__(torch.eye(channels).diff(dim=0), sizes, **settings)
@@ -131,6 +136,7 @@ class FrequencyFiltered(FrontEnd):
 class SubbandMFCCAndFiltered(FrontEnd):
     """The streams of :class:`SubbandMFCC`, then those of :class:`FrequencyFiltered` (Ming and Smith 2003, 4)."""
 
+    @built_on_cpu
     def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:
         transform = torch.cat([band_cepstra(channels, bands, coefficients), torch.eye(channels).diff(dim=0)])
         super().__init__(transform, [coefficients] * bands + divide(channels - 1, bands), **settings)
@@ -139,6 +145,7 @@ class SubbandMFCCAndFiltered(FrontEnd):
 class LogMel(FrontEnd):
     """The log mel channels themselves, grouped into ``bands``, as missing-data scoring needs them."""
 
+    @built_on_cpu
     def __init__(self, *, channels: int = 24, bands: int = 6, **settings: Any) -> None:
         super().__init__(torch.eye(channels), divide(channels, bands), **settings)
 

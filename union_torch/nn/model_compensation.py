@@ -43,8 +43,13 @@ class SpectralModel(nn.Module):
         if not front_end.keeps_level:
             raise ValueError("frequency-filtered features do not say how loud the speech is beside the noise")
         self.front_end = front_end
-        with without_autocast(front_end.transform.device):
-            self.register_buffer("inverse", _inverse(front_end.transform), persistent=False)
+        self._invert()
+        if front_end.transform.is_meta:  # No state_dict holds the inverse.
+            self.register_load_state_dict_post_hook(SpectralModel._invert)
+
+    def _invert(self, *_: Any) -> None:
+        with without_autocast(self.front_end.transform.device):
+            self.register_buffer("inverse", _inverse(self.front_end.transform), persistent=False)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         with without_autocast(self.inverse.device):  # Half precision would move a mean by much of its deviation.

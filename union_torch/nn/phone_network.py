@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from union_torch.functional._checks import compute_dtype
 from union_torch.functional.features import frame_mask
 from union_torch.nn.blocks import Block
 from union_torch.nn.evidence import Evidence, StreamScores
@@ -86,6 +87,7 @@ class PhoneNetwork(nn.Module):
         if self.union is None or self.trust is None:
             return votes.sum(0).view(*local.shape[:2], -1)
         log_odds = self.trust(local.mT).mT.reshape(-1, 1, bands)
+        votes, log_odds = (part.to(compute_dtype(votes=votes)) for part in (votes, log_odds))  # Votes differ little.
         ratios = (_VOTE_SCALE * votes).unflatten(-1, (-1, _VALUES)).log_softmax(-1)
         united = self.union(ratios, background=-math.log(_VALUES) - log_odds)
         return (united - united.mean(-1, keepdim=True)).view(*local.shape[:2], -1) / _VOTE_SCALE

@@ -1,0 +1,42 @@
+"""Building modules whose constructors must look at the values that they compute."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import torch
+from torch import nn
+
+_Arguments = ParamSpec("_Arguments")
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+def built_on_cpu(
+    init: Callable[Concatenate[_Module, _Arguments], None],
+) -> Callable[Concatenate[_Module, _Arguments], None]:
+    """Run a constructor on the CPU, then move the module to torch's default device.
+
+    If that is the meta device, the buffers that no ``state_dict`` holds come back when one is loaded.
+    """
+
+    @wraps(init)
+    def build(module: _Module, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> None:
+        device = torch.empty(0).device
+        if device.type == "cpu":
+            init(module, *arguments, **keywords)
+            return
+        with torch.device("cpu"):
+            init(module, *arguments, **keywords)
+        if device.type == "meta":
+            stored = module.state_dict()
+            vars(module)["_unstored"] = {name: value for name, value in module.named_buffers() if name not in stored}
+            module.register_load_state_dict_post_hook(_restore)
+        module.to(device)
+
+    return build
+
+
+def _restore(module: nn.Module, _: Any) -> None:
+    device = next(iter(module.state_dict().values())).device
+    for name, value in vars(module)["_unstored"].items():
+        setattr(module, name, value.to(device, getattr(module, name).dtype))
