@@ -15,7 +15,7 @@ FAULTS = {
     "dead": torch.zeros_like,
     "noisy": lambda values: values + 20 * torch.randn_like(values),
     "amplified": lambda values: 5 * values,
-    "huge": lambda values: values + 1e35,
+    "huge": lambda values: 1e30 * values,
     "not a number": lambda values: values * math.nan,
 }
 
@@ -77,6 +77,7 @@ def test_it_is_the_posterior_mean_over_gaussians_and_subsets(backend):
     posteriors = joint.flatten(1).softmax(1).view_as(joint)
     kept = subsets.repeat_interleave(torch.tensor(SIZES), 1).bool()
     filled = torch.where(kept, rows.cpu()[:, None, None], repair.fills.cpu()[:, None])
+    filled[:, :, 0] = repair.whitening.clip(rows).cpu()[:, None]  # With no stream kept, the row passes.
     found = repair.with_trust(rows)
     assert_close(found.trust.cpu(), posteriors.sum(1) @ subsets)
     assert_close(found.values.cpu(), (posteriors[..., None] * filled).sum((1, 2)))
@@ -95,10 +96,24 @@ def test_a_mask_any_shape_and_any_precision(fitted):
     assert ((nothing.values - readings(2000).mean(0)).abs() < readings(2000).std(0)).all()
 
 
+def test_a_row_in_which_nothing_fits_passes_with_no_trust():
+    clean = torch.randn(500, 1) + 0.1 * torch.randn(500, 8)
+    rows = torch.tensor([[6.0], [-1e9]]) * (1 + torch.arange(8) / 100)
+    found = nn.StreamRepair([2] * 4).fit(clean).with_trust(rows)
+    assert_close(found.values, torch.stack([rows[0], clean.mean(0) - 10 * clean.std(0, correction=0)]), 1e-3)
+    assert found.trust.max() < 1e-3
+
+
 def test_a_stream_that_is_often_flat_when_clean_is_believed():
     rows = readings(600)
     rows[::3, :4] = 0
     assert nn.StreamRepair(SIZES).fit(rows).with_trust(rows[::3]).trust.mean() > 0.98
+
+
+def test_a_sensor_of_one_number_is_dead_at_exactly_zero():
+    rows = torch.randn(500, 1) + 0.1 * torch.randn(500, 4)
+    found = nn.StreamRepair([1] * 4).fit(rows)(rows * torch.tensor([1, 1, 0, 0]))
+    assert (found - rows).abs().mean() < 0.08  # Each has noise of 0.1.
 
 
 def test_constant_and_whole_number_features():
@@ -125,6 +140,16 @@ def test_a_window_carries_doubt_to_frames_that_look_clean(fitted):
     assert together[1:].min() > 0.98
 
 
+def test_sensors_that_freeze_together_are_found_unless_clean_ones_repeat_too(fitted):
+    clean = readings(2, 60)
+    rows = torch.cat([clean[:, :1, :8].expand(-1, 60, -1), clean[..., 8:]], -1)
+    found = fitted(window=9).with_trust(rows)
+    assert not found.trust[:, 1:, :2].any()
+    assert error(found.values[:, 1:], clean[:, 1:]) < 0.25
+    held = readings(400).repeat_interleave(3, 0)
+    assert nn.StreamRepair(SIZES, window=9).fit(held).with_trust(held).trust.mean() > 0.98
+
+
 def test_sequences_never_mix_and_their_padding_stays(fitted):
     repair, rows = fitted(window=9), stale(readings(2, 30))
     rows[1, 20:] = math.nan
@@ -136,6 +161,7 @@ def test_sequences_never_mix_and_their_padding_stays(fitted):
 
 def test_chunks_of_a_causal_layer_equal_the_whole(fitted):
     repair, rows, state, parts = fitted(window=9, causal=True), stale(readings(2, 30)), None, []
+    rows[:, 15:20, 4:8] = rows[:, 15:16, 4:8].clone()
     for chunk in rows.split([1, 0, 17, 12], 1):
         values, _, state = repair.with_trust(chunk, state=state)
         parts.append(values)

@@ -10,7 +10,7 @@ from union_torch.functional.features import project
 
 _KNOTS, _REACH = 9, 2.0  # Quantiles, at even steps up to this many deviations of a normal each way.
 _LEAST_SPACING = 0.05  # Of the knots, in deviations, so that tied values leave the slope finite.
-_FARTHEST = 1e4
+_CLIPPED, _FARTHEST = 10, 1e4  # In deviations.
 _SHRINKAGE = 0.2
 
 
@@ -37,6 +37,10 @@ class StreamWhitening(nn.Module):
 
     def whiten(self, even: Tensor) -> Tensor:
         return project(even, self.matrix)
+
+    def clip(self, rows: Tensor) -> Tensor:
+        mean, scale = self.moments[0].to(rows.dtype)
+        return rows.maximum(mean - _CLIPPED * scale).minimum(mean + _CLIPPED * scale)
 
     def fit_even(self, rows: Tensor) -> None:
         self.moments[0] = moments = torch.stack(mean_and_scale(rows))

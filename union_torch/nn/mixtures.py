@@ -146,7 +146,7 @@ class _GaussianEvidence(Evidence):
             gmm_union(features, means, log_variances, log_weights, [size], 0, backend=model.backend)[..., 0]
             for features, means, log_variances, log_weights, size in zip(*parts, weights, model.streams, strict=True)
         ]
-        return torch.stack(scores, -2).mT
+        return torch.stack(scores, -2).transpose(-1, -2)
 
     def _per_stream_by_products(self) -> Tensor:
         """With one Gaussian for each class, and the square expanded, a stream takes one matrix product."""

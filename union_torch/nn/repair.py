@@ -24,7 +24,7 @@ from union_torch.nn.union_mean import Restored
 _MAX_ROWS, _ROWS_PER_GAUSSIAN, _SMOOTHING = 50_000, 10, 0.06
 _WILD_SCALE, _WILD_NATS, _STALE_NATS = 2.0, 2.0, 8.0
 _ALL_CLEAN_NATS, _MINORITY_NATS, _SHARPNESS = 1.5, 8.0, 1.2
-_RARELY_FLAT, _SHORTLIST = 0.005, 32
+_RARE, _FEW_REPEATS, _SHORTLIST = 0.005, 0.02, 32
 _ROUNDS, _MEMORY_NATS, _USUAL_DOUBT = 2, 7.0, 0.25
 
 
@@ -33,9 +33,10 @@ class StreamRepair(nn.Module):
 
     :meth:`fit` learns a mixture of Gaussians from clean rows, with no labels. The union inside each Gaussian then gives
     each stream's probability of being clean. A stream is kept by that much, and the rest is what the Gaussians expect.
+    A row in which no stream fits is only clipped, to ten deviations, and its trust is near 0.
 
-    A stream that holds a NaN or an infinity is replaced whole. So is one whose features are all equal, as a stuck
-    sensor's are, unless clean rows were like that too.
+    A stream that holds a NaN or an infinity is replaced whole. So is one that is stuck: its features are all equal, or
+    its only one is zero, or in a sequence it repeats the frame before. None of these counts if clean rows did the same.
 
     Args:
         streams: The sizes of the consecutive streams.
@@ -52,6 +53,7 @@ class StreamRepair(nn.Module):
     log_weights: Tensor
     fills: Tensor
     rarely_flat: Tensor
+    rarely_repeated: Tensor
 
     def __init__(
         self,
@@ -74,9 +76,10 @@ class StreamRepair(nn.Module):
         for name in ("means", "log_variances", "fills"):  # The fills are the means in the units of the input.
             self.register_buffer(name, torch.zeros(gaussians, sum(streams)))
         self.register_buffer("log_weights", torch.full((gaussians,), math.nan))
-        self.register_buffer("rarely_flat", torch.zeros(len(streams), dtype=torch.bool))
+        for name in ("rarely_flat", "rarely_repeated"):
+            self.register_buffer(name, torch.zeros(len(streams), dtype=torch.bool))
 
-    def forward(self, rows: Tensor, mask: Tensor | None = None, *, lengths: Tensor | None = None) -> Tensor:
+    def forward(self, rows: Tensor, mask: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
         """The rows, repaired.
 
         Args:
@@ -102,8 +105,14 @@ class StreamRepair(nn.Module):
         real, values = real_rows(rows, lengths)[..., None], rows.to(compute_dtype(rows=rows, means=self.means))
         present = self._each_stream(values.isfinite()) & ~(self._flat(values) & self.rarely_flat) & real
         present = present if mask is None else present & mask
+        last: tuple[Tensor, ...] = ()
+        if self.window > 1:
+            first = state[0] if state else values.new_full((*values.shape[:-2], 1, values.shape[-1]), math.nan)
+            readings = torch.cat([first, values.detach()], -2)
+            present = present & ~(self._each_stream(values == readings[..., :-1, :]) & self.rarely_repeated)
+            last = (readings[..., -1:, :].clone(),) if self.causal else ()
         values = torch.where(spread_streams(present, self.streams), values, 0)
-        running = RunningMeans(self.window, self.causal, state or (), self.detach_state)
+        running = RunningMeans(self.window, self.causal, state[1:] if state else (), self.detach_state)
         with without_autocast(rows.device):
             log_odds = torch.zeros_like(present, dtype=values.dtype).masked_fill(~present, -math.inf)
             trust, fills = self._judge(values, log_odds)
@@ -114,7 +123,7 @@ class StreamRepair(nn.Module):
                     doubt = running.total(((1 - trust) * present).reshape(shape)) / frames
                     trust, fills = self._judge(values, log_odds + _MEMORY_NATS * (_USUAL_DOUBT - doubt.view_as(trust)))
         repaired = (spread_streams(trust, self.streams) * values + fills).to(rows.dtype)
-        return Restored(torch.where(real, repaired, rows), trust, tuple(running.tails))
+        return Restored(torch.where(real, repaired, rows), trust, (*last, *running.tails))
 
     @torch.no_grad()
     def fit(self, data: Rows, *, trim: float = 0.02, seed: int = 0) -> Self:
@@ -136,7 +145,9 @@ class StreamRepair(nn.Module):
         if self.means.device.type == "cpu":
             self.to(rows.device)
         rows = rows.to(self.means.device, compute_dtype(means=self.means))
-        self.rarely_flat.copy_(self._flat(rows).float().mean(0) < _RARELY_FLAT)
+        self.rarely_flat.copy_(self._flat(rows).float().mean(0) < _RARE)
+        distinct = torch.tensor([len(part.unique(dim=0)) for part in rows.cpu().split(self.streams, 1)], device="cpu")
+        self.rarely_repeated.copy_(distinct > (1 - _FEW_REPEATS) * len(rows))
         self.whitening.fit_even(rows)
         mean, scale = mean_and_scale(rows)
         rows = rows[((rows - mean) / scale).abs().amax(1).argsort(stable=True)[: round(len(rows) * (1 - trim))]]
@@ -160,23 +171,22 @@ class StreamRepair(nn.Module):
         return torch.cat(trust).view_as(log_odds), torch.cat(fills).view_as(values)
 
     def _judge_rows(self, values: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
-        ratios, places = (
-            self._log_ratios(values) + log_odds[:, None],
-            torch.arange(len(self.streams), device=values.device),
-        )
+        ratios, count = self._log_ratios(values) + log_odds[:, None], len(self.streams)
         joint, best = (self._united(ratios) + self.log_weights).topk(min(_SHORTLIST, len(self.means)))
-        ratios, shares = (
-            ratios.take_along_dim(best[..., None], 1),
-            self.log_weights[best] - logsumexp(joint, -1)[:, None],
-        )
-        # The posterior that each Gaussian holds and that one stream is corrupt.
-        rests = [self._united(ratios.masked_fill(places == stream, -math.inf)) for stream in range(len(self.streams))]
-        dropped = (torch.stack(rests, -2) + shares[:, None]).clamp_min(-80).exp()
-        own = self.fills.to(values.dtype).split(self.streams, 1)
-        fills = [
-            project(weights[:, None], means[best])[:, 0] for weights, means in zip(dropped.unbind(1), own, strict=True)
-        ]
-        return (1 - dropped.sum(-1)).clamp_min(0) * (log_odds > -math.inf), torch.cat(fills, -1)
+        ratios = ratios.gather(1, best[..., None].expand(-1, -1, count))
+        shares = (self.log_weights[best] - logsumexp(joint, -1)[:, None])[:, None]
+        # The posterior that each Gaussian holds and that one stream is corrupt, (rows, streams, gaussians).
+        places = torch.arange(count, device=values.device)
+        rests = [self._united(ratios.masked_fill(places == stream, -math.inf)) for stream in range(count)]
+        dropped = (torch.stack(rests, -2) + shares).clamp_min(-80).exp()
+        # No posterior exceeds this. It removes the rounding error, which a huge reading would multiply.
+        bound = (ratios.amax(1) + _ALL_CLEAN_NATS + _MINORITY_NATS + math.log(count)).clamp_max(1).exp()
+        trust = (1 - dropped.sum(-1)).clamp_min(0).minimum(bound)
+        # If no stream fits, there is nothing to repair from, and the row may only be new. So it passes.
+        unknown = (self._log_prior()[-1] + shares).clamp_min(-80).exp() * (log_odds > -math.inf)[..., None]
+        parts = zip((dropped - unknown).split(1, 1), self.fills.to(values.dtype).split(self.streams, 1), strict=True)
+        fills = torch.cat([project(weights, means[best])[:, 0] for weights, means in parts], -1)
+        return trust, fills + spread_streams(unknown.sum(-1), self.streams) * self.whitening.clip(values)
 
     def _log_ratios(self, values: Tensor) -> Tensor:
         """Of each stream under each Gaussian, over that under a fault, ``(rows, gaussians, streams)``."""
@@ -187,21 +197,29 @@ class StreamRepair(nn.Module):
         wild = sum_streams(log_student(even / _WILD_SCALE) - math.log(_WILD_SCALE), self.streams) - _WILD_NATS
         stale = logsumexp(scores + self.log_weights[:, None], -2) - _STALE_NATS
         exponents = values.new_tensor([min(1, _SHARPNESS / math.sqrt(size)) for size in self.streams])
-        return (scores - wild.logaddexp(stale)[:, None]) * exponents
+        return (scores - torch.stack([wild, stale]).logsumexp(0)[:, None]) * exponents
 
     def _united(self, ratios: Tensor) -> Tensor:
         """Each Gaussian's sum over all the subsets, under their prior. The empty subset has a ratio of 1."""
+        count, (*orders, none) = len(self.streams), self._log_prior()
+        some = marginal_union(log_union(ratios, count - 1, backend=self.backend), count, ratios.new_tensor(orders))
+        return torch.stack([some.scores, torch.full_like(some.scores, none)]).logsumexp(0)
+
+    def _log_prior(self) -> list[float]:
+        """Of each order up to all the streams, over the total of those that keep any."""
         count = len(self.streams)
-        prior = [_ALL_CLEAN_NATS * (order == 0) - _MINORITY_NATS * (order > count / 2) for order in range(count)]
-        some = marginal_union(log_union(ratios, count - 1, backend=self.backend), count, ratios.new_tensor(prior))
-        none = -_MINORITY_NATS - math.log(sum(map(math.exp, prior)))
-        return some.scores.logaddexp(ratios.new_full((), none))
+        nats = [_ALL_CLEAN_NATS, *(0.0 if order <= count / 2 else -_MINORITY_NATS for order in range(1, count + 1))]
+        total = math.log(sum(math.exp(own) for own in nats[:-1]))
+        return [own - total for own in nats]
 
     def _each_stream(self, holds: Tensor) -> Tensor:
         return torch.stack([part.all(-1) for part in holds.split(self.streams, -1)], -1)
 
     def _flat(self, rows: Tensor) -> Tensor:
-        return torch.stack([(part == part[..., :1]).all(-1) for part in rows.split(self.streams, -1)], -1)
+        levels = [
+            part[..., :1] if part.shape[-1] > 1 else torch.zeros_like(part) for part in rows.split(self.streams, -1)
+        ]
+        return self._each_stream(rows == spread_streams(torch.cat(levels, -1), self.streams))
 
     def _check(self, rows: Tensor, mask: Tensor | None, state: tuple[Tensor, ...] | None) -> None:
         compute_dtype(rows=rows)
@@ -213,6 +231,8 @@ class StreamRepair(nn.Module):
             check_mask(mask, rows.shape[:-1], len(self.streams))
         if state and not self.causal:
             raise ValueError("only a layer that was made with causal=True carries a state")
+        if state and state[0].shape != (*rows.shape[:-2], 1, rows.shape[-1]):
+            raise ValueError("the state is of another batch size, or of other streams")
         if can_inspect(self.log_weights) and not torch.jit.is_tracing() and self.log_weights[0].isnan():
             raise RuntimeError("the StreamRepair has seen no clean rows; call fit, or load a state_dict")
 
