@@ -1,4 +1,4 @@
-"""Fusing five sensors of a machine's state, when one of them fails and nobody says which."""
+"""The recommended way to train, on five sensors of a machine's state. One fails, and nobody says which."""
 
 import torch
 
@@ -15,13 +15,13 @@ def readings(count):
 
 
 head = nn.MultiStreamHead([torch.nn.Linear(size, STATES) for size in SIZES], SIZES)
-optimizer = torch.optim.Adam(head.parameters(), 0.05)
-for _ in range(200):  # Each sensor learns alone, from healthy data only.
+optimizer, faults, loss = torch.optim.Adam(head.parameters(), 0.05), nn.RandomFaults(), nn.UnionLoss()
+for _ in range(200):  # From healthy data only.
     values, states = readings(128)
-    loss = torch.nn.functional.nll_loss(head(values), states[:, None].expand(-1, len(SIZES)))
     optimizer.zero_grad()
-    loss.backward()
+    loss(head(faults(values)), states).backward()
     optimizer.step()
+repair = nn.StreamRepair(SIZES).fit(readings(2000)[0])  # For faults that are wilder than those of training.
 
 values, states = readings(2000)
 values[:, 3:7] = 30 * torch.randn(2000, 4)  # The second sensor goes wild.
@@ -29,7 +29,8 @@ scores = head(values)  # (batch, states, sensors)
 working = torch.tensor([True, False, True, True, True])
 fused = {
     "product": nn.Product()(scores),
-    "union": nn.MarginalUnion()(scores),
+    "union": loss.union(scores),
+    "repair": loss.union(head(repair(values))),
     "product, told which failed": nn.Product()(scores, working),
 }
 accuracy = {name: 100 * (result.argmax(-1) == states).float().mean().item() for name, result in fused.items()}

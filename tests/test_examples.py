@@ -24,6 +24,11 @@ def test_the_union_survives_a_failed_stream(name):
     assert found["union"] > max(90, found["product"] + 30)
 
 
+def test_the_recommended_way_does_as_well_as_being_told():
+    found = accuracy("sensor_fusion.py")
+    assert found["repair"] > max(found["union"], found["product, told which failed"] - 1)
+
+
 @pytest.mark.usefixtures("own_registry")
 def test_methods_from_outside_the_package_run_on_the_command_line(digits_model, rows, capsys):
     plugin = ["--plugin", str(EXAMPLES / "own_methods.py")]

@@ -89,6 +89,7 @@ TABLE = {
     nn.MultiStreamHead: Row(
         lambda: nn.MultiStreamHead([torch.nn.Linear(size, 4) for size in SIZES], SIZES), [FEATURES], half=True
     ),
+    nn.RandomFaults: Row(nn.RandomFaults, [(9, *FEATURES)]),
     nn.StreamDropout: Row(nn.StreamDropout, [(9, *SCORES)]),
     nn.DiagonalGMM: Row(lambda: nn.DiagonalGMM(3, 2, SIZES), [FEATURES]),
     nn.PhoneNetwork: Row(
@@ -230,6 +231,7 @@ def test_a_state_dict_brings_it_back(row):
     torch.save(module.state_dict(), file)
     with torch.device("meta"):
         blank = Called(row)
-    for other in (Called(row), *[blank.to_empty(device="cpu")] * bool(module.state_dict())):
+    others = [Called(row), blank.to_empty(device="cpu")] if module.state_dict() else [Called(row)]
+    for other in others:
         other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
         assert torch.equal(seeded(other, *inputs), seeded(module, *inputs))

@@ -73,6 +73,28 @@ class WithMaskAndLengths(torch.nn.Module):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.StreamRepair([2] * 3, 8).fit(torch.randn(200, 6)),
+        lambda: nn.MultiStreamHead([torch.nn.Linear(2, 4) for _ in range(3)], [2] * 3),
+        nn.UnionMean,
+        nn.StreamDropout,
+        nn.RandomFaults,
+    ],
+)
+def test_what_surrounds_a_union_exports_with_a_dynamic_batch(make, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    module, example, rows = make().eval(), (torch.randn(3, 4, 6),), 2 * torch.randn(9, 4, 6)
+    program = torch.export.export(module, example, dynamic_shapes=({0: torch.export.Dim.AUTO},))
+    torch.testing.assert_close(program.module()(rows), module(rows))
+    torch.onnx.export(module, example, tmp_path / "a.onnx", input_names=["x"], dynamic_axes={"x": [0]}, dynamo=False)
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    (found,) = session.run(None, {session.get_inputs()[0].name: rows.numpy()})
+    np.testing.assert_allclose(found, module(rows).detach(), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
     ("name", "dynamo"), [*((name, False) for name in MAKERS), ("posterior", True), ("monitored", True)]
 )
 def test_onnx_with_dynamic_batch_and_frames(name, dynamo, tmp_path):

@@ -9,20 +9,27 @@ from union_torch import nn
 
 
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
-def test_it_is_the_mean_of_the_losses_of_torch_on_each_stream(reduction):
+@pytest.mark.parametrize("weight", [0, 0.5])
+def test_it_is_made_of_the_losses_of_torch_on_each_stream_and_on_their_union(reduction, weight):
     maps, classes, shares = list(3 * torch.randn(3, 2, 5, 4, 6)), torch.randint(5, (2, 4, 6)), torch.rand(2, 5, 4, 6)
-    loss = nn.UnionLoss(class_dim=1, reduction=reduction)
     for targets in (classes, classes.masked_fill(classes == 0, -100), shares / shares.sum(1, keepdim=True)):
-        expected = sum(cross_entropy(own, targets, reduction=reduction) for own in maps) / 3
-        assert_close(loss(maps, targets), expected)
-        assert_close(loss(torch.stack(maps, -1), targets), expected)
+        *own, united = (
+            cross_entropy(x, targets, reduction=reduction) for x in (*maps, nn.MarginalUnion(class_dim=1)(maps))
+        )
+        for scores, layout in ((maps, {"class_dim": -3}), (torch.stack(maps), {"dim": 0, "class_dim": 2})):
+            loss = nn.UnionLoss(nn.MarginalUnion(**layout), weight=weight, reduction=reduction)
+            assert_close(loss(scores, targets), sum(own) / 3 + weight * united)
 
 
 @pytest.mark.parametrize("labels", [1, 4])
-def test_labels(labels):
+def test_labels_and_a_layer_with_parameters(labels):
     logits, targets = 3 * torch.randn(6, labels, 3), torch.rand(6, labels) < 0.5
-    expected = binary_cross_entropy_with_logits(logits, targets[..., None].expand_as(logits).float())
-    assert_close(nn.UnionLoss(multilabel=True)(logits, targets), expected)
+    loss = nn.UnionLoss(nn.LearnedUnion(3, multilabel=True))
+    *own, united = (
+        binary_cross_entropy_with_logits(x, targets.float()) for x in (*logits.unbind(-1), loss.union(logits))
+    )
+    assert_close(loss(logits, targets), sum(own) / 3 + united)
+    assert all(gradient.any() for gradient in torch.autograd.grad(loss(logits, targets), list(loss.parameters())))
 
 
 def test_absent_streams_and_padding_have_no_loss_whatever_they_hold():

@@ -3,6 +3,7 @@
 from union_torch.nn.auditory import PNCC, BandCepstra, RastaPLP, WarpedMVDR
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.extractor import FeatureExtractor
+from union_torch.nn.faults import RandomFaults
 from union_torch.nn.feature_compensation import (
     Imputation,
     MaxModel,
@@ -81,6 +82,7 @@ __all__ = [
     "PhoneNetwork",
     "PosteriorUnion",
     "Product",
+    "RandomFaults",
     "RastaPLP",
     "Restored",
     "SNRMask",

@@ -1,11 +1,11 @@
 """Building modules whose constructors must look at the values that they compute."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 _Arguments = ParamSpec("_Arguments")
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -29,14 +29,14 @@ def built_on_cpu(
             init(module, *arguments, **keywords)
         if device.type == "meta":
             stored = module.state_dict()
-            vars(module)["_unstored"] = {name: value for name, value in module.named_buffers() if name not in stored}
-            module.register_load_state_dict_post_hook(_restore)
+            unstored = {name: value for name, value in module.named_buffers() if name not in stored}
+            module.register_load_state_dict_post_hook(partial(_restore, unstored))
         module.to(device)
 
     return build
 
 
-def _restore(module: nn.Module, _: Any) -> None:
+def _restore(buffers: dict[str, Tensor], module: nn.Module, _: Any) -> None:
     device = next(iter(module.state_dict().values())).device
-    for name, value in vars(module)["_unstored"].items():
+    for name, value in buffers.items():
         setattr(module, name, value.to(device, getattr(module, name).dtype))

@@ -40,7 +40,8 @@ def stack_streams(streams: Tensor | Sequence[Tensor], dim: int = -1, class_dim: 
             f"class_dim and dim, the axis of the streams, are both axis {dim} of {tuple(streams.shape)}; "
             "set dim too, or give a list of streams"
         )
-    return Stacked(streams.movedim((class_dim, dim), (last - 1, last)), class_dim - (dim < class_dim))
+    place = class_dim - 1 if dim < class_dim else class_dim
+    return Stacked(streams.movedim((class_dim, dim), (last - 1, last)), place)
 
 
 def place_classes(values: Tensor, class_dim: int) -> Tensor:

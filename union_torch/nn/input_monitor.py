@@ -50,7 +50,7 @@ class InputMonitor(nn.Module):
         self.register_buffer("moments", torch.zeros(2, 2, len(streams)))  # Of the two measures of each stream.
 
     def forward(
-        self, features: Tensor, scores: Tensor | Sequence[Tensor] | None = None, *, lengths: Tensor | None = None
+        self, features: Tensor, scores: Tensor | Sequence[Tensor] | None = None, lengths: Tensor | None = None
     ) -> Tensor:
         """The background ``(..., streams)`` for the ``scores (..., classes, streams)`` of ``features (..., D)``.
 

@@ -54,11 +54,14 @@ class MultiStreamHead(nn.Module):
         if not self.encoders or (self.streams is not None and len(self.encoders) != len(self.streams)):
             raise ValueError(f"there are {len(self.streams or ())} streams, but {len(self.encoders)} encoders")
 
-    def forward(self, features: Tensor | Sequence[Any], *arguments: object, lengths: Tensor | None = None) -> Tensor:
+    def forward(self, features: Tensor | Sequence[Any], *arguments: object, **context: Tensor | None) -> Tensor:
         """Each stream's log-posteriors, or with ``multilabel`` its logits.
 
-        Further arguments go to every encoder, and ``lengths`` to the monitor and to the encoders that name it.
+        Further arguments go to every encoder, and ``lengths=`` to the monitor and to the encoders that name it.
         """
+        lengths = context.pop("lengths", None)  # Torch's older ONNX exporter would pass a named default by position.
+        if context:
+            raise TypeError(f"MultiStreamHead takes no argument {next(iter(context))!r}")
         parts, corrupt = self._split(features), None
         if (monitor := getattr(self, "monitor", None)) is not None:  # A head that 0.1.0 pickled has none.
             corrupt = monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
@@ -143,7 +146,7 @@ class StreamDropout(nn.Module):
             raise ValueError(f"p must be between 0 and 1, not {p}")
         self.p, self.multilabel = p, multilabel
 
-    def forward(self, scores: Tensor | Sequence[Tensor], *, lengths: Tensor | None = None) -> Tensor | Sequence[Tensor]:
+    def forward(self, scores: Tensor | Sequence[Tensor], lengths: Tensor | None = None) -> Tensor | Sequence[Tensor]:
         if not self.training or not self.p:
             return scores
         stacked = stack_streams(scores).values

@@ -9,28 +9,28 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from union_torch.functional._checks import check_range, compute_dtype
 from union_torch.functional.features import real_rows
 from union_torch.functional.losses import Reduction
-from union_torch.nn._streams import check_classes, check_mask, stack_streams
+from union_torch.nn._streams import check_classes, check_mask, place_classes, stack_streams
+from union_torch.nn.union_layer import UnionLayer
+from union_torch.nn.unions import MarginalUnion
 
 
 class UnionLoss(nn.Module):
-    """The mean of each stream's own cross-entropy, so that any subset of the streams can answer alone.
+    """The cross-entropy of the streams' union, plus the mean of each stream's own.
 
-    Under a loss on their union alone, streams lean on each other, and do worse when one is corrupt.
+    Under the first alone, streams lean on each other. The second lets any subset of them answer.
 
     Args:
-        dim: As in :class:`UnionLayer`, like the next two.
-        class_dim: The axis of the classes.
-        multilabel: Whether the scores are sigmoid logits. A row's loss is then the mean over its labels.
+        union: The layer that will combine the streams; :class:`MarginalUnion` if omitted. The loss reads scores as it
+            does, by its ``dim``, ``class_dim`` and ``multilabel``. With the last, a row's loss is the labels' mean.
+        weight: That of the union's part. With 0, each stream learns alone.
         reduction: ``"mean"`` or ``"sum"`` over the rows that count, or ``"none"`` for each row's, ``(...)``.
     """
 
-    def __init__(
-        self, *, dim: int = -1, class_dim: int | None = None, multilabel: bool = False, reduction: Reduction = "mean"
-    ) -> None:
+    def __init__(self, union: UnionLayer | None = None, *, weight: float = 1.0, reduction: Reduction = "mean") -> None:
         super().__init__()
         if reduction not in ("none", "sum", "mean"):
             raise ValueError(f"reduction must be 'none', 'sum' or 'mean', not {reduction!r}")
-        self.dim, self.class_dim, self.multilabel, self.reduction = dim, class_dim, multilabel, reduction
+        self.union, self.weight, self.reduction = MarginalUnion() if union is None else union, weight, reduction
 
     def forward(
         self,
@@ -49,10 +49,10 @@ class UnionLoss(nn.Module):
             mask: False for the streams that are absent, ``(..., streams)``. They have no loss.
             lengths: Frames in each sequence, if the rows are ``(..., frames)``.
         """
-        logits, class_dim = stack_streams(scores, self.dim, self.class_dim)
+        logits, class_dim = stack_streams(scores, self.union.dim, self.union.class_dim)
         logits = logits.to(compute_dtype(scores=logits))
-        (*rows, classes, streams), hard = logits.shape, not (self.multilabel or targets.is_floating_point())
-        if not self.multilabel:
+        (*rows, classes, streams), hard = logits.shape, not (self.union.multilabel or targets.is_floating_point())
+        if not self.union.multilabel:
             check_classes("UnionLoss", classes)
         if not hard and targets.dim() == logits.dim() - 1:
             targets = targets.movedim(class_dim, -1)
@@ -65,11 +65,17 @@ class UnionLoss(nn.Module):
         if mask is not None:
             check_mask(mask, rows, streams)
             counted = counted & mask
-        losses = self._losses(torch.where(counted[..., None, :], logits, 0), targets, counted.any(-1), hard)
+        logits, scored = torch.where(counted[..., None, :], logits, 0), counted.any(-1)
+        losses = self._losses(logits, targets, scored, hard)
         by_row = torch.where(counted, losses, 0).sum(-1) / counted.sum(-1).clamp_min(1)
+        if self.weight:
+            parts = [place_classes(own, class_dim) for own in logits.unbind(-1)]
+            given = torch.stack(parts, self.union.dim) if isinstance(scores, Tensor) else parts
+            united = self.union(given, mask, lengths=lengths).movedim(class_dim, -1)
+            by_row = by_row + self.weight * scored * self._losses(united[..., None], targets, scored, hard)[..., 0]
         if self.reduction == "none":
             return by_row
-        return by_row.sum() / (counted.any(-1).sum().clamp_min(1) if self.reduction == "mean" else 1)
+        return by_row.sum() / (scored.sum().clamp_min(1) if self.reduction == "mean" else 1)
 
     def _losses(self, logits: Tensor, targets: Tensor, counted: Tensor, hard: bool) -> Tensor:
         if hard:
@@ -77,6 +83,6 @@ class UnionLoss(nn.Module):
             check_range("targets", targets, logits.shape[-2] - 1)
             return -logits.log_softmax(-2).take_along_dim(targets[..., None, None], -2)[..., 0, :]
         targets = torch.where(counted[..., None], targets, 0).to(logits.dtype)[..., None].expand_as(logits)
-        if self.multilabel:
+        if self.union.multilabel:
             return binary_cross_entropy_with_logits(logits, targets, reduction="none").mean(-2)
         return -(targets * torch.where(targets > 0, logits.log_softmax(-2), 0)).sum(-2)

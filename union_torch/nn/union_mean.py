@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from union_torch.functional._checks import can_inspect, check_rows, compute_dtype
 from union_torch.nn._streams import check_mask, place_classes, stack_streams
 
-_LEAST_TOLERANCE, _STEEPNESS = 1.7, 3
+_LEAST_TOLERANCE, _STEEPNESS = 1.5, 3
 
 Variance = Tensor | Sequence[Tensor | float]
 
@@ -49,7 +49,6 @@ class UnionMean(nn.Module):
         self,
         streams: Tensor | Sequence[Tensor],
         mask: Tensor | None = None,
-        *,
         variance: Variance | None = None,
         lengths: Tensor | None = None,
     ) -> Tensor:
@@ -136,7 +135,8 @@ def _trust(values: Tensor, variances: Tensor | None, present: Tensor) -> Tensor:
     reach = nearest.gather(-1, majority)[..., 0].clamp_min(limits.tiny**0.5 if variances is None else 1).log()
     best = reach.masked_fill(~present, math.log(limits.max)).amin(-1, keepdim=True)
     # The fewer the dimensions, the more the distances between clean streams differ by chance.
-    tolerance = max(3 / math.sqrt(size) + 1 / size**2, math.log(_LEAST_TOLERANCE))
+    chance = 3 / size**0.5 + 1 / size**2 if variances is None else math.log(1 + 1.5 / size**0.5)
+    tolerance = max(chance, math.log(_LEAST_TOLERANCE))
     return (_STEEPNESS * (best + tolerance - reach)).clamp_max(0).exp() * present
 
 

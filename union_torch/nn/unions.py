@@ -255,7 +255,7 @@ class AdaptiveUnion(MarginalUnion):
             return self._sum(evidence, mask, background)
         scores = evidence.per_stream(coarse=(given := background is not None))
         background = class_average(scores, self.backend) if background is None else background
-        if lengths is not None or scores.dim() - self.multilabel >= 4:
+        if lengths is not None or scores.dim() >= (5 if self.multilabel else 4):
             log_odds = self._reliability(scores - background[..., None, :], lengths, mask)
             if log_odds.requires_grad:  # Or the gradient of a frame with a NaN would reach all the others.
                 log_odds = torch.where(scores.sum((-2, -1)).isnan()[..., None], log_odds.detach(), log_odds)
