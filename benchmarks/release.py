@@ -46,10 +46,14 @@ from union_torch import nn
 torch.manual_seed(0)
 gmm, features = nn.DiagonalGMM(113, 8, [3] * 10).requires_grad_(False), torch.randn(8192, 30)
 scores = [(3 * torch.randn(shape)).requires_grad_() for shape in ((16, 200, 500, 8), (8, 100, 40, 64))]
+def both_ways(own):  # It gives the scores to compare, as the release's gradient was wrong.
+    united = nn.MarginalUnion()(own)
+    torch.autograd.grad(united.sum(), own)
+    return united
 jobs = [
     lambda: nn.MarginalUnion()(gmm.evidence(features)),
     lambda: nn.MarginalUnion()(gmm.evidence(features), background=torch.full((10,), -5.0)),
-    *(lambda own=own: torch.autograd.grad(nn.MarginalUnion()(own).sum(), own)[0] for own in scores),
+    *(lambda own=own: both_ways(own) for own in scores),
 ]
 for line in sys.stdin:
     pickle.dump(jobs[int(line)]().flatten()[:1000].tolist(), sys.stdout.buffer)
