@@ -206,6 +206,19 @@ def test_a_head_of_maps():
     assert_close(nn.MarginalUnion(class_dim=1)(scores), nn.MarginalUnion(class_dim=1)(expected))
 
 
+class ToMap(torch.nn.Linear):
+    def forward(self, features):
+        return super().forward(features).movedim(-1, 1)
+
+
+def test_the_monitor_of_a_head_of_square_maps_silences_the_right_place():
+    head = nn.MultiStreamHead([ToMap(6, 5), ToMap(6, 5)], [6, 6], monitor=True, class_dim=1)
+    head(torch.randn(50, 4, 4, 12))
+    features = torch.randn(1, 4, 4, 12)
+    features[0, 1, 3, :6] *= 50
+    assert (head.eval()(features).std(1) < 1e-4).nonzero().tolist() == [[0, 1, 3, 0]]
+
+
 @pytest.mark.parametrize("multilabel", [False, True])
 @pytest.mark.parametrize("frames", [8, 20], ids=["as many frames as items", "more"])
 def test_a_monitored_head_whose_encoders_pool_over_time(multilabel, frames):

@@ -73,7 +73,9 @@ class MultiStreamHead(nn.Module):
         if any(not isinstance(own, Tensor) or own.shape != logits[0].shape for own in logits):
             found = [tuple(own.shape) if isinstance(own, Tensor) else type(own).__name__ for own in logits]
             raise ValueError(f"the encoders must give tensors of logits of one shape, not {found}")
-        scores = torch.stack([own.transpose(self.class_dim, -1) for own in logits], -2)
+        last = logits[0].dim() - 1
+        class_dim = self.class_dim + last + 1 if self.class_dim < 0 else self.class_dim
+        scores = torch.stack([own.movedim(class_dim, last) for own in logits], -2)
         if not self.multilabel:
             check_classes("MultiStreamHead", scores.shape[-1])
             scores = scores.log_softmax(-1)
@@ -81,7 +83,7 @@ class MultiStreamHead(nn.Module):
         if corrupt is not None:
             corrupt = _for_rows(corrupt, scores.shape[:-2], lengths)
             scores = scores if self.training else self._silenced(scores, corrupt[..., None, :])
-        return scores.transpose(self.class_dim % logits[0].dim(), -2)
+        return scores.movedim(last, class_dim)
 
     def _split(self, features: Tensor | Sequence[Any]) -> Sequence[Any]:
         if not isinstance(features, Tensor):
