@@ -23,7 +23,7 @@ from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
 from union_torch.kernels import backends
 from union_torch.training import train
-from union_torch.training.learning import trained_kind
+from union_torch.training.compensation_tables import trained_kind
 
 _WAITS = {"cpu", "numpy", "tolist", "item", "__bool__", "__int__", "__float__", "__index__"}
 _OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")

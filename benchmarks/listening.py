@@ -27,7 +27,7 @@ from tasks import RATE, Task, percent
 import union_torch
 from union_torch.data import read_manifest
 from union_torch.systems import Recognition
-from union_torch.systems.segments import bridged, runs
+from union_torch.systems.sound.segments import bridged, runs
 
 Spans = list[tuple[float, float]]
 _TICK = 160  # Samples in the 10 ms by which detectors are scored.

@@ -29,7 +29,7 @@ from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
 from union_torch.functional.spectra import wiener_filter
 from union_torch.kernels import backends
-from union_torch.systems.model import make_front_end
+from union_torch.systems.model.front_ends import make_front_end
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -16,7 +16,7 @@ from tasks import RATE, Task, percent
 import union_torch
 from union_torch.data import Utterance, read_manifest
 from union_torch.evaluation.metrics import equal_error
-from union_torch.systems.speaker_ranking import lead
+from union_torch.systems.speakers.ranking import lead
 from union_torch.training import enroll, train
 
 background = recipe("speaker_background")

@@ -19,9 +19,9 @@ from union_torch.data.corpora import by_speaker, librispeech
 from union_torch.data.folders import find_audio
 from union_torch.data.recipes import prepare
 from union_torch.evaluation.metrics import equal_error
-from union_torch.systems.speaker_ranking import lead
+from union_torch.systems.speakers.ranking import lead
 from union_torch.training import enroll, train
-from union_torch.training.means import copy_classes
+from union_torch.training.adaptation.means import copy_classes
 
 RATE, SECONDS, GROUP = 16_000, 10, 3
 SETTINGS = {

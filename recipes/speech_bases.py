@@ -13,8 +13,8 @@ from english import write_manifests
 from safetensors.torch import save_file
 
 from union_torch.data import read_manifest
-from union_torch.systems.nmf_stage import NMFSeparation, learn_bases
-from union_torch.systems.signal_stages import SpectralStage
+from union_torch.systems.sound.nmf_stage import NMFSeparation, learn_bases
+from union_torch.systems.sound.stages import SpectralStage
 
 RATE, BASES = 16_000, 64
 

@@ -21,16 +21,16 @@ from union_torch._progress import track
 from union_torch.data import read_audio, read_manifest
 from union_torch.data.folders import find_audio
 from union_torch.nn.speech_network import CHANNELS, STRIDE, SpeechNetwork
-from union_torch.systems.recordings import check_recordings, in_own_labels
-from union_torch.systems.segments import Segments
-from union_torch.systems.signal_chain import SignalChain
-from union_torch.training.alignment import align
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import check_recordings, in_own_labels
+from union_torch.systems.sound.segments import Segments
 from union_torch.training.corpus import Augmentation, long_enough
 from union_torch.training.data import make_corpus
-from union_torch.training.distortions import Distortions, loudness
-from union_torch.training.generated_noise import random_cry
-from union_torch.training.muon import Muon
-from union_torch.training.tape import Tape
+from union_torch.training.phones.alignment import align
+from union_torch.training.phones.distortions import Distortions, loudness
+from union_torch.training.phones.generated_noise import random_cry
+from union_torch.training.phones.muon import Muon
+from union_torch.training.phones.tape import Tape
 
 _TEST_AMBIENCES = ("birds", "coffee-shop", "fireplace", "train")
 _RATE, _CLIP_SAMPLES = 16_000, 65_536

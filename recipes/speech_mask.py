@@ -22,9 +22,9 @@ from union_torch._progress import track
 from union_torch.data import read_audio, read_manifest
 from union_torch.data.rooms import Room
 from union_torch.nn.mask_network import MaskNetwork
-from union_torch.systems import masks, parts
-from union_torch.training.generated_noise import random_sound
-from union_torch.training.muon import Muon
+from union_torch.systems.sound import low_band, speech_mask
+from union_torch.training.phones.generated_noise import random_sound
+from union_torch.training.phones.muon import Muon
 
 DEV_AMBIENCES = ("boat", "city")  # Kept out, to tune what uses the mask.
 RATE, ROWS, SAMPLES = 8000, 24, 20_480
@@ -62,14 +62,14 @@ def scene(speech: Tensor, generated: Tensor, recorded: Tensor) -> tuple[Tensor, 
     crowd = stretches(speech, 8 * ROWS).view(8, ROWS, -1).sum(0) / 8**0.5
     noise = torch.where(kind < 0.65, stretches(generated), torch.where(kind < 0.88, stretches(recorded), crowd / 1.5))
     noise = noise * decibels(-20, 8) * (torch.rand(ROWS, 1) < 0.93) + stretches(generated) * decibels(-45, -15)
-    power = parts.low_power(torch.stack([voice + noise, voice, noise]), RATE)
-    colour = torch.nn.functional.interpolate(torch.randn(ROWS, 1, 6), parts.BINS, mode="linear").exp()
+    power = low_band.low_power(torch.stack([voice + noise, voice, noise]), RATE)
+    colour = torch.nn.functional.interpolate(torch.randn(ROWS, 1, 6), low_band.BINS, mode="linear").exp()
     return (power * colour).unbind()
 
 
 def train(speech: Tensor, generated: Tensor, recorded: Tensor, steps: int) -> MaskNetwork:
     """The target is the speech's share of each cell, so the log-odds are a cautious estimate of its SNR."""
-    network = masks.make_network()
+    network = speech_mask.make_network()
     matrices = [own for own in network.parameters() if own.dim() == 2 and min(own.shape) > 8]
     optimizer = Muon(matrices, [own for own in network.parameters() if own not in set(matrices)], 0.006, 0.05)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 100, 1 - step / steps))

@@ -139,13 +139,13 @@ def register(kind: str, name: str, *, needs: Sequence[str] = (), **settings: Any
     return add
 
 
-signal_stages = Registry("signal stage", "systems.signal_stages")
+signal_stages = Registry("signal stage", "systems.sound.stages")
 front_ends = Registry("front end", "nn")
-acoustic_models = Registry("acoustic model", "systems.acoustic_models")
-scorers = Registry("scorer", "systems.scorers")
-compensators = Registry("compensation", "systems.compensators")
-noise_estimates = Registry("noise estimate", "systems.noise_estimates")
-adaptations = Registry("adaptation", "training.means")
+acoustic_models = Registry("acoustic model", "systems.model.acoustic_models")
+scorers = Registry("scorer", "systems.methods.scorers")
+compensators = Registry("compensation", "systems.methods.compensators")
+noise_estimates = Registry("noise estimate", "systems.methods.noise_estimates")
+adaptations = Registry("adaptation", "training.adaptation.means")
 KINDS = {
     "signal stage": signal_stages,
     "front end": front_ends,
@@ -156,15 +156,15 @@ KINDS = {
 ALL = (*KINDS.values(), noise_estimates, adaptations)
 
 # fmt: off
-signal_stages.add("union", "systems.enhancing:UnionStage", "The built-in enhancer: turns down what is not speech")
-_ROOMS = "systems.room_stages:"
+signal_stages.add("union", "systems.enhancement.stages:UnionStage", "The built-in enhancer: turns down what is not speech")
+_ROOMS = "systems.sound.room_stages:"
 signal_stages.add("dereverberate", f"{_ROOMS}Dereverberation", "Weighted prediction error (WPE): takes out echoes")
 signal_stages.add("beamform", f"{_ROOMS}MaskedMVDR", "The best beamformer: MVDR, driven by the learned mask")
-signal_stages.add("mvdr-union", "systems.enhancing:UnionMVDR", "MVDR, driven by the enhancer's mask")
+signal_stages.add("mvdr-union", "systems.enhancement.stages:UnionMVDR", "MVDR, driven by the enhancer's mask")
 signal_stages.add("mvdr", f"{_ROOMS}MVDR", "Minimum variance distortionless response, with the noise from the pauses")
 signal_stages.add("delay-and-sum", f"{_ROOMS}DelayAndSum", "Brings the microphones in step, and averages them")
 signal_stages.add("separate", f"{_ROOMS}Separation", "ICA: a channel for each of two talkers on two microphones")
-signal_stages.add("nmf", "systems.nmf_stage:NMFSeparation", "Separates speech from one noise; nmf:FILE if it is known")
+signal_stages.add("nmf", "systems.sound.nmf_stage:NMFSeparation", "Separates speech from one noise; nmf:FILE if it is known")
 
 front_ends.add("subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
 front_ends.add("fullband-mfcc", "FullbandMFCC", "One cepstrum")
@@ -189,13 +189,13 @@ scorers.add("multiband", "MultiBandScorer", "Weighs bands by their estimated SNR
             ["linear"])
 scorers.add("oracle", "OracleScorer", "Is told which bands the added noise covers, so it works only in evaluate",
             ["linear"])
-scorers.add("duration", "systems.path_scorers:DurationScorer",
+scorers.add("duration", "systems.methods.path_scorers:DurationScorer",
             "Takes the one order whose state durations are most natural", ["words"])
-scorers.add("segment", "systems.path_scorers:SegmentScorer",
+scorers.add("segment", "systems.methods.path_scorers:SegmentScorer",
             "For bursts: drops up to a share of the time, as in segment:0.2 or segment+adaptive")
-scorers.add("segment-fixed", "systems.path_scorers:FixedSegmentScorer", "Always drops that whole share")
+scorers.add("segment-fixed", "systems.methods.path_scorers:FixedSegmentScorer", "Always drops that whole share")
 
-_TRAINED = "systems.trained_compensators:"
+_TRAINED = "systems.methods.trained_compensators:"
 _LEVEL, _LOG_MEL = ["gaussians", "linear", "level"], ["gaussians", "log-mel"]
 compensators.add("none", "Compensator", "Changes nothing")
 compensators.add("pmc", "PMC", "Parallel model combination (PMC): moves the means to where noise puts them", _LEVEL)
@@ -218,7 +218,7 @@ compensators.add("missing", "MissingData", "Leaves out the cells that the noise 
 compensators.add("missing-bounded", "MissingData", "Takes the speech in those cells to be quieter", _LOG_MEL)
 compensators.add("missing-soft", "MissingData", "The same, with a soft mask", _LOG_MEL, soft=True)
 compensators.add("max", "MaxModel", "The max model: each cell is the louder of the speech and the noise", _LOG_MEL)
-compensators.add("fragments", "systems.fragment_decoding:FragmentDecoding",
+compensators.add("fragments", "systems.methods.fragment_decoding:FragmentDecoding",
                  "Fragment decoding: a search calls each patch of the spectrum speech or noise", _LOG_MEL)
 compensators.add("imputation", "Imputation", "Restores those cells from the rest of their frame", _LEVEL)
 compensators.add("uncertainty", "Imputation", "The same, widening the Gaussians by its error", _LEVEL, uncertain=True)
@@ -238,6 +238,6 @@ _GAUSSIANS = ["gaussians"]
 adaptations.add("map", "by_map", "Moves the means of the words that were said; suits minutes of speech", _GAUSSIANS)
 adaptations.add("mllr", "by_mllr", "One affine map of all the means for each stream; suits seconds", _GAUSSIANS)
 adaptations.add("mllr-classes", "by_mllr_classes", "That, and then a map for each class of like Gaussians", _GAUSSIANS)
-adaptations.add("cmllr", "training.cmllr:fit_transform", "An affine map of each stream's features", _GAUSSIANS)
-adaptations.add("fine-tune", "training.fine_tuning:fine_tune", "Trains the network a little more", ["phone-network"])
+adaptations.add("cmllr", "training.adaptation.cmllr:fit_transform", "An affine map of each stream's features", _GAUSSIANS)
+adaptations.add("fine-tune", "training.adaptation.fine_tuning:fine_tune", "Trains the network a little more", ["phone-network"])
 # fmt: on

@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import mutations
 from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_spans
-from union_torch.systems import recognizer as recognizing
+from union_torch.systems.words import recognizer as recognizing
 
 LEXICON = Lexicon(("a", "b", "c"), 2, 1)
 STRINGS = [string for size in range(5) for string in itertools.product("abc", repeat=size)]

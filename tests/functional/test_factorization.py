@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 import union_torch.functional as F
 from tests.helpers import assert_close
 from union_torch.functional.factorization import k_means, sparse_codes
-from union_torch.systems.trained_compensators import least_squares
+from union_torch.systems.methods.trained_compensators import least_squares
 
 
 def test_nmf_agrees_with_scikit_learn_from_the_same_start():

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from union_torch.cli import main
-from union_torch.systems.confidence import misfits
+from union_torch.systems.words.confidence import misfits
 
 
 def test_misfits_against_a_loop_and_under_any_scale():

@@ -13,8 +13,8 @@ from union_torch.cli import main
 from union_torch.data import Noise, Utterance, read_audio, read_manifest
 from union_torch.functional.spectra import tracked_minimum
 from union_torch.nn import LogMel, NoiseEstimate
-from union_torch.systems import detector
-from union_torch.systems.segments import Segments, bridged, runs
+from union_torch.systems.sound import detector
+from union_torch.systems.sound.segments import Segments, bridged, runs
 from union_torch.training import train
 
 RATE = 8000
@@ -55,7 +55,7 @@ def test_a_recogniser_hears_only_the_speech_and_keeps_its_times(recognizer, rows
 
 
 def test_tones_and_bangs_give_no_words_and_no_speaker(recognizer, identifier):
-    from union_torch.training.generated_noise import random_sound
+    from union_torch.training.phones.generated_noise import random_sound
 
     sounds = [random_sound(3 * RATE, RATE, np.random.default_rng([99, seed])) for seed in range(30)]
     assert not any(result.words for result in recognizer.recognize_batch(sounds, RATE))

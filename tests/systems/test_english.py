@@ -11,7 +11,7 @@ from union_torch.cli import main
 from union_torch.data import Noise, read_audio, read_manifest
 from union_torch.data.recipes import DIGITS
 from union_torch.decoding import Grammar
-from union_torch.systems.loading import BUILT_IN
+from union_torch.systems.model.file import BUILT_IN
 
 pytestmark = pytest.mark.xdist_group("real")
 
@@ -50,7 +50,7 @@ def test_a_word_is_given_guessed_or_refused(english, rows, tmp_path, monkeypatch
 
 
 def test_damaged_phones_are_named(english, tmp_path):
-    from union_torch.systems.model_file import read_model, write_model
+    from union_torch.systems.model.file import read_model, write_model
 
     english.save(tmp_path / "model")
     _, metadata, tensors = read_model(tmp_path / "model")

@@ -11,9 +11,9 @@ from union_torch import Config
 from union_torch.cli import main
 from union_torch.data import Noise, read_audio
 from union_torch.evaluation import evaluate, inspect, summarize
-from union_torch.systems.enhancing import enhance_file
-from union_torch.systems.loading import BUILT_IN
-from union_torch.systems.overlap import in_windows
+from union_torch.systems.enhancement.files import enhance_file
+from union_torch.systems.model.file import BUILT_IN
+from union_torch.systems.sound.crossfade import in_windows
 from union_torch.training import train
 
 

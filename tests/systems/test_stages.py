@@ -11,9 +11,9 @@ from tests.helpers import assert_close
 from union_torch import registry
 from union_torch.data import Noise
 from union_torch.evaluation import evaluate
-from union_torch.systems import parts
-from union_torch.systems.masks import speech_log_odds
-from union_torch.systems.signal_stages import make_stages
+from union_torch.systems.sound import low_band
+from union_torch.systems.sound.speech_mask import speech_log_odds
+from union_torch.systems.sound.stages import make_stages
 
 BEAMFORMERS = {"beamform": 5, "mvdr-union": 2, "mvdr": 6, "delay-and-sum": 1.5}
 
@@ -98,9 +98,9 @@ def test_every_stage_is_batched_and_takes_silence(array, name):
 @pytest.mark.parametrize("noise", ["white", "ringtone", "band:2-3"])
 def test_the_learned_mask_is_near_the_ideal_one(talkers, noise):
     added = torch.tensor(Noise.parse(noise, 8000).draw(talkers[0].numpy(), 0, 0, np.random.default_rng(0)))
-    filters = parts.low_filters(torch.device("cpu"))
-    speech, other = parts.low_power(torch.stack([talkers[0], added]), 8000) @ filters
-    centres, hz = (torch.arange(len(speech)) + 1) * 128, filters.argmax(0) * parts.BIN_HZ
+    filters = low_band.low_filters(torch.device("cpu"))
+    speech, other = low_band.low_power(torch.stack([talkers[0], added]), 8000) @ filters
+    centres, hz = (torch.arange(len(speech)) + 1) * 128, filters.argmax(0) * low_band.BIN_HZ
     found = speech_log_odds((talkers[0] + added)[None], torch.tensor([32_000]), 8000, centres, hz)[0] > 0
     loud = (speech + other) > (speech + other).mean() / 1000
     assert found[loud & (speech > other)].float().mean() - found[loud & (speech < other)].float().mean() > 0.6

@@ -9,12 +9,12 @@ from tests.helpers import QUICK, assert_close
 from union_torch import Config, nn
 from union_torch.data import DataError
 from union_torch.evaluation import evaluate, summarize
-from union_torch.systems.recordings import check_recordings
-from union_torch.systems.signal_chain import SignalChain
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import check_recordings
 from union_torch.training import adapt, cmllr, learn, train
+from union_torch.training.adaptation.means import accumulate
+from union_torch.training.adaptation.noise_adaptive import NoisyStatistics
 from union_torch.training.corpus import Corpus
-from union_torch.training.means import accumulate
-from union_torch.training.noise_adaptive import NoisyStatistics
 
 pytestmark = pytest.mark.usefixtures("untuned")
 

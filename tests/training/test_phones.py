@@ -9,10 +9,10 @@ from union_torch import Config, load, nn
 from union_torch.data import DataError, read_manifest
 from union_torch.decoding.phones import PhoneLexicon, without_context
 from union_torch.training import adapt, fitting, train
-from union_torch.training.alignment import Alignment, contexts
-from union_torch.training.distortions import Distortions
-from union_torch.training.muon import Muon
-from union_torch.training.tying import tie
+from union_torch.training.phones.alignment import Alignment, contexts
+from union_torch.training.phones.distortions import Distortions
+from union_torch.training.phones.muon import Muon
+from union_torch.training.phones.tying import tie
 
 pytestmark = pytest.mark.xdist_group("phones")
 QUICK = {"training.initial_iterations": 5, "training.dev_share": 0.01, "training.frames_per_gaussian": 1000}

@@ -10,7 +10,7 @@ from tests.helpers import assert_close
 from union_torch import Graph
 from union_torch.decoding import Lexicon, transcript
 from union_torch.nn import DiagonalGMM
-from union_torch.training.means import map_means, mllr_means
+from union_torch.training.adaptation.means import map_means, mllr_means
 from union_torch.training.statistics import Statistics, flat_start, split_gaussians
 
 STATE, WEIGHT = torch.zeros(1, dtype=torch.long), torch.zeros(1)

@@ -13,7 +13,7 @@ from union_torch.evaluation.pictures import save_picture
 from union_torch.evaluation.removal import Removal, inspect_removal
 from union_torch.nn import Evidence
 from union_torch.systems import BatchTrace, Enhancer, Recognizer, Scorer, SpeakerIdentifier, Word
-from union_torch.systems.inputs import Audio
+from union_torch.systems.sound.inputs import Audio
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from union_torch._progress import track
 from union_torch.data import DataError, Room, Utterance
 from union_torch.evaluation.metrics import accuracy
 from union_torch.evaluation.sweep import evaluate
-from union_torch.systems.base import System
-from union_torch.systems.recordings import Manifest, read_rows
-from union_torch.systems.signal_stages import stage_names
+from union_torch.systems.pipeline.system import System
+from union_torch.systems.sound.recordings import Manifest, read_rows
+from union_torch.systems.sound.stages import stage_names
 
 S = TypeVar("S", bound=System)
 _SCREENED, _FINALISTS = 40, 10

@@ -8,8 +8,8 @@ import torch
 from union_torch._files import PathLike
 from union_torch.evaluation.pictures import save_picture
 from union_torch.systems import Enhancer
-from union_torch.systems.inputs import Audio
-from union_torch.systems.signal_chain import SignalChain
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.inputs import Audio
 
 _MAX_MINUTES = 60
 

@@ -15,11 +15,11 @@ from union_torch._progress import track
 from union_torch.data import Noise, Room, Utterance
 from union_torch.data.text import Normalizer
 from union_torch.systems import Identification
-from union_torch.systems.base import System
-from union_torch.systems.batching import group_by_length
-from union_torch.systems.inputs import Audio
-from union_torch.systems.options import lacks_order
-from union_torch.systems.recordings import Manifest, check_recordings, in_room, read_rows
+from union_torch.systems.pipeline.options import lacks_order
+from union_torch.systems.pipeline.system import System
+from union_torch.systems.sound.inputs import Audio
+from union_torch.systems.sound.recordings import Manifest, check_recordings, in_room, read_rows
+from union_torch.systems.sound.windows import group_by_length
 
 CLEAN = "clean"
 _CHUNK_SAMPLES = 1 << 25  # Held in memory at once.

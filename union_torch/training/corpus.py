@@ -21,10 +21,10 @@ from union_torch._files import replacing
 from union_torch._torch_state import standard_torch
 from union_torch.data import Noise, Room
 from union_torch.graph import Graph
-from union_torch.systems.batching import group_by_length
-from union_torch.systems.model import Model
-from union_torch.systems.recordings import Recording, in_room, read_sound
-from union_torch.systems.signal_chain import SignalChain
+from union_torch.systems.model.model import Model
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import Recording, in_room, read_sound
+from union_torch.systems.sound.windows import group_by_length
 
 # Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
 _FEATURES_VERSION = "0.1.0"

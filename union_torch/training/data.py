@@ -19,9 +19,16 @@ from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
 from union_torch.functional.features import masked_mean
 from union_torch.functional.spectra import pauses
-from union_torch.systems.model import Model
-from union_torch.systems.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows, read_sound
-from union_torch.systems.signal_chain import SignalChain
+from union_torch.systems.model.model import Model
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import (
+    Manifest,
+    Recording,
+    check_recordings,
+    in_own_labels,
+    read_rows,
+    read_sound,
+)
 from union_torch.training.corpus import Augmentation, Batch, Corpus, long_enough
 
 _CALIBRATION_RECORDINGS, _CALIBRATION_SECONDS = 1000, 30

@@ -23,7 +23,7 @@ from union_torch._files import PathLike, replacing
 from union_torch._progress import progress_bars
 from union_torch._signals import raise_if_stopped
 from union_torch.training.data import Batches
-from union_torch.training.tape import TapeBatches
+from union_torch.training.phones.tape import TapeBatches
 
 
 @dataclass

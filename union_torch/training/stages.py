@@ -12,14 +12,14 @@ from union_torch.functional import viterbi
 from union_torch.nn import DiagonalGMM
 from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
-from union_torch.systems.acoustic_models import make_gmm
 from union_torch.systems.loading import AnyModel
+from union_torch.systems.model.acoustic_models import make_gmm
+from union_torch.training.adaptation.means import accumulate, copy_classes, map_means
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Batches
 from union_torch.training.em import MIN_VARIANCE, EMTraining
 from union_torch.training.fitting import Fitter
 from union_torch.training.gradient import GradientTraining
-from union_torch.training.means import accumulate, copy_classes, map_means
 
 _ALIGNER_GAUSSIANS = 4
 _DURATION_BATCHES = 200  # Plenty for a histogram.

@@ -16,12 +16,12 @@ from union_torch.data import Noise, Room
 from union_torch.decoding import Grammar
 from union_torch.evaluation.metrics import equal_error
 from union_torch.systems import Pipeline, Recognizer, SpeakerIdentifier
-from union_torch.systems.base import System
-from union_torch.systems.compensators import NONE
-from union_torch.systems.recordings import Recording, in_room, read_sound
-from union_torch.systems.scorers import tuning_key
-from union_torch.systems.signal_chain import SignalChain
-from union_torch.systems.word_search import WordSearch
+from union_torch.systems.methods.compensators import NONE
+from union_torch.systems.methods.scorers import tuning_key
+from union_torch.systems.pipeline.system import System
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import Recording, in_room, read_sound
+from union_torch.systems.words.search import WordSearch
 
 _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.

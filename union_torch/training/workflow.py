@@ -20,18 +20,18 @@ from union_torch.data.text import Normalizer
 from union_torch.nn import DiagonalGMM, PhoneNetwork
 from union_torch.systems import Enhancer, PhoneRecognizer, Recognizer, SpeakerIdentifier
 from union_torch.systems.loading import SYSTEMS, AnyModel
-from union_torch.systems.recognizer import MAX_WORDS
-from union_torch.systems.recordings import Manifest, Recording, check_recordings, read_rows
-from union_torch.systems.signal_chain import SignalChain
-from union_torch.training.alignment import class_means
-from union_torch.training.cmllr import train_across_speakers
+from union_torch.systems.sound.chain import SignalChain
+from union_torch.systems.sound.recordings import Manifest, Recording, check_recordings, read_rows
+from union_torch.systems.words.recognizer import MAX_WORDS
+from union_torch.training.adaptation.cmllr import train_across_speakers
+from union_torch.training.adaptation.noise_adaptive import train_across_noises
+from union_torch.training.compensation_tables import check_table, learn_table, trained_kind
 from union_torch.training.corpus import Augmentation, Corpus, long_enough, samples_needed
 from union_torch.training.data import Batches, calibrate_levels, feature_moments, make_corpus, speeds
 from union_torch.training.fitting import Fitter
-from union_torch.training.frames import train_on_frames
-from union_torch.training.learning import check_table, learn_table, trained_kind
-from union_torch.training.noise_adaptive import train_across_noises
-from union_torch.training.phones import make_aligner, tie_contexts
+from union_torch.training.phones.aligner import make_aligner, tie_contexts
+from union_torch.training.phones.alignment import class_means
+from union_torch.training.phones.frames import train_on_frames
 from union_torch.training.stages import Stages
 from union_torch.training.tuning import check_detector, choose_open_penalty, choose_penalties, choose_thresholds
 

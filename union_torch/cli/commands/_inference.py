@@ -17,7 +17,7 @@ from union_torch.cli.output import complain, printable
 from union_torch.data import Utterance
 from union_torch.data.tables import Report
 from union_torch.systems import Pipeline
-from union_torch.systems.decision import Decision
+from union_torch.systems.pipeline.decision import Decision
 
 _CHUNK_SAMPLES = 1 << 23  # Results are written each time this much audio has been read.
 

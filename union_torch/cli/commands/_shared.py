@@ -14,7 +14,7 @@ from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
 from union_torch.systems import Options, load
-from union_torch.systems.model import Model
+from union_torch.systems.model.model import Model
 
 S = TypeVar("S", bound=Model)
 _COMMANDS = {

@@ -14,7 +14,7 @@ from union_torch.data.audio import write_audio
 from union_torch.data.synthetic import SAMPLE_RATE, synthesize_corpus
 from union_torch.evaluation import evaluate, summarize
 from union_torch.systems import Enhancer, load
-from union_torch.systems.base import System
+from union_torch.systems.pipeline.system import System
 from union_torch.training import train
 
 _SNRS_DB = (10, 0)

@@ -8,8 +8,8 @@ from union_torch.cli.commands._shared import load_as
 from union_torch.cli.output import complain, printable
 from union_torch.data.folders import AUDIO_SUFFIXES, find_audio
 from union_torch.systems import Enhancer
-from union_torch.systems.enhancing import enhance_file
-from union_torch.systems.signal_stages import make_stages, stage_names
+from union_torch.systems.enhancement.files import enhance_file
+from union_torch.systems.sound.stages import make_stages, stage_names
 
 
 def run(arguments: Namespace) -> int:

@@ -10,7 +10,7 @@ from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
 from union_torch.evaluation import SetUp, evaluate, recommend, summarize, write_report
 from union_torch.evaluation.metrics import check_column
-from union_torch.systems.base import System
+from union_torch.systems.pipeline.system import System
 
 _LABELS = {"noise": "Noise", "snr_db": "SNR dB", "scoring": "Scoring", "compensation": "Compensation"}
 _FIGURES = {

@@ -8,7 +8,7 @@ from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.data import Utterance
 from union_torch.data.text import normalize
 from union_torch.systems import Identification, SpeakerIdentifier
-from union_torch.systems.speaker_ranking import SpeakerRanking
+from union_torch.systems.speakers.ranking import SpeakerRanking
 
 _RUNNERS_UP = 4
 

@@ -1,0 +1,1 @@
+"""The union as a filter on the waveform."""

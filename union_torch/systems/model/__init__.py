@@ -1,0 +1,1 @@
+"""What is stored: the model, its file, and the migrations of older files."""

@@ -1,0 +1,68 @@
+"""The last step of the pipeline: from scores to a result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from union_torch.systems.methods.scorers import FrameScores
+from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.windows import Window
+
+Result = TypeVar("Result")
+
+
+class Decided(NamedTuple):
+    """What a decision made of a batch of windows.
+
+    Attributes:
+        findings: One for each window, as Python values. Small tensors that outlived their batch would pin the heap,
+            and memory would grow over a long recording.
+        scores: The frame scores that it went by, ``(batch, frames, classes)``.
+        classes: The class that it gave each frame, ``(batch, frames)``.
+        orders: The order at which that class was scored, or -1 in the padding and where there is no path.
+    """
+
+    findings: Sequence[Any]
+    scores: Tensor
+    classes: Tensor
+    orders: Tensor
+
+
+class WindowResult(NamedTuple):
+    """A window, what was found in it, and how many of its frames had each order."""
+
+    window: Window
+    finding: Any
+    order_counts: list[int]
+
+
+class Decision(ABC, Generic[Result]):
+    """A search over a graph of words, or a ranking of speakers."""
+
+    @property
+    def states(self) -> int:
+        """How many scores it keeps for a frame, if more than there are classes."""
+        return 0
+
+    @abstractmethod
+    def windows(self, samples: int) -> list[Window]:
+        """How to cut this much sound. Raises a ``ValueError`` if it is too long."""
+
+    @abstractmethod
+    def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
+        """Decide on each window of a batch."""
+
+    @abstractmethod
+    def join(self, results: Sequence[WindowResult], segments: Segments) -> Result:
+        """A recording's result, from its windows in order. It has none if it holds no speech."""
+
+
+def orders_along(frames: FrameScores, classes: Tensor, present: Tensor) -> Tensor:
+    return torch.where(present, frames.orders.gather(-1, classes[..., None])[..., 0], -1)
+
+
+def total_order_counts(results: Sequence[WindowResult]) -> tuple[int, ...]:
+    return tuple(map(sum, zip(*(result.order_counts for result in results), strict=True)))

@@ -1,0 +1,92 @@
+"""What a caller may choose for a run, and the reading of the names in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from union_torch import registry
+from union_torch._files import PathLike
+from union_torch.decoding import Grammar
+from union_torch.systems.methods.scorers import Scorer
+from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.sound.chain import BEAMFORM, UNION
+from union_torch.systems.sound.inputs import Audio
+
+_MAX_N_BEST = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a model. ``None`` stands for the model's own default.
+
+    Attributes:
+        scoring: The scorer, as ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``.
+        order: The order for ``union``, or the highest order for a scorer that chooses its own.
+        compensation: The model's default if this and ``scoring`` are both omitted; none if only this is.
+        noise_estimate: ``"track"``, ``"first"``, ``"minimum"``, ``"learned"``, or a recording of the noise alone.
+        channel: The channel to hear, from 1; ``"union"`` to run each through the model and unite them; or
+            ``"beamform"`` to steer them at the speech. Their mix if omitted.
+        stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
+        grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
+        words: Or else phrases, of which exactly one is said.
+        dictionary: For a model of phones, a file of pronunciations that come before its own.
+        beam: How far a path may fall behind the best before the search drops it. ``inf`` makes the search exact.
+        enhance: Whether to put the built-in enhancer before the other stages.
+        n_best: How many distinct strings a recogniser finds.
+        reject: Whether a recogniser gives no words where its confidence is low, and an identifier answers "none of
+            them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep.
+        detect: Whether the model hears only what the speech detector finds.
+        batch_seconds: The most sound in a batch, padding included. If omitted, it is what fits the device's budget.
+    """
+
+    scoring: str | None = None
+    order: int | None = None
+    compensation: str | None = None
+    noise_estimate: Audio = "track"
+    channel: int | str | None = None
+    stages: Sequence[str] | str | None = None
+    n_best: int = 1
+    reject: bool | float = False
+    grammar: PathLike | Grammar | None = None
+    words: Sequence[str] | str | None = None
+    dictionary: PathLike | None = None
+    beam: float | None = None
+    enhance: bool = False
+    detect: bool | None = None
+    batch_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.channel, str) and self.channel not in (UNION, BEAMFORM):
+            raise ValueError(f"channel must be a number from 1, {UNION!r} or {BEAMFORM!r}, not {self.channel!r}")
+        if self.beam is not None and not self.beam > 0:
+            raise ValueError(f"beam must be above 0, not {self.beam}")
+        if self.batch_seconds is not None and not self.batch_seconds > 0:
+            raise ValueError(f"batch_seconds must be above 0, not {self.batch_seconds}")
+        if self.grammar is not None and self.words is not None:
+            raise ValueError("give a grammar or words, not both")
+        if not 0 <= self.reject <= 1:
+            raise ValueError(f"reject must be true, false or a confidence from 0 to 1, not {self.reject}")
+        if not 1 <= self.n_best <= _MAX_N_BEST:
+            raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
+
+
+def parse_scorer(spec: str, order: int | None, info: ModelInfo, provided: set[str]) -> Scorer:
+    """Make the scorer for ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``, if its needs are provided."""
+    first, plus, rest = spec.partition("+")
+    if plus:
+        return parse_scorer(first, None, info, provided).stacked_on(parse_scorer(rest, order, info, provided))
+    name, colon, argument = spec.strip().partition(":")
+    entry = registry.scorers[name]
+    entry.check(provided)
+    if order is None:
+        return entry.build(info, name, argument if colon else None)
+    if not lacks_order(name):
+        raise ValueError(f"the scorer {name} takes no order")
+    if colon and argument != str(order):
+        raise ValueError(f"the scorer {spec!r} already has an order, which is not {order}")
+    return entry.build(info, name, str(order))
+
+
+def lacks_order(spec: str) -> bool:
+    """Whether a spec names, without an order, a scorer that takes one."""
+    name = spec.rpartition("+")[2].strip()
+    return name in registry.scorers and getattr(registry.scorers[name].factory, "takes_order", False)

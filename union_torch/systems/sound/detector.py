@@ -1,0 +1,123 @@
+"""Finding the speech in a recording."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+import torch
+
+from union_torch._torch_state import standard_torch
+from union_torch.config import Config, DetectionConfig
+from union_torch.functional.features import frame_count
+from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE, SpeechNetwork
+from union_torch.systems.sound import built_in, low_band
+from union_torch.systems.sound.inputs import Audio, with_own_rate
+from union_torch.systems.sound.segments import SpeechOdds, bridged, runs
+from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
+
+_LEAST_CUT_SECONDS = 0.25
+_WINDOW_STEPS, _BATCH_STEPS = 500, 1000
+
+
+class SpeechDetector:
+    """Finds speech in sound of any rate and level. It listens below 4 kHz, and judges every 64 ms.
+
+    Args:
+        device: Where to run.
+        settings: Those of a config's ``detection`` section, such as ``threshold``.
+    """
+
+    def __init__(self, device: torch.device | str = "cpu", **settings: float) -> None:
+        self.device = torch.device(device)
+        self.settings: DetectionConfig = _checked(**settings)
+
+    def detect(self, audio: Audio, sample_rate: int | None = None) -> list[tuple[float, float]]:
+        """The second at which each stretch of speech starts and ends. ``sample_rate`` is that of bare samples."""
+        channels, rate = with_own_rate(audio, sample_rate)
+        (log_odds,) = self.log_odds([channels], rate)
+        samples = (self.stretches(log_odds, rate) * self.step(rate)).clip(max=channels.shape[1])
+        return [(round(start / rate, 3), round(end / rate, 3)) for start, end in samples.tolist()]
+
+    def probabilities(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
+        """The probability of speech in each 64 ms."""
+        channels, rate = with_own_rate(audio, sample_rate)
+        return 0.5 + 0.5 * np.tanh(self.log_odds([channels], rate)[0] / 2)
+
+    @staticmethod
+    def step(rate: int) -> int:
+        """The samples that one judgement is of."""
+        return STRIDE * low_band.hop_length(rate)
+
+    def steps_in(self, seconds: float, rate: int) -> int:
+        return round(seconds * rate / self.step(rate))
+
+    def candidates(self, log_odds: np.ndarray, rate: int) -> np.ndarray:
+        """The first step of each stretch that may be speech, and the one after its last, ``(stretches, 2)``."""
+        settings = self.settings
+        return bridged(runs(log_odds > _logit(settings.edge_threshold)), self.steps_in(settings.pause, rate))
+
+    def stretches(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
+        """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer."""
+        found = self.candidates(log_odds, rate)
+        peaks = np.array([log_odds[first:after].max() for first, after in found])
+        return found[(peaks > _logit(self.settings.threshold)) | (lenient & (peaks == peaks.max(initial=-math.inf)))]
+
+    def timed(self, log_odds: np.ndarray, rate: int, first_sample: float = 0) -> SpeechOdds:
+        return SpeechOdds(first_sample + (np.arange(len(log_odds)) + 0.5) * self.step(rate), log_odds)
+
+    def with_margins(self, stretches: np.ndarray, rate: int) -> np.ndarray:
+        """Their samples, with some before and after. Those may reach past the recording's ends."""
+        before, after = round(self.settings.before * rate), round(self.settings.after * rate)
+        return stretches * self.step(rate) + [-before, after]
+
+    def to_hear(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
+        """The spans of samples that a model is given. A pause of which little would be cut is left whole."""
+        spans, least = (
+            self.with_margins(self.stretches(log_odds, rate, lenient=lenient), rate),
+            _LEAST_CUT_SECONDS * rate,
+        )
+        end = (len(log_odds) + 1) * self.step(rate)
+        return bridged(np.where(spans < least, 0, np.where(spans > end - least, end, spans)), least)
+
+    @standard_torch(grad=False)
+    def log_odds(self, recordings: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
+        """For each step of each ``(channels, samples)``, on the channel that is surest of speech."""
+        found = iter(self._log_odds([channel for channels in recordings for channel in channels], rate))
+        return [np.max([next(found) for _ in channels], 0) for channels in recordings]
+
+    def _log_odds(self, waveforms: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
+        """A long waveform goes in windows, which changes nothing."""
+        step, hop = self.step(rate), self.step(rate) // STRIDE
+        jobs = [
+            (owner, Window(max(0, at - BEHIND * step), min(len(waveform), end + AHEAD * step + hop), at, end))
+            for owner, waveform in enumerate(waveforms)
+            for at in range(0, len(waveform) - 2 * hop + 1, _WINDOW_STEPS * step)
+            for end in [at + _WINDOW_STEPS * step]
+        ]
+        found = [np.zeros(max(0, math.ceil((len(own) // hop - 1) / STRIDE)), np.float32) for own in waveforms]
+        for group in group_by_length([window.stop - window.start for _, window in jobs], _BATCH_STEPS * step):
+            chosen = [jobs[index] for index in group]
+            lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=self.device)
+            with torch.inference_mode():
+                power = low_band.low_power(pad_windows(waveforms, chosen, self.device), rate)
+                spectra = (power @ low_band.low_filters(self.device)).add_(1e-20).log_()
+                rows = _network(self.device)(spectra, frame_count(lengths, 2 * hop, hop)).numpy(force=True)
+            for (owner, window), row in zip(chosen, rows, strict=True):
+                core = found[owner][window.core_start // step : window.core_stop // step]
+                core[:] = row[(window.core_start - window.start) // step :][: len(core)]
+        return found
+
+
+@cache
+def _network(device: torch.device) -> SpeechNetwork:
+    return built_in.trained(SpeechNetwork, "speech-detector", device)
+
+
+@lru_cache(16, typed=True)
+def _checked(**settings: float) -> DetectionConfig:
+    return Config.from_dict({"detection": settings}).detection
+
+
+def _logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))

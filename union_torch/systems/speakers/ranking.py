@@ -1,0 +1,114 @@
+"""Deciding on a speaker: a ranking by mean score, and the thresholds for claims and strangers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from union_torch.functional.features import frame_mask
+from union_torch.systems.methods.scorers import FrameScores, Scorer, tuned_value
+from union_torch.systems.pipeline.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
+from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.windows import Window, windows
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A speaker, and by how much their model beats the background model in a frame, as a log score."""
+
+    speaker: str
+    score: float
+
+
+@dataclass(frozen=True)
+class Identification:
+    """Who spoke.
+
+    Attributes:
+        ranking: Every known speaker, the most likely first. Empty for silence.
+        rejected: Whether the answer is "none of them". It never is unless ``reject`` was asked for.
+        order_counts: How many frames were scored at order 0, 1, and so on, for the first speaker.
+    """
+
+    ranking: tuple[Candidate, ...]
+    rejected: bool = False
+    order_counts: tuple[int, ...] = field(default=(), repr=False)
+
+    @property
+    def speaker(self) -> str | None:
+        """The most likely speaker, or ``None`` for silence and for "none of them"."""
+        return self.ranking[0].speaker if self.ranking and not self.rejected else None
+
+    @property
+    def score(self) -> float:
+        """That of the most likely speaker."""
+        return self.ranking[0].score if self.ranking else -math.inf
+
+
+@dataclass(frozen=True)
+class Verification:
+    """Whether a recording is of the speaker that it is claimed to be: it is if the score reaches the threshold."""
+
+    speaker: str
+    score: float
+    threshold: float
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the claim holds."""
+        return self.score >= self.threshold
+
+
+def lead(scores: np.ndarray) -> float:
+    """By how much the best speaker beats the background model, or else the average other one, if that does better.
+
+    People who were enrolled on one microphone all beat the background on it, and so would a stranger.
+    """
+    return float(scores.max() - max(0, (scores.sum() - scores.max()) / max(1, len(scores) - 1)))
+
+
+@dataclass(frozen=True)
+class SpeakerRanking(Decision[Identification]):
+    """Ranks the speakers by how far each beats the background model, which is the last class.
+
+    Attributes:
+        scorer: Pools its scores over time.
+        compensated: Whether those are of a compensated model.
+        labels: The speakers.
+        thresholds: For each scorer, the score needed to accept a claim, and to name the best speaker.
+        reject: Whether to answer "none of them" below the second.
+    """
+
+    scorer: Scorer
+    compensated: bool
+    labels: Sequence[str]
+    thresholds: Mapping[str, tuple[float, float]]
+    reject: bool = False
+
+    def windows(self, samples: int) -> list[Window]:
+        info = self.scorer.info
+        return windows(samples, info.front_end.sample_rate, info.config.constants, overlap=False)
+
+    def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
+        (frames,) = proposals
+        means = self.scorer.pool(frames, lengths)
+        scores, present = means[:, :-1] - means[:, -1:], frame_mask(lengths, frames.scores.shape[1])
+        classes = scores.argmax(-1, keepdim=True).expand_as(present)
+        return Decided(scores.tolist(), frames.scores, classes, orders_along(frames, classes, present))
+
+    def join(self, results: Sequence[WindowResult], segments: Segments) -> Identification:
+        if not results:
+            return Identification((), self.reject)
+        means = np.mean([result.finding for result in results], 0)  # The windows are equally long.
+        ranking = (Candidate(self.labels[column], float(means[column])) for column in np.argsort(-means, kind="stable"))
+        rejected = self.reject and lead(means) < self._thresholds()[1]
+        return Identification(tuple(ranking), rejected, total_order_counts(results))
+
+    def verify(self, result: Identification, speaker: str) -> Verification:
+        score = next((candidate.score for candidate in result.ranking if candidate.speaker == speaker), -math.inf)
+        return Verification(speaker, score, self._thresholds()[0])
+
+    def _thresholds(self) -> tuple[float, float]:
+        return tuned_value(self.thresholds, self.scorer.tuned_as(), self.compensated, (0.0, 0.0))

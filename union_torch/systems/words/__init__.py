@@ -1,0 +1,1 @@
+"""Recognisers: the search for words, their confidence, and streams."""

@@ -1,0 +1,53 @@
+"""What a recogniser answers."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Word:
+    """A word, the seconds at which it starts and ends, and the probability that it is right."""
+
+    word: str
+    start: float
+    end: float
+    confidence: float = field(default=1.0, compare=False)
+
+
+@dataclass(frozen=True)
+class Recognition:
+    """What was said.
+
+    Attributes:
+        words: The words, with their times.
+        score: The best path's log score, on the scale of the scorer that was used. Zero for silence.
+        alternatives: With ``n_best``, the next best distinct strings, in order.
+        order_counts: How many frames of the best path were scored at order 0, 1, and so on.
+        tags: Those of the grammar that the words passed, in order.
+        confidence: The probability that the whole text is right. Zero if no words were found.
+        rejected: Whether words were found, but left out for their low confidence. Only ``reject`` does that.
+    """
+
+    words: tuple[Word, ...]
+    score: float
+    alternatives: tuple["Recognition", ...] = ()
+    order_counts: tuple[int, ...] = field(default=(), repr=False)
+    tags: tuple[str, ...] = ()
+    confidence: float = field(default=0.0, compare=False)
+    rejected: bool = False
+
+    @property
+    def text(self) -> str:
+        """The words, joined by spaces."""
+        return " ".join(word.word for word in self.words)
+
+    @property
+    def has_path(self) -> bool:
+        """False if the recording is too short for anything that the grammar allows. The text is then empty."""
+        return self.score > -math.inf
+
+    def unless_below(self, confidence: float) -> "Recognition":
+        """This result, or if its confidence is lower than that, one with no words, which is marked as rejected."""
+        if not self.words or self.confidence >= confidence:
+            return self
+        return replace(self, words=(), alternatives=(), tags=(), rejected=True)

@@ -1,0 +1,70 @@
+"""Fitting a trained recogniser to a new voice or microphone."""
+
+import copy
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from union_torch import registry
+from union_torch._torch_state import repeatable, standard_torch
+from union_torch.systems import Recognizer
+from union_torch.systems.sound.recordings import Manifest, check_recordings, in_own_labels, read_rows
+from union_torch.training.corpus import Corpus, long_enough
+
+_NETWORK_FRAMES = 1000  # In a batch, so that a minute of speech makes several.
+
+
+@standard_torch(grad=True)
+def adapt(
+    system: Recognizer,
+    data: Manifest,
+    *,
+    method: str | None = None,
+    normalize_text: bool | None = None,
+    **options: Any,
+) -> Recognizer:
+    """Return a copy of a recogniser, adapted to a new voice or microphone.
+
+    Args:
+        system: A recogniser of Gaussians, or a phone network such as ``english``.
+        data: A manifest, or its rows. One with no text is first recognised, and adapts to what was heard.
+        method: An adaptation, or several joined by ``+``. If omitted, ``mllr+map`` for Gaussians and ``fine-tune``
+            for a phone network.
+        normalize_text: Whether to normalise the transcripts. The model's ``text.normalize`` if omitted.
+        options: For recognising the recordings that have no text, such as ``words`` or ``grammar``.
+    """
+    if not isinstance(system, Recognizer):
+        raise ValueError("adapt takes a recogniser; to add a speaker, use enroll")
+    method = method or ("fine-tune" if "phone-network" in system.provides else "mllr+map")
+    steps = [registry.adaptations[name.strip()] for name in method.split("+")]
+    for step in steps:
+        step.check(system.provides)
+    system, problems = copy.deepcopy(system), list[str]()
+    normalize = system.config.text.normalize if normalize_text is None else normalize_text
+    rows = in_own_labels(system, read_rows(data, None, problems, not normalize), normalize)
+    problems += [
+        f"{row.origin or row}: the model has no word {word!r}"
+        for row in rows
+        for word in (row.text or "").split()
+        if not _can_say(system, word)
+    ]
+    pipeline = system.pipeline(**options)
+    recordings = check_recordings(pipeline.signal, rows, problems)
+    if "gaussians" in system.provides or system.labels or pipeline.options.grammar or pipeline.options.words:
+        recordings = [
+            one._replace(truth=pipeline.run([one.utterance])[0].text) if one.utterance.text is None else one
+            for one in recordings
+        ]
+    with TemporaryDirectory(prefix="union-torch-") as cache, repeatable(system.device):
+        frames = _NETWORK_FRAMES if "phone-network" in system.provides else system.config.training.batch_frames
+        corpus = Corpus(system, long_enough(system, recordings, cover_labels=False), frames, Path(cache))
+        for step in steps:
+            step.build(system, corpus)
+    return system
+
+
+def _can_say(system: Recognizer, word: str) -> bool:
+    try:
+        return bool(system.lexicon.chains(word))
+    except ValueError:
+        return False
