@@ -102,8 +102,8 @@ def peak_of_a_batch(compensation: str, seconds: float) -> dict[str, float]:
     if kind := trained_kind(compensation):
         spectra = [torch.randn(5000, 30)]
         system.learned.keep(compensation, kind.learn(system.info(), spectra, spectra))
-    pipeline, samples = system.to("meta").pipeline(compensation=compensation, detect=False), round(seconds * 8000)
-    budget, overhead = pipeline._budget(torch.device("cuda"), 0, 1)
+    budget, overhead = system.pipeline(compensation=compensation).engine.budget(torch.device("cuda"), 1)
+    pipeline, samples = system.to("meta").pipeline(compensation=compensation), round(seconds * 8000)
     waveforms = torch.empty(budget // (samples + overhead), samples, device="meta")
     direct = mock.patch.object(backends, "call", lambda operator, *inputs: backends._FUNCTIONS[operator](*inputs))
     with (

@@ -40,9 +40,25 @@ def _marked_table(name: str) -> str:
         return _gains()
     if name == "settings":
         return _table(["Setting", "Default", "Meaning"], [_setting(*item) for item in settings()])
-    rows = METHODS[name].rows()
-    columns = 3 if any(needs for *_, needs in rows) else 2
-    return _table(["Name", "What it does", "Needs"][:columns], [(f"`{row[0]}`", *row[1:columns]) for row in rows])
+    return _methods(METHODS[name])
+
+
+def _methods(methods: registry.Registry) -> str:
+    """The recommended ones, and then the others, folded away."""
+    text = ""
+    for standing in registry.Standing:
+        entries = [entry for entry in methods.entries(everything=True) if entry.standing is standing]
+        rows = [(f"`{entry.name}`", entry.help, entry.needs_in_words) for entry in entries]
+        columns = 3 if any(entry.needs for entry in entries) else 2
+        table = _table(
+            [standing.value.capitalize(), "What it does", "Needs"][:columns], [row[:columns] for row in rows]
+        )
+        if standing is registry.Standing.RECOMMENDED:
+            text += table
+        elif entries:
+            summary = f"{standing.value.capitalize()}: {', '.join(entry.name for entry in entries)}"
+            text += f'\n<details markdown="1">\n<summary>{summary}</summary>\n\n{table}\n</details>\n\n'
+    return text
 
 
 def _results(name: str) -> list[dict[str, str]]:
@@ -108,7 +124,8 @@ def _entry(item, public: list) -> Iterator[str]:
     ours = [base for base in item.__mro__ if base.__module__.startswith("union_torch")]
     bodies = [_parse(base).body for base in ours]
     fields = [
-        ast.unparse(line.target) + (f"={ast.unparse(line.value)}" if isinstance(line.value, ast.Constant) else "")
+        ast.unparse(line.target)
+        + (f"={_unparse(line.value)}" if isinstance(line.value, ast.Constant | ast.Attribute) else "")
         for line in node.body
         if isinstance(line, ast.AnnAssign)
     ]
@@ -139,8 +156,13 @@ def _signature(name: str, node: ast.FunctionDef, wrap: bool = True) -> str:
     for argument in ast.walk(node.args):
         if isinstance(argument, ast.arg):
             argument.annotation = None
-    text = f"{name}({re.sub(r'^(self|cls)(, |$)', '', ast.unparse(node.args))})"
+    text = f"{name}({re.sub(r'^(self|cls)(, |$)', '', _unparse(node.args))})"
     return _wrapped(text) if wrap else text
+
+
+def _unparse(node: ast.AST) -> str:
+    """With each role written as the method that has it."""
+    return re.sub(r"\broles\.(\w+)", lambda match: repr(getattr(registry.roles, match[1])), ast.unparse(node))
 
 
 def _wrapped(signature: str) -> str:

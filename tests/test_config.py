@@ -3,13 +3,13 @@ import pytest
 from tests.helpers import mutations
 from union_torch import Config
 from union_torch.config import preset_files
-from union_torch.systems.loading import SYSTEMS
+from union_torch.systems.loading import MODELS
 
 
 @pytest.mark.parametrize("preset", preset_files())
 def test_each_preset_builds_a_system_and_survives_a_round_trip(preset):
     config = Config.load(preset)
-    assert config.units.kind == "phones" or SYSTEMS[config.task](config, ["a", "b"]).config == config
+    assert config.kind == "phones" or MODELS[config.kind](config, ["a", "b"]).config == config
     assert Config.from_dict(config.to_dict()) == config
 
 

@@ -1,9 +1,14 @@
+import json
 import runpy
 from pathlib import Path
 
+import jiwer
+import numpy as np
 import pytest
+import soundfile
 
 from union_torch.cli import main
+from union_torch.data import Noise, read_manifest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -52,3 +57,22 @@ def test_views_into_a_classifier():
     answers = runpy.run_path(str(EXAMPLES / "image_views.py"))["answers"]
     assert answers["union"].indices.tolist() == answers["a sound camera"].indices.tolist()
     assert (answers["union"].values > answers["mean"].values).all()
+
+
+@pytest.mark.usefixtures("own_registry")
+def test_an_engine_from_outside_gets_the_channel_the_times_and_the_enhancer(prepared, tmp_path, capsys):
+    rows = [row for row in read_manifest(prepared / "an4/words/test.csv") if row.audio.name.startswith("cen8")]
+    said, rng, rate = [row.text for row in rows], np.random.default_rng(0), 44_100
+    for turn, speech in enumerate(row.read(rate) for row in rows):
+        late = np.r_[np.zeros(3 * rate), speech + Noise.parse("ringtone", rate).draw(speech, 0, turn, rng)]
+        soundfile.write(tmp_path / f"{turn}.flac", np.stack([rng.normal(0, 0.1, len(late)), late], 1), rate)
+    words = " | ".join(sorted({word for text in said for word in text.split()}))
+    (tmp_path / "g.jsgf").write_text(f"#JSGF V1.0; grammar g; public <s> = ({words})+;")
+    command = ["recognize", f"sphinx:{tmp_path / 'g.jsgf'}", *map(str, sorted(tmp_path.glob("*.flac"))), "--json"]
+    errors = []
+    for more in ([], ["--enhance"]):
+        assert main([*command, "--plugin", str(EXAMPLES / "own_engine.py"), "--channel=2", *more]) == 0
+        results = list(map(json.loads, capsys.readouterr().out.splitlines()))
+        errors.append(jiwer.wer(said, [result["text"] for result in results]))
+    assert errors[1] < min(0.3, errors[0] / 2)
+    assert all(2.9 < result["words"][0]["start"] < 4 for result in results)

@@ -26,11 +26,11 @@ _MODULES = {
         "nmf_stage": ["sound.nmf_stage"],
         "noise_estimates": ["methods.noise_estimates"],
         "observation": ["methods.observation", "model.info"],
-        "options": ["pipeline.options"],
+        "options": ["pipeline.options", "methods.parsing"],
         "path_scorers": ["methods.path_scorers"],
         "phone_recognizer": ["words.phone_recognizer"],
         "phones": ["words.phones"],
-        "pipeline": ["pipeline.pipeline"],
+        "pipeline": ["pipeline.pipeline", "pipeline.trace"],
         "recognizer": ["words.recognizer"],
         "recordings": ["sound.recordings"],
         "room_stages": ["sound.room_stages"],
@@ -41,7 +41,7 @@ _MODULES = {
         "speaker_ranking": ["speakers.ranking"],
         "streaming": ["words.streaming"],
         "trained_compensators": ["methods.trained_compensators"],
-        "word_search": ["words.results", "words.search"],
+        "word_search": ["words.results", "words.search", "words.stitching"],
     },
     "training": {
         "adaptation": ["adaptation.workflow"],
@@ -49,6 +49,8 @@ _MODULES = {
         "learning": ["compensation_tables"],
     },
 }
+# Classes that an old pickle may hold, and those that take their state now.
+_RENAMED = {"_Network": "CTCNetwork", "_Samples": "FeatureExtractor"}
 
 
 def keep_old_modules(package: str) -> None:
@@ -61,6 +63,6 @@ def keep_old_modules(package: str) -> None:
 def _find(old: str, homes: Sequence[str], name: str) -> Any:
     if not name.startswith("__"):  # Tools ask every module for such names as __file__.
         for home in map(import_module, homes):
-            if hasattr(home, name):
-                return getattr(home, name)
+            if hasattr(home, present := _RENAMED.get(name, name)):
+                return getattr(home, present)
     raise AttributeError(f"module {old!r} has no attribute {name!r}")

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self, get_args, get_origin
 from union_torch import registry
 from union_torch._files import PathLike, read_text
 from union_torch._names import look_up, unknown
+from union_torch.registry import roles
 
 _MAX_BYTES, _MAX_DEPTH = 100_000, 16
 
@@ -20,7 +21,7 @@ def _setting(default: Any, description: str, low: float = -math.inf, high: float
 
 @dataclass(frozen=True)
 class FrontEndConfig:
-    kind: str = _setting("subband-mfcc", "the kind of features")
+    kind: str = _setting(roles.USUAL_FRONT_END, "the kind of features")
     sample_rate: int = _setting(8000, "Hz; audio is resampled to this", 1000, 384_000)
     frame_length: int = _setting(256, "samples in a frame", 16, 65_536)
     hop_length: int = _setting(128, "samples from one frame to the next", 8, 65_536)
@@ -45,7 +46,7 @@ class FrontEndConfig:
 
 @dataclass(frozen=True)
 class ModelConfig:
-    kind: str = _setting("gmm", "the acoustic model")
+    kind: str = _setting(roles.GAUSSIANS, "the acoustic model")
     gaussians: int = _setting(8, "the most Gaussians for a state or speaker", 1, 4096)
     mixtures: Literal["shared", "per-stream"] = _setting("shared", "whether each stream has a mixture of its own")
     states: int = _setting(10, "states in a word, or in a phone", 2, 1000)
@@ -82,8 +83,8 @@ class SearchConfig:
 
 @dataclass(frozen=True)
 class ScoringConfig:
-    default: str = _setting("posterior", "the scorer used when none is named")
-    compensation: str = _setting("none", "the compensation used when neither it nor a scorer is named")
+    default: str = _setting(roles.USUAL_SCORER, "the scorer used when none is named")
+    compensation: str = _setting(roles.NONE, "the compensation used when neither it nor a scorer is named")
     max_order: int | None = _setting(
         None,
         "the highest order for adaptive, posterior and duration; if null, all but one stream for adaptive and half "
@@ -126,7 +127,9 @@ class AdaptiveConfig:
 
 @dataclass(frozen=True)
 class SignalConfig:
-    stages: str = _setting("none", "the signal stages before the front end, joined by commas, in training and in use")
+    stages: str = _setting(
+        roles.NONE, "the signal stages before the front end, joined by commas, in training and in use"
+    )
 
     def __post_init__(self) -> None:
         if ":" in self.stages:
@@ -228,6 +231,11 @@ class Config:
     detection: DetectionConfig = DetectionConfig()
     confidence: ConfidenceConfig = ConfidenceConfig()
     adaptive: AdaptiveConfig = AdaptiveConfig()
+
+    @property
+    def kind(self) -> str:
+        """Which class the model has, and which recipe trains it: its task, or ``"phones"`` if words are spelt so."""
+        return "phones" if self.units.kind == "phones" else self.task
 
     @classmethod
     def load(cls, source: PathLike, overrides: Mapping[str, Any] | None = None) -> Self:

@@ -7,7 +7,6 @@ import torch
 
 from tests.helpers import mutations
 from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_spans
-from union_torch.systems.words import recognizer as recognizing
 
 LEXICON = Lexicon(("a", "b", "c"), 2, 1)
 STRINGS = [string for size in range(5) for string in itertools.product("abc", repeat=size)]
@@ -139,11 +138,9 @@ def test_any_text_gives_a_graph_or_an_error_that_names_the_file(tmp_path):
             assert "mine.jsgf" in str(error), content  # noqa: PT017
 
 
-def test_a_recogniser_answers_within_the_grammar_and_compiles_it_once(recognizer, rows):
+def test_a_recogniser_answers_within_the_grammar(recognizer, rows):
     phrases = [row.text for row in rows]
-    recognizing._compile.cache_clear()
     assert [recognizer.recognize(row, words=phrases).text for row in rows[:5]] == phrases[:5]
-    assert recognizing._compile.cache_info().misses == 1
     others = [phrase for phrase in phrases if phrase != phrases[0]]
     best = recognizer.recognize(rows[0], words=others, n_best=3)
     assert {best.text, *(other.text for other in best.alternatives)} <= set(others)

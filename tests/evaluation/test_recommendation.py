@@ -28,8 +28,12 @@ def test_a_poor_default_is_replaced_by_a_winner_whose_figure_evaluate_repeats(re
 def test_only_what_suits_is_tried_and_the_finalists_hear_everything(rows, monkeypatch):
     monkeypatch.setattr(recommendation, "_SCREENED", 1)
     monkeypatch.setattr(recommendation, "_FINALISTS", 2)
-    ranked = recommend(union_torch.load("english"), rows[:2], words=[row.text for row in rows[:2]])
-    assert {one.compensation for one in ranked} == {"none", "subtraction", "wiener"}
+    english, words = union_torch.load("english"), [row.text for row in rows[:2]]
+    ranked, everything = (recommend(english, rows[:2], words=words, all_methods=flag) for flag in (False, True))
+    assert {one.compensation for one in ranked} == {"none", "wiener"}
+    assert {one.compensation for one in everything} == {"none", "subtraction", "wiener"}
+    assert {one.stages for one in everything} - {one.stages for one in ranked} == {"nmf"}
+    assert "oracle" not in {one.scoring for one in everything} > {one.scoring for one in ranked}
     assert (ranked[0].current, ranked[0].cost, ranked[0].trials, ranked[-1].trials) == (True, 1, 2, 1)
     with pytest.raises(ValueError, match="must be told what may be said"):
         recommend(union_torch.load("english"), rows[:2])

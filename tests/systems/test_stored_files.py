@@ -1,6 +1,9 @@
 """The files in the ``format_`` folders stand for what users have stored. Never make them again: migrate them."""
 
 import json
+import lzma
+import pickle
+import pkgutil
 import shutil
 from dataclasses import fields
 from pathlib import Path
@@ -14,7 +17,8 @@ from safetensors.torch import load_file, save_file
 import union_torch
 from union_torch.config import ConstantsConfig
 from union_torch.data import Utterance, read_audio
-from union_torch.training import EMTraining, train, workflow
+from union_torch.training import EMTraining, train
+from union_torch.training.kinds import recipe
 
 FOLDER = Path(__file__).parent / "format_1"
 MODELS = ["digits", "speakers", "neural"]
@@ -59,7 +63,7 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     stored = union_torch.load(FOLDER / "digits.safetensors")
     # A checkpoint's name hashes the front end, whose last digits would otherwise depend on the processor.
     monkeypatch.setattr(
-        workflow, "calibrate_levels", lambda system, _: system.front_end.load_state_dict(stored.front_end.state_dict())
+        recipe, "calibrate_levels", lambda system, _: system.front_end.load_state_dict(stored.front_end.state_dict())
     )
     monkeypatch.setattr(EMTraining, "training_step", lambda *_: pytest.fail("the checkpoint was not picked up"))
     config = stored.config.replace({"model.gaussians": 1, "model.states": 2, "training.initial_iterations": 2})
@@ -103,3 +107,23 @@ def test_format_3_gives_its_recorded_output_with_a_transform_and_a_table():
     system = union_torch.load(folder / "digits.safetensors")
     torch.testing.assert_close(system.state_dict(), load_file(folder / "digits.safetensors"), rtol=0, atol=0)
     assert_gives(system, FOLDER / "noisy.flac", json.loads((folder / "expected.json").read_text()))
+
+
+def test_what_release_0_2_0_pickled_opens_and_gives_what_it_gave():
+    stored = pickle.loads(lzma.decompress((FOLDER.with_name("format_3") / "objects.pickle.xz").read_bytes()))
+    audio = FOLDER / "noisy.flac"
+    found = [
+        (system.identify(audio) if name == "speakers" else system.recognize(audio, n_best=2), stored["results"][name])
+        for name, system in stored["models"].items()
+    ]
+    found += zip(
+        (pipeline.run([audio])[0] for pipeline in stored["pipelines"]), stored["pipeline results"], strict=True
+    )
+    for result, expected in found:
+        assert type(result) is type(expected)
+        assert result.score == pytest.approx(expected.score, rel=1e-5, abs=1e-3)
+        assert all(getattr(result, name, None) == getattr(expected, name, None) for name in ("words", "speaker"))
+    assert stored["enhancer"].enhance(stored["short"], 8000) == pytest.approx(stored["enhanced"], abs=2e-4)
+    assert stored["detector"].detect(audio) == stored["speech"]
+    assert stored["trace"].batches[0].compensated.evidence.num_streams == stored["pipelines"][1].info.streams
+    assert all(pkgutil.resolve_name(name) is item for name, item in stored["names"].items())

@@ -1,7 +1,7 @@
 import pytest
 
 from union_torch.data import read_manifest
-from union_torch.training import workflow
+from union_torch.training.kinds import words
 
 
 @pytest.fixture
@@ -11,4 +11,4 @@ def few(speech):
 
 @pytest.fixture
 def untuned(monkeypatch):
-    monkeypatch.setattr(workflow, "choose_penalties", lambda *_: {})
+    monkeypatch.setattr(words, "choose_penalties", lambda *_: {})

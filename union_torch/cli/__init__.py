@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 from union_torch._files import describe
 from union_torch._signals import Stopped, stopping_on_signals
 from union_torch.cli.output import complain
-from union_torch.cli.parser import make_parser, plugins
+from union_torch.cli.parser import early_arguments, make_parser
 
 
 def run() -> NoReturn:
@@ -38,9 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            for source in plugins(arguments):
+            early = early_arguments(arguments)
+            for source in early.plugin:
                 _load_plugin(source)
-            parsed = make_parser().parse_args(arguments)
+            parsed = make_parser(early.all_methods).parse_args(arguments)
             _refuse_to_overwrite_inputs(parsed)
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             command = import_module(f"{__name__}.commands.{parsed.command}")

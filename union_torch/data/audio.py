@@ -93,9 +93,7 @@ def checked(
     """Refuse samples that are not finite, and keep one channel if one is named."""
     for rate, block in blocks:
         if channel is not None:
-            if not 1 <= channel <= block.shape[1]:
-                raise ValueError(f"{name} has no channel {channel}: it has {block.shape[1]}, counted from 1")
-            block = block[:, channel - 1 : channel]
+            block = block[:, pick_channel(channel, block.shape[1], name)]
         if not np.isfinite(block).all():
             raise ValueError(f"{name} holds NaN or infinite samples")
         yield rate, block
@@ -114,9 +112,23 @@ def _conform(
 
 def mix_channels(channels: np.ndarray) -> np.ndarray:
     """The mean of ``(channels, samples)``, or the loudest channel if the others are dead or would cancel it."""
+    alone = lone_channel(channels)
+    return channels.mean(0) if alone is None else np.ascontiguousarray(channels[alone])
+
+
+def lone_channel(channels: np.ndarray) -> int | None:
+    """The channel that stands for all in :func:`mix_channels`, or ``None`` if their mean does."""
     if len(channels) == 1 or not channels.shape[1]:
-        return np.ascontiguousarray(channels[0])
-    mean, levels = channels.mean(0), np.array([channel.std() for channel in channels])
-    if np.sort(levels)[-2] < levels.max() / 100 or mean.std() < levels.max() / (2 * len(levels)):
-        return np.ascontiguousarray(channels[levels.argmax()])
-    return mean
+        return 0
+    levels = np.array([channel.std() for channel in channels])
+    others_dead = np.sort(levels)[-2] < levels.max() / 100
+    if others_dead or channels.mean(0).std() < levels.max() / (2 * len(levels)):
+        return int(levels.argmax())
+    return None
+
+
+def pick_channel(channel: int, count: int, name: str) -> slice:
+    """Where a channel, counted from 1, lies among so many."""
+    if not 1 <= channel <= count:
+        raise ValueError(f"{name} has no channel {channel}: it has {count}, counted from 1")
+    return slice(channel - 1, channel)

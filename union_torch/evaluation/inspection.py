@@ -11,8 +11,10 @@ from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
 from union_torch.evaluation.pictures import save_picture
 from union_torch.evaluation.removal import Removal, inspect_removal
-from union_torch.nn import Evidence
-from union_torch.systems import BatchTrace, Enhancer, Recognizer, Scorer, SpeakerIdentifier, Word
+from union_torch.nn import Evidence, FeatureExtractor
+from union_torch.registry import roles
+from union_torch.systems import BatchTrace, Enhancer, ModelInfo, Recognizer, Scorer, SpeakerIdentifier, Word
+from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.sound.inputs import Audio
 
 
@@ -78,7 +80,7 @@ def inspect(
     scoring: str | None = None,
     order: int | None = None,
     compensation: str | None = None,
-    noise_estimate: Audio = "track",
+    noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
     channel: int | None = None,
     **options: Any,
 ) -> Inspection | Removal:
@@ -91,11 +93,10 @@ def inspect(
             raise ValueError("an enhancer has no scorer, order, compensation or stages")
         return inspect_removal(system, audio, sample_rate, channel)
     options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
-    pipeline, front_end, rate = (
-        system.pipeline(sample_rate, channel=channel, **options),
-        system.front_end,
-        system.sample_rate,
-    )
+    pipeline, rate = system.pipeline(sample_rate, channel=channel, **options), system.sample_rate
+    if not isinstance(pipeline.engine, ScoringEngine):
+        raise ValueError(f"inspect draws frames and streams, and the engine {type(pipeline.engine).__name__} has none")
+    front_end = _front_end_to_draw(pipeline.engine.info).to(system.device)
     trace = pipeline.trace(audio, sample_rate)
     answer = trace.result
     if not trace.batches:  # There is no speech, so draw all that there is.
@@ -105,8 +106,7 @@ def inspect(
 
     parts = []
     for batch in trace.batches:
-        log_mel = batch.observation.log_mel + front_end.reference_levels * front_end.normalize_level
-        values = log_mel, batch.orders.clamp_min(0), _clean_probabilities(pipeline.scorer, batch)
+        values = _spectrum(front_end, batch), batch.orders.clamp_min(0), _clean_probabilities(pipeline.scorer, batch)
         for item, (window, length) in enumerate(zip(batch.windows, batch.observation.lengths.tolist(), strict=True)):
             starts = window.start + np.array([front_end.frame_start(frame) for frame in range(length)])
             core = np.flatnonzero((window.core_start <= starts) & (starts < window.core_stop))
@@ -124,6 +124,21 @@ def inspect(
         clean,
         front_end.stream_names,
     )
+
+
+def _front_end_to_draw(info: ModelInfo) -> FeatureExtractor:
+    """Another's network shows no spectrum, so one is made on its frames."""
+    if isinstance(info.front_end, FeatureExtractor):
+        return info.front_end
+    timing = {name: getattr(info.front_end, name) for name in ("sample_rate", "frame_length", "hop_length")}
+    return FeatureExtractor([1], **timing)
+
+
+def _spectrum(front_end: FeatureExtractor, batch: BatchTrace) -> Tensor:
+    waveforms = batch.observation.waveforms
+    log_mel, lengths = front_end.log_mel(waveforms, torch.tensor([one.samples for one in batch.windows]))
+    log_mel = front_end.normalize(log_mel, front_end.level(log_mel, lengths))
+    return log_mel + front_end.reference_levels if front_end.normalize_level else log_mel
 
 
 def _clean_probabilities(scorer: Scorer, batch: BatchTrace) -> Tensor:

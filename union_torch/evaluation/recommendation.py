@@ -13,14 +13,14 @@ from union_torch._progress import track
 from union_torch.data import DataError, Room, Utterance
 from union_torch.evaluation.metrics import accuracy
 from union_torch.evaluation.sweep import evaluate
+from union_torch.registry import roles
 from union_torch.systems.pipeline.system import System
+from union_torch.systems.sound.inputs import with_own_rate
 from union_torch.systems.sound.recordings import Manifest, read_rows
-from union_torch.systems.sound.stages import stage_names
+from union_torch.systems.sound.stages import stage_is, stage_names
 
 S = TypeVar("S", bound=System)
 _SCREENED, _FINALISTS = 40, 10
-_SCORERS = ("product", "posterior", "adaptive", "segment+adaptive")
-_ONE_MICROPHONE, _ARRAYS = ("union", "dereverberate", "nmf"), ("beamform", "dereverberate,beamform", "delay-and-sum")
 
 
 class _Method(NamedTuple):
@@ -74,13 +74,14 @@ def recommend(
     scoring: Sequence[str] | None = None,
     compensation: Sequence[str] | None = None,
     stages: Sequence[str] | str | None = None,
+    all_methods: bool = False,
     progress: bool = False,
     **conditions: Any,
 ) -> list[SetUp]:
     """Try the set-ups that suit a model, and rank them. In a tie the model's default wins, and then the cheaper.
 
-    On a sample of the recordings it tries each compensation, then some scorers with the best so far, and then the
-    signal stages. The best few and the default are run on all the recordings, and come first.
+    On a sample of the recordings it tries the recommended compensations, then the scorers with the best so far, and
+    then the signal stages. The best few and the default are run on all the recordings, and come first.
 
     Args:
         system: A recogniser or a speaker identifier.
@@ -88,6 +89,7 @@ def recommend(
         scoring: Only these scorers are tried.
         compensation: Only these compensations are tried.
         stages: If given, these signal stages are used and no others are tried.
+        all_methods: Whether to try the methods that are not recommended too. Some cost a hundred times as much.
         progress: Whether to show progress bars on standard error.
         conditions: The other keywords of :func:`evaluate`, such as ``noises``, ``snrs_db`` and ``rooms``.
     """
@@ -106,12 +108,18 @@ def recommend(
     )
     for named in product(scoring or [start.scoring], compensation or [start.compensation]):
         system.pipeline(scoring=named[0], compensation=named[1], stages=start.stages)  # A mistake is not passed over.
-    screen.run("compensations", (start._replace(compensation=name) for name in compensation or registry.compensators))
+    compensations = compensation or _to_try(registry.compensators, all_methods)
+    screen.run("compensations", (start._replace(compensation=name) for name in compensations))
     best = screen.best(start)
-    pairs = product(scoring or _SCORERS, compensation or dict.fromkeys([best.compensation, "none"]))
+    pairs = product(
+        scoring or _to_try(registry.scorers, all_methods),
+        compensation or dict.fromkeys([best.compensation, roles.NONE]),
+    )
     screen.run("scorers", (_Method(*pair, start.stages) for pair in pairs))
     if stages is None:
-        best, added = screen.best(start), _ONE_MICROPHONE + _ARRAYS * _several_microphones(system, sample, conditions)
+        best, added = screen.best(start), _to_try(registry.signal_stages, all_methods)
+        if not _several_microphones(system, sample, conditions):
+            added = [spec for spec in added if not any(stage_is(name, "joins") for name in stage_names(spec))]
         screen.run("signal stages", (best._replace(stages=_joined(f"{name},{start.stages}")) for name in added))
     screened = screen.ranked()
     if len(sample) == len(rows):
@@ -158,15 +166,20 @@ class _Contest:
         return next((method for method in self.ranked() if method != self._current or method == start), start)
 
 
+def _to_try(methods: registry.Registry, everything: bool) -> list[str]:
+    entries = methods.entries(everything=everything)
+    return [spec for entry in entries for spec in ([entry.name] if entry.tried_as is None else entry.tried_as)]
+
+
 def _first(names: Sequence[str] | None, usual: str) -> str:
     return names[0] if names else usual
 
 
 def _joined(stages: Sequence[str] | str) -> str:
-    return ",".join(dict.fromkeys(stage_names(stages))) or "none"
+    return ",".join(dict.fromkeys(stage_names(stages))) or roles.NONE
 
 
 def _several_microphones(system: System, rows: Sequence[Utterance], conditions: dict[str, Any]) -> bool:
-    reader, rng = system.pipeline(stages="dereverberate").signal, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     rooms = (Room.parse(spec, system.sample_rate).draw(1, 0, rng) for spec in conditions.get("rooms", ()))
-    return any(len(room) > 1 for room in rooms) or any(len(reader.read(row)) > 1 for row in rows)
+    return any(len(room) > 1 for room in rooms) or any(len(with_own_rate(row, None)[0]) > 1 for row in rows)

@@ -12,6 +12,7 @@ import numpy as np
 from union_torch._files import PathLike, from_os, replacing, write_results
 from union_torch.evaluation.metrics import confusions, summarize
 from union_torch.evaluation.sweep import CLEAN, Trial
+from union_torch.registry import roles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +63,7 @@ def write_report(
 
 
 def _method(row: Mapping[str, Any]) -> str:
-    return row["scoring"] + ("" if row["compensation"] == "none" else f" with {row['compensation']}")
+    return row["scoring"] + ("" if row["compensation"] == roles.NONE else f" with {row['compensation']}")
 
 
 def _level(snr_db: float | None) -> str:

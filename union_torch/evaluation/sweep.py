@@ -14,8 +14,9 @@ from union_torch import _distributed
 from union_torch._progress import track
 from union_torch.data import Noise, Room, Utterance
 from union_torch.data.text import Normalizer
+from union_torch.registry import roles
 from union_torch.systems import Identification
-from union_torch.systems.pipeline.options import lacks_order
+from union_torch.systems.methods.parsing import lacks_order
 from union_torch.systems.pipeline.system import System
 from union_torch.systems.sound.inputs import Audio
 from union_torch.systems.sound.recordings import Manifest, check_recordings, in_room, read_rows
@@ -89,7 +90,7 @@ def evaluate(
     scoring: Sequence[str] | None = None,
     order: int | None = None,
     compensation: Sequence[str] | None = None,
-    noise_estimate: Audio = "track",
+    noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
     noises: Sequence[str] = (),
     snrs_db: Sequence[float] = (20, 10, 0),
     rooms: Sequence[str | float] = (),
@@ -130,7 +131,7 @@ def evaluate(
         own_order = order if lacks_order(spec or system.config.scoring.default) else None
         method = {"scoring": spec, "order": own_order, "compensation": name, "noise_estimate": noise_estimate}
         pipeline = system.pipeline(system.sample_rate, **method, **options)
-        pipelines[str(pipeline.scorer), pipeline.compensation] = pipeline
+        pipelines[pipeline.engine.method] = pipeline
     if not pipelines:
         raise ValueError("scoring and compensation must each name one or more, or be None")
     if repeats < 1 or not np.isfinite(snrs_db).all():

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from union_torch.config import FilterConfig
 from union_torch.functional._checks import compute_dtype
 from union_torch.kernels import backends
 from union_torch.kernels import max_union as kernel
@@ -21,6 +20,26 @@ _LOWEST, _STEP, _BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which 
 _PRIOR_FRAMES, _LEAST_DENSITY, _LEAST_SHARE = 10, 2e-3, 0.02
 _SHORTLIST, _NEIGHBOUR = 8, 3
 _ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
+
+
+class Tuning(NamedTuple):
+    """The constants of the filter. The ``filter`` section of a config describes each."""
+
+    floor_db: float
+    strength: float
+    threshold: float
+    softness: float
+    peak_weight: float
+    peak_scale: float
+    temperature: float
+    widening: float
+    bandwidth: float
+    first_chance: float
+    bias: float
+    caution: float
+    level_weight: float
+    channel_weight: float
+    lasting_weight: float
 
 
 class CleanPrior(NamedTuple):
@@ -73,7 +92,7 @@ def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, *,
 
 
 def expected_drops(
-    log_mel: Tensor, heard: Tensor, prior: CleanPrior, tuning: FilterConfig, backend: str | None = None
+    log_mel: Tensor, heard: Tensor, prior: CleanPrior, tuning: Tuning, backend: str | None = None
 ) -> Tensor:
     """How many nats each cell lies above the clean sound in it.
 
@@ -122,7 +141,7 @@ def _shifted(values: Tensor, step: int) -> Tensor:
 class _NoiseOdds:
     """Learns from a recording the prior chance that noise covers each of its cells."""
 
-    def __init__(self, log_mel: Tensor, heard: Tensor, tuning: FilterConfig) -> None:
+    def __init__(self, log_mel: Tensor, heard: Tensor, tuning: Tuning) -> None:
         self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
         position = ((log_mel - _LOWEST) / _STEP).clamp(0, _BINS - 1.001)
         self._below = position.long()
@@ -160,7 +179,7 @@ class _NoiseOdds:
         return table.gather(1, self._below).lerp(table.gather(1, self._above), self._fraction)
 
 
-def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tuning: FilterConfig) -> Tensor:
+def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tuning: Tuning) -> Tensor:
     """Spread each channel's drop over the bins of ``power (batch, frames, bins)``, in nats.
 
     Where a channel stands out, its loudest bins take the most, which cuts out a tone and leaves what is beside it.

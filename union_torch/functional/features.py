@@ -17,6 +17,10 @@ def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
     return ((samples - frame_length).div(hop_length, rounding_mode="floor") + 1).clamp_min(0)
 
 
+def frame_start(frame: int, frame_length: int, hop_length: int) -> float:
+    return max(0, frame * hop_length + (frame_length - hop_length) / 2)
+
+
 def frame_mask(lengths: Tensor, frames: int) -> Tensor:
     """Which positions are not padding, ``(..., frames)``."""
     return torch.arange(frames, device=lengths.device) < lengths[..., None]

@@ -139,7 +139,7 @@ class FeatureExtractor(nn.Module):
 
     def frame_start(self, frame: int) -> float:
         """The sample at which a frame takes over: halfway between its centre and that of the one before."""
-        return max(0, frame * self.hop_length + (self.frame_length - self.hop_length) / 2)
+        return spectral.frame_start(frame, self.frame_length, self.hop_length)
 
     @property
     def channel_hz(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""Whole systems, from audio to words or speakers: their pipeline, its parts, and their model file."""
+"""Whole systems, from audio to words or speakers: their pipeline, its engines and methods, and their model file."""
 
 from union_torch._moved import keep_old_modules
 from union_torch.systems.enhancement.enhancer import Enhancer
@@ -8,15 +8,20 @@ from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.model.acoustic_models import AcousticModel
 from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.own_engines import from_engine
+from union_torch.systems.pipeline.engine import Engine, Found, WindowBatch
 from union_torch.systems.pipeline.options import Options
-from union_torch.systems.pipeline.pipeline import BatchTrace, Pipeline, Trace
+from union_torch.systems.pipeline.pipeline import Pipeline
+from union_torch.systems.pipeline.trace import BatchTrace, Trace
 from union_torch.systems.pretrained.ctc_recognizer import CTCRecognizer
 from union_torch.systems.sound.detector import SpeechDetector
 from union_torch.systems.sound.nmf_stage import NMFSeparation
 from union_torch.systems.sound.room_stages import MVDR, DelayAndSum, Dereverberation, MaskedMVDR, Separation
 from union_torch.systems.sound.stages import SignalStage
+from union_torch.systems.sound.windows import Window
 from union_torch.systems.speakers.identifier import SpeakerIdentifier
 from union_torch.systems.speakers.ranking import Candidate, Identification, Verification
+from union_torch.systems.words.engine import WordEngine
 from union_torch.systems.words.phone_recognizer import PhoneRecognizer
 from union_torch.systems.words.recognizer import Recognizer
 from union_torch.systems.words.results import Recognition, Word
@@ -31,7 +36,9 @@ __all__ = [
     "Compensator",
     "DelayAndSum",
     "Dereverberation",
+    "Engine",
     "Enhancer",
+    "Found",
     "Identification",
     "MaskedMVDR",
     "ModelInfo",
@@ -50,7 +57,11 @@ __all__ = [
     "Stream",
     "Trace",
     "Verification",
+    "Window",
+    "WindowBatch",
     "Word",
+    "WordEngine",
+    "from_engine",
     "load",
 ]
 

@@ -13,11 +13,11 @@ from union_torch import registry
 from union_torch._torch_state import standard_torch
 from union_torch.data import Noise
 from union_torch.systems.methods.trained_compensators import TrainedCompensator
-from union_torch.systems.pipeline.system import System
+from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import Manifest, Recording, check_recordings, read_rows, read_sound
 
-S = TypeVar("S", bound=System)
+S = TypeVar("S", bound=FrameSystem)
 _MOST_FRAMES = 200_000
 
 
@@ -63,7 +63,7 @@ def check_table(compensation: str, noises: Sequence[object]) -> None:
 
 @torch.no_grad()
 def learn_table(
-    system: System,
+    system: FrameSystem,
     compensation: str,
     recordings: Sequence[Recording],
     noises: Sequence[Noise],
@@ -86,4 +86,4 @@ def learn_table(
         if kind.needs_noise:
             noise = noises[int(rng.integers(len(noises)))].draw_channels(speech, rng.choice(snrs_db), turn, rng)
             noisy.append(spectrum(speech + noise) if rng.random() < 0.8 else clean[-1])
-    system.learned.keep(kind.name, kind.learn(system.info(), clean, noisy))
+    system.learned.keep(registry.compensators.name_of(kind), kind.learn(system.info(), clean, noisy))

@@ -15,10 +15,11 @@ from union_torch._progress import track
 from union_torch.data import Noise, Room
 from union_torch.decoding import Grammar
 from union_torch.evaluation.metrics import equal_error
+from union_torch.registry import roles
+from union_torch.registry.roles import NONE
 from union_torch.systems import Pipeline, Recognizer, SpeakerIdentifier
-from union_torch.systems.methods.compensators import NONE
 from union_torch.systems.methods.scorers import tuning_key
-from union_torch.systems.pipeline.system import System
+from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import Recording, in_room, read_sound
 from union_torch.systems.words.search import WordSearch
@@ -32,12 +33,12 @@ _LEAST_LEAD = 0.25
 _DETECTED, _MOST_MISSED = 100, 0.1
 
 
-def _pipelines(system: System) -> dict[str, Pipeline]:
+def _pipelines(system: FrameSystem) -> dict[str, Pipeline]:
     """The scorers alone, and with one compensation, which stands for all. Each is under the name of its value."""
     default = system.pipeline()
-    # The mask leaves so few insertions that the best penalty for it is ill defined.
-    candidates = (default.compensation.replace("pmc-mask", "pmc"), "missing-soft", "pmc", "wiener")
-    suitable = (name for name in candidates if name != NONE and any(_suitable(system, ["adaptive"], name)))
+    own = registry.compensators[default.compensation]
+    candidates = [*(own.tuned_as or [own.name]), *roles.TUNING_COMPENSATIONS]
+    suitable = (name for name in candidates if name != NONE and any(_suitable(system, [roles.USUAL_SCORER], name)))
     pipelines = {}
     for compensation in dict.fromkeys([NONE, next(suitable, NONE)]):
         specs = [
@@ -50,14 +51,14 @@ def _pipelines(system: System) -> dict[str, Pipeline]:
     return pipelines
 
 
-def _suitable(system: System, scorers: Sequence[str], compensation: str) -> Iterator[Pipeline]:
+def _suitable(system: FrameSystem, scorers: Sequence[str], compensation: str) -> Iterator[Pipeline]:
     for scoring in scorers:
         with suppress(ValueError):
             yield system.pipeline(scoring=scoring, compensation=compensation)
 
 
 def _trials(
-    system: System, dev: Sequence[Recording], seed: int, rooms: Sequence[Room] = ()
+    system: FrameSystem, dev: Sequence[Recording], seed: int, rooms: Sequence[Room] = ()
 ) -> tuple[list[np.ndarray], list[str]]:
     """This process's share of the waveforms, and their truths. With rooms, every other one is heard in one."""
     noises = {spec: Noise.parse(spec, system.sample_rate) for spec, _ in _CONDITIONS if spec}
@@ -73,7 +74,7 @@ def _trials(
     return waveforms, truths
 
 
-def check_detector(system: System, recordings: Sequence[Recording]) -> None:
+def check_detector(system: FrameSystem, recordings: Sequence[Recording]) -> None:
     """Turn speech detection off in a model whose training data is not speech, such as whistles or knocks."""
     pipeline, sample = system.pipeline(detect=True), recordings[:: math.ceil(len(recordings) / _DETECTED)]
     sounds = [pipeline.signal(read_sound(pipeline.signal, recording))[None] for recording in sample]
@@ -86,8 +87,8 @@ def check_detector(system: System, recordings: Sequence[Recording]) -> None:
             "the detector; set detection.enabled to false to say so yourself",
             stacklevel=2,
         )
-    own = system.config.scoring.compensation  # The learned mask would take such sounds for noise.
-    plain = {"detection.enabled": False, "scoring.compensation": "pmc" if own == "pmc-mask" else own}
+    own = registry.compensators[system.config.scoring.compensation]
+    plain = {"detection.enabled": False, "scoring.compensation": own.without_speech or own.name}
     system.config = system.config.replace(plain)
 
 

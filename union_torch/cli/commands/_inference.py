@@ -17,7 +17,6 @@ from union_torch.cli.output import complain, printable
 from union_torch.data import Utterance
 from union_torch.data.tables import Report
 from union_torch.systems import Pipeline
-from union_torch.systems.pipeline.decision import Decision
 
 _CHUNK_SAMPLES = 1 << 23  # Results are written each time this much audio has been read.
 
@@ -26,7 +25,8 @@ def run_inference(
     pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Ids, Any], Iterable[str]]
 ) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
-    failures, decision = [], pipeline.decision  # A bad grammar is one error, and not one for each recording.
+    pipeline.engine.prepare()  # A bad grammar is one error, and not one for each recording.
+    failures = []
 
     def report(problem: str) -> None:
         failures.append(problem)
@@ -38,7 +38,7 @@ def run_inference(
             out = stack.enter_context(stack.enter_context(replacing(arguments.out)).open("w", encoding="utf-8"))
         rows = list(expand(arguments.inputs, report))
         ids = make_ids(rows)
-        for chunk in _read(pipeline, decision, rows, report):
+        for chunk in _read(pipeline, rows, report):
             results = pipeline.decide([channels for _, channels in chunk])
             for (index, _), result in zip(chunk, results, strict=True):
                 if not math.isfinite(result.score):
@@ -64,16 +64,14 @@ def json_line(utterance: Utterance, score: float | None, **fields: Any) -> str:
     )
 
 
-def _read(
-    pipeline: Pipeline, decision: Decision, utterances: list[Utterance], report: Report
-) -> Iterator[list[tuple[int, np.ndarray]]]:
+def _read(pipeline: Pipeline, utterances: list[Utterance], report: Report) -> Iterator[list[tuple[int, np.ndarray]]]:
     chunk, samples = [], 0
     for index, utterance in enumerate(utterances):
         where = f"{utterance.origin}: " if utterance.origin else ""
         try:
             channels = pipeline.read(utterance)
             where += f"{utterance}: "
-            decision.windows(channels.shape[1])
+            pipeline.engine.windows(channels.shape[1])
         except (ValueError, OSError) as error:
             report(where + describe(error))
             continue

@@ -14,9 +14,9 @@ from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
 from union_torch.systems import Options, load
-from union_torch.systems.model.model import Model
+from union_torch.systems.own_engines import EngineSystem
 
-S = TypeVar("S", bound=Model)
+S = TypeVar("S", bound=torch.nn.Module)
 _COMMANDS = {
     "words": "union-torch recognize, or to fit it to a voice, use union-torch adapt",
     "speakers": "union-torch identify, or to add a speaker, use union-torch enroll",
@@ -38,6 +38,8 @@ def choose_device(name: str) -> torch.device:
 
 def load_as(kind: type[S], arguments: Namespace, device: str | None = None) -> S:
     system = load(arguments.model, choose_device(device or getattr(arguments, "device", "cpu")))
+    if isinstance(system, EngineSystem) and not isinstance(system, kind):
+        raise ValueError(f"the engine {arguments.model} is not a model that this command takes")
     if not isinstance(system, kind):
         raise ValueError(f"{arguments.model} is a model of {system.config.task}; use {_COMMANDS[system.config.task]}")
     return system

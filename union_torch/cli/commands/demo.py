@@ -13,6 +13,7 @@ from union_torch.data import Noise, Utterance
 from union_torch.data.audio import write_audio
 from union_torch.data.synthetic import SAMPLE_RATE, synthesize_corpus
 from union_torch.evaluation import evaluate, summarize
+from union_torch.registry import roles
 from union_torch.systems import Enhancer, load
 from union_torch.systems.pipeline.system import System
 from union_torch.training import train
@@ -33,10 +34,10 @@ def run(arguments: Namespace) -> None:
         "The speech in this demo is synthetic (eSpeak NG). Figures on real speech are in docs/results.md.", flush=True
     )
     corpus = synthesize_corpus(out)
-    tables = {}
+    tables, plain = {}, [roles.PLAIN_SCORER]
     for task, (title, overrides) in _TASKS.items():
         accuracies = []
-        for preset, scoring in ((f"{task}-fullband", ["product"]), (task, ["product", "posterior", "adaptive"])):
+        for preset, scoring in ((f"{task}-fullband", plain), (task, [*plain, *roles.DEMO_SCORERS])):
             print(f"Training {preset} on clean speech", file=sys.stderr)
             system = train(
                 Config.load(preset, overrides | {"training.dev_share": 0.04}),
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> None:
             accuracies += _measure(system, corpus[f"{task}-test"], scoring)
         tables[title] = zip(["clean", *(f"ring tone at {snr} dB" for snr in _SNRS_DB)], *accuracies, strict=True)
     for title, rows in tables.items():
-        print_table(f"\n{title}", ["", "full-band", "product", "posterior union", "adaptive union"], rows)
+        print_table(f"\n{title}", ["", "full-band", *plain, *(f"{name} union" for name in roles.DEMO_SCORERS)], rows)
 
     sample = max(corpus["digits-test"], key=lambda utterance: len((utterance.text or "").split()))
     speech = sample.read(SAMPLE_RATE)

@@ -58,11 +58,11 @@ def _measure(system: System, arguments: Namespace, options: dict[str, Any], titl
 def _recommend(system: System, arguments: Namespace, options: dict[str, Any], title: str) -> None:
     if arguments.group_by:
         raise ValueError("--recommend ranks over all the recordings together; leave out --group-by")
-    ranked = recommend(system, arguments.manifest, **options)
+    ranked = recommend(system, arguments.manifest, all_methods=arguments.all_methods, **options)
     if rank():
         return
     cells = (
-        [*astuple(one)[:3], "default" * one.current, one.trials, one.accuracy, _interval(one), one.cost]
+        [*astuple(one)[:3], "default" if one.current else "", one.trials, one.accuracy, _interval(one), one.cost]
         for one in ranked
     )
     columns = ["Scoring", "Compensation", "Stages", "", "Trials", "Right %", "95% interval", "Cost"]

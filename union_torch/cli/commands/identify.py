@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> int:
             fields = asdict(verdict) | {"accepted": verdict.accepted}
             answer = "accepted" if verdict.accepted else "rejected"
         else:
-            others = result.ranking[not result.rejected :][:_RUNNERS_UP]
+            others = (result.ranking if result.rejected else result.ranking[1:])[:_RUNNERS_UP]
             fields = {"speaker": result.speaker, "score": result.score, "runners_up": list(map(asdict, others))}
             answer = "none of them" if result.rejected else result.speaker or ""
         if arguments.format == "json":

@@ -8,7 +8,8 @@ from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.cli.commands.recognize import check_n_best, json_fields
 from union_torch.cli.output import complain, printable
 from union_torch.data.live import from_microphone, from_pipe
-from union_torch.systems import Recognition, Recognizer
+from union_torch.systems import Recognition
+from union_torch.systems.words.transcriber import Transcriber
 
 
 def run(arguments: Namespace) -> None:
@@ -18,7 +19,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--partial needs --json")
     if arguments.microphone is None and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("standard input is a terminal; pipe the audio into it, or give --microphone")
-    system, options, channel = load_as(Recognizer, arguments), method_options(arguments), arguments.channel
+    system, options, channel = load_as(Transcriber, arguments), method_options(arguments), arguments.channel
     stream, partial = system.stream(arguments.rate or system.sample_rate, **options), ""  # Refuse bad options at once.
 
     def write(results: Iterable[Recognition]) -> None:

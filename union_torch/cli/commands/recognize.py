@@ -5,12 +5,13 @@ from union_torch.cli.commands._ids import token
 from union_torch.cli.commands._inference import json_line, run_inference, text_line
 from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.cli.output import printable
-from union_torch.systems import Recognition, Recognizer
+from union_torch.systems import Recognition
+from union_torch.systems.words.transcriber import Transcriber
 
 
 def run(arguments: Namespace) -> int:
     check_n_best(arguments)
-    system = load_as(Recognizer, arguments)
+    system = load_as(Transcriber, arguments)
     channel = arguments.channel if isinstance(arguments.channel, int) else 1
     formats = {
         "text": lambda row, ids, result: [text_line(row, result.text)],

@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _summary(system: Any) -> str:
-    if system.config.units.kind == "phones":
+    if system.config.kind == "phones":
         return f"{len(system.phones.names)} phones in {system.num_classes} classes"
     return f"{len(system.labels)} {system.config.task}" if system.labels else "an enhancer"
 

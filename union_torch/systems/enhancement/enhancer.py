@@ -17,7 +17,7 @@ from union_torch.data.manifest import Utterance
 from union_torch.data.sources import is_source
 from union_torch.decoding.graphs import one_state
 from union_torch.functional._checks import compute_dtype, resolve_lengths
-from union_torch.functional.enhancement import CleanPrior, bin_drops, expected_drops
+from union_torch.functional.enhancement import CleanPrior, Tuning, bin_drops, expected_drops
 from union_torch.functional.features import fft_size, masked_quantile, without_autocast
 from union_torch.graph import Graph
 from union_torch.systems.model.model import Model
@@ -124,7 +124,8 @@ class Enhancer(Model):
 
     def _filter(self, waveforms: Tensor, rate: int) -> Tensor:
         """Frames last as long at any rate, so the bins keep their frequencies and nothing is resampled."""
-        front_end, filters, tuning = self.front_end, self.front_end.filters.to(waveforms.dtype), self.config.filter
+        front_end, filters = self.front_end, self.front_end.filters.to(waveforms.dtype)
+        tuning = Tuning(**vars(self.config.filter))
         size, length, hop = (
             max(2, 2 * round(samples * rate / self.sample_rate / 2))
             for samples in (fft_size(front_end.frame_length), front_end.frame_length, front_end.hop_length)

@@ -13,21 +13,22 @@ from union_torch.data.audio import checked
 from union_torch.data.decoders import decode
 from union_torch.data.sources import Source, source_name
 from union_torch.data.writing import check_audio_name, write_blocks
+from union_torch.registry import roles
 from union_torch.systems.enhancement.enhancer import Enhancer
-from union_torch.systems.enhancement.stages import UNION, UnionStage
+from union_torch.systems.enhancement.stages import UnionStage
 from union_torch.systems.sound.chain import apply_stage
 from union_torch.systems.sound.crossfade import in_windows
 from union_torch.systems.sound.stages import make_stages
 
 
 @standard_torch(grad=False)
-def enhance_file(source: Source, out: PathLike, enhancer: Enhancer, stages: Sequence[str] = (UNION,)) -> None:
+def enhance_file(source: Source, out: PathLike, enhancer: Enhancer, stages: Sequence[str] = (roles.ENHANCER,)) -> None:
     """Keeps the rate and the length, and holds only a few seconds at a time."""
     check_audio_name(out)
     blocks = checked(decode(source), None, source_name(source))
     (rate, first), bits = next(blocks), 16
     modules = [
-        (name, UnionStage(rate, enhancer) if name == UNION else stage.to(enhancer.device))
+        (name, UnionStage(rate, enhancer) if name == roles.ENHANCER else stage.to(enhancer.device))
         for name, stage in make_stages(stages, rate)
     ]
 

@@ -11,8 +11,6 @@ from union_torch.systems.model.file import BUILT_IN, read_model
 from union_torch.systems.sound.room_stages import MaskedMVDR
 from union_torch.systems.sound.stages import SignalStage
 
-UNION = "union"
-
 
 class UnionStage(SignalStage):
     """An enhancer as a signal stage. It is the built-in one unless another is given."""

@@ -14,7 +14,6 @@ from union_torch.systems.methods.noise_estimates import from_mask
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
 
-NONE = "none"
 _NARROW_SHARE = 0.4  # Of the channels.
 _LEAST_SHARE = 0.05
 

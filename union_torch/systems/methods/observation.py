@@ -50,6 +50,11 @@ class Observation:
     def front_end(self) -> FeatureExtractor:
         return self.info.front_end
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The recordings, and the frames that they are padded to."""
+        return self.log_mel.shape[:2]
+
     @cached_property
     def features(self) -> Tensor:
         """``(batch, frames, D)``, after the speaker's transform if the model has one."""
@@ -97,5 +102,5 @@ class Observation:
     def with_prior(self, log_odds: Tensor) -> Self:
         """A copy in which each stream has these log-odds ``(batch, frames, streams)`` of being clean."""
         copy = replace(self, given_evidence=EvidenceWithPrior(self.evidence, log_odds))
-        vars(copy)["features"] = self.features
+        object.__setattr__(copy, "features", self.features)  # They are the same, and need not be made again.
         return copy

@@ -19,6 +19,7 @@ from union_torch.systems.methods.scorers import (
     ProductScorer,
     Scorer,
     Untuned,
+    make_scorer,
 )
 from union_torch.systems.model.info import ModelInfo
 
@@ -40,7 +41,7 @@ class DurationScorer(Untuned):
             FrameScores(
                 scores,
                 scores.new_full((), order, dtype=torch.long).expand_as(scores),
-                FixedOrderScorer(self.info, "union", str(order)).tuned_as(),
+                make_scorer(FixedOrderScorer, self.info, str(order)).tuned_as(),
             )
             for order, scores in enumerate(observation.evidence.union(self.order).unbind(-1))
         ]
@@ -75,11 +76,17 @@ class SegmentScorer(Untuned):
 
     @property
     def frame_scorer(self) -> Scorer:
-        return self._base or ProductScorer(self.info, "product")
+        return self._base or make_scorer(ProductScorer, self.info)
+
+    @property
+    def _adaptive(self) -> Scorer:
+        return make_scorer(AdaptiveScorer, self.info)
 
     def tuned_as(self) -> list[str]:
         """Backing off caps what noise can gain by a word, as the adaptive union does, so its penalty suits."""
-        return ["adaptive"] if isinstance(self.frame_scorer, ProductScorer) else self.frame_scorer.tuned_as()
+        if isinstance(self.frame_scorer, ProductScorer):
+            return [self._adaptive.name]
+        return self.frame_scorer.tuned_as()
 
     def stacked_on(self, scorer: Scorer) -> Self:
         if isinstance(scorer, SegmentScorer | DurationScorer):
@@ -104,7 +111,7 @@ class SegmentScorer(Untuned):
         if isinstance(self.frame_scorer, ProductScorer):
             return observation.background.sum(-1) - cost
         adaptive = isinstance(self._base, AdaptiveScorer)
-        ratios = scores if adaptive else AdaptiveScorer(self.info, "adaptive").score_frames(observation).scores
+        ratios = scores if adaptive else self._adaptive.frames(observation).scores
         return scores.amax(-1) - ratios.amax(-1) - cost
 
     def _unite(self, scores: Tensor, lengths: Tensor, background: Tensor | None) -> Tensor:

@@ -8,10 +8,11 @@ from typing import ClassVar, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from union_torch import nn
+from union_torch import nn, registry
 from union_torch.functional import UnionScores, exact_union
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.graph import Graph
+from union_torch.registry import roles
 from union_torch.systems.methods.noise_estimates import from_added_noise
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
@@ -101,7 +102,8 @@ class Scorer:
 
     def tuned_as(self) -> list[str]:
         """The scorers whose tuned penalty or thresholds suit this one, the nearest first."""
-        return [str(self), self.name, "product"]
+        relatives = registry.scorers[self.name].tuned_as if self.name in registry.scorers else ()
+        return [str(self), self.name, *(relatives or [roles.PLAIN_SCORER])]
 
     def stacked_on(self, scorer: "Scorer") -> Self:
         raise ValueError(f"only segment stacks on another scorer, as in segment+{scorer}; {self.name} does not")
@@ -109,7 +111,7 @@ class Scorer:
     def frames(self, observation: Observation) -> FrameScores:
         found = self.score_frames(observation)
         scores, orders = (found, torch.zeros_like(found, dtype=torch.long)) if isinstance(found, Tensor) else found
-        if scores.dim() != 3 or scores.shape[:2] != observation.log_mel.shape[:2]:
+        if scores.dim() != 3 or scores.shape[:2] != observation.shape:
             raise ValueError(f"the scorer {self} must give (batch, frames, classes), not {tuple(scores.shape)}")
         return FrameScores(scores, orders, self.tuned_as())
 
@@ -132,6 +134,10 @@ class Untuned(Scorer):
     @classmethod
     def to_tune(cls, info: ModelInfo, name: str, compensated: bool) -> list[str]:
         return []
+
+
+def make_scorer(kind: type[Scorer], info: ModelInfo, argument: str | None = None) -> Scorer:
+    return kind(info, registry.scorers.name_of(kind), argument)
 
 
 def tuning_key(scorer: object, compensated: bool) -> str:
@@ -165,7 +171,7 @@ class FixedOrderScorer(Scorer):
         return [f"{name}:{order}" for order in range(1, info.max_order + 1) if info.words and not compensated]
 
     def tuned_as(self) -> list[str]:
-        return [f"union:{min(self.order, self.info.max_order)}", "product"]
+        return [f"{self.name}:{min(self.order, self.info.max_order)}", roles.PLAIN_SCORER]
 
     def score_frames(self, observation: Observation) -> UnionScores:
         return nn.ConditionalUnion(self.order).with_orders(observation.evidence)
@@ -175,9 +181,6 @@ class ExactScorer(Untuned):
     """Each stream's posterior of the class is the probability of an event, and all but some must happen."""
 
     takes_order = True
-
-    def tuned_as(self) -> list[str]:
-        return ["posterior", "product"]
 
     def score_frames(self, observation: Observation) -> UnionScores:
         scores = exact_union(observation.evidence.per_stream().log_softmax(-2), self.order)
@@ -220,9 +223,6 @@ class FullCombinationScorer(Scorer):
     def to_tune(cls, info: ModelInfo, name: str, compensated: bool) -> list[str]:
         return [name] if info.words and not compensated else []
 
-    def tuned_as(self) -> list[str]:
-        return [self.name, "adaptive"]
-
     def score_frames(self, observation: Observation) -> UnionScores:
         return nn.FullCombination().with_orders(observation.evidence)
 
@@ -236,7 +236,7 @@ class MultiBandScorer(Untuned):
         self._given_weights(argument)
 
     def _given_weights(self, argument: str) -> Tensor:
-        stream_bands = self.info.front_end.stream_bands
+        stream_bands = self.info.linear_front_end.stream_bands
         bands = max(stream_bands) + 1
         with suppress(ValueError):
             weights = [float(weight) for weight in argument.split("/")]
@@ -267,9 +267,6 @@ class OracleScorer(MultiBandScorer):
     """
 
     check_argument = Scorer.check_argument
-
-    def tuned_as(self) -> list[str]:
-        return ["multiband", "product"]
 
     def weights(self, observation: Observation) -> Tensor:
         snrs = _snr_db(observation, from_added_noise(observation).log_power)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad
 
+from union_torch import registry
 from union_torch.functional.factorization import k_means, sparse_codes
 from union_torch.functional.features import dct_matrix, frame_mask, project
 from union_torch.nn import SNRMask
@@ -21,24 +22,21 @@ class NoTableError(ValueError):
 
 
 class TrainedCompensator(Compensator):
-    """A compensator with a table, which :func:`union_torch.training.learn` has it make.
+    """A compensator with a table, which :func:`union_torch.training.learn` has it make and stores under its name.
 
     Attributes:
-        name: The one that it is registered under, and that its table is stored under.
         needs_noise: Whether it learns from noisy copies of the clean speech.
     """
 
-    name: ClassVar[str]
     needs_noise: ClassVar[bool] = False
 
     def __init__(self, info: ModelInfo) -> None:
         super().__init__(info)
-        self.table = info.learned.of(self.name)
+        name = registry.compensators.name_of(type(self))
+        self.table = info.learned.of(name)
         if not self.table:
-            noise = " and --noise" * self.needs_noise
-            raise NoTableError(
-                f"the model has no table for {self.name}; train it with --scoring.compensation {self.name}{noise}"
-            )
+            noise = " and --noise" if self.needs_noise else ""
+            raise NoTableError(f"the model has no table for {name}; train it with --scoring.compensation {name}{noise}")
 
     @classmethod
     def learn(cls, info: ModelInfo, clean: list[Tensor], noisy: list[Tensor]) -> dict[str, Tensor]:
@@ -49,7 +47,7 @@ class TrainedCompensator(Compensator):
 class Splice(TrainedCompensator):
     """SPLICE (Virtanen, Singh and Raj 2013, 9.2), with a mixture of noisy speech and its corrections for each band."""
 
-    name, needs_noise, gaussians = "splice", True, 256
+    needs_noise, gaussians = True, 256
 
     @classmethod
     def learn(cls, info: ModelInfo, clean: list[Tensor], noisy: list[Tensor]) -> dict[str, Tensor]:
@@ -90,7 +88,7 @@ def _powers(log_mel: Tensor) -> Tensor:
 class SparseImputation(TrainedCompensator):
     """Fills the covered cells from a few stretches of clean speech that fit the rest (Virtanen and others, 15.6)."""
 
-    name, exemplars, seconds, penalty, iterations = "sparse", 4000, 0.35, 5.0, 30
+    exemplars, seconds, penalty, iterations = 4000, 0.35, 5.0, 30
 
     @classmethod
     def learn(cls, info: ModelInfo, clean: list[Tensor], noisy: list[Tensor]) -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from union_torch.config import Config
 from union_torch.nn import DiagonalGMM, Evidence, PhoneNetwork
 from union_torch.nn.networks import BandNetworks
+from union_torch.registry import roles
 
 MAX_PARAMETERS = 250_000_000
 
@@ -47,8 +48,8 @@ def make_band_networks(config: Config, classes: int, streams: Sequence[int]) -> 
 
 def make_phone_network(config: Config, classes: int, streams: Sequence[int]) -> PhoneNetwork:
     model, front_end, settings = config.model, config.front_end, config.phone_network
-    plain = front_end.kind == "log-mel" and not (front_end.deltas or front_end.learn_filters or front_end.subtract_mean)
-    if config.units.kind != "phones" or not plain or front_end.normalize_level or len(streams) != 1:
+    changed = front_end.deltas or front_end.learn_filters or front_end.subtract_mean or front_end.normalize_level
+    if config.kind != "phones" or front_end.kind != roles.PHONE_NETWORK_FRONT_END or changed or len(streams) != 1:
         raise ValueError(
             "model.kind phone-network needs the units and the kind of front end that the preset phones has"
         )

@@ -1,4 +1,4 @@
-"""Bringing the contents of older model files up to the present format. This is the only place that knows of them.
+"""Bringing older model files up to the present format, and naming checkpoints as older releases did.
 
 A migration takes a format's metadata and tensors to the next format's, in place. It writes out the values that the
 older release had built in, so that a stored model never follows a later change of a default.
@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+
+from union_torch.config import Config
 
 
 def _from_format_1(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -46,3 +48,14 @@ FORMAT_VERSION = len(_MIGRATIONS) + 1
 def migrate(version: int, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     for migration in _MIGRATIONS[version - 1 :]:
         migration(metadata, tensors)
+
+
+def settings_that_name_checkpoints(config: Config) -> dict[str, Any]:
+    """Sections that were added after format 1 count only where they are changed, so that its runs still resume."""
+    settings, defaults = config.to_dict(), Config().to_dict()
+    settings["front_end"] = config.front_end.fingerprint()
+    if config.scoring.compensation in ("pmc-broad", "pmc-mask"):  # The presets had pmc, and no checkpoint uses any.
+        settings["scoring"]["compensation"] = "pmc"
+    later = ("signal", "text", "constants", "filter", "units", "phone_network", "adaptive")
+    unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
+    return {name: section for name, section in settings.items() if name not in unused}

@@ -10,7 +10,7 @@ from union_torch import registry
 from union_torch._files import PathLike
 from union_torch.config import Config
 from union_torch.graph import Graph
-from union_torch.nn import DiagonalGMM, FeatureExtractor, FrontEnd, PhoneNetwork
+from union_torch.nn import DiagonalGMM, FrontEnd, PhoneNetwork
 from union_torch.systems.model.acoustic_models import AcousticModel, check_size, make_gmm
 from union_torch.systems.model.file import write_model
 from union_torch.systems.model.front_ends import make_front_end
@@ -34,20 +34,12 @@ class Model(nn.Module):
 
     truth_column: ClassVar[str]
 
-    def __init__(
-        self,
-        config: Config,
-        labels: Sequence[str],
-        classes: int,
-        environments: Sequence[str],
-        parts: tuple[FeatureExtractor, nn.Module] | None = None,
-    ) -> None:
-        """``parts`` are a front end and an acoustic model to use in place of those that the config names."""
+    def __init__(self, config: Config, labels: Sequence[str], classes: int, environments: Sequence[str]) -> None:
         super().__init__()
         self.config, self.labels, self.environments = config, list(labels), list(environments)
         self.num_classes = classes
         with torch.random.fork_rng(devices=[]):  # Loading a model must not move the caller's random stream.
-            self.front_end = parts[0] if parts else make_front_end(config.front_end)
+            self.front_end = make_front_end(config.front_end)
             streams, max_order = self.front_end.streams, config.scoring.max_order
             if max_order is not None and max_order >= len(streams):
                 raise ValueError(
@@ -56,7 +48,7 @@ class Model(nn.Module):
             if environments:
                 check_size((1 + len(environments)) * classes * config.model.gaussians * 2 * sum(streams))
             entry = registry.acoustic_models[config.model.kind]
-            self.acoustic_model: Any = parts[1] if parts else entry.build(config, classes, streams)
+            self.acoustic_model: Any = entry.build(config, classes, streams)
             if not isinstance(self.acoustic_model, nn.Module) or not isinstance(self.acoustic_model, AcousticModel):
                 raise ValueError(f"the acoustic model {config.model.kind} must be a Module with evidence and moments")
             if environments and "gaussians" not in self.provides:

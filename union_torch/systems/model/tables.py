@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from union_torch.functional.features import project
+from union_torch.registry import roles
 
-TRANSFORM = "cmllr"
+TRANSFORM = roles.SPEAKER_TRANSFORM
 
 
 def transformed(features: Tensor, transform: Mapping[str, Tensor]) -> Tensor:

@@ -1,39 +1,82 @@
-"""Gathering the windows of recordings into padded batches of like length."""
+"""Handing an engine the windows of many recordings, in batches that fit its device."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
-# Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
-_BATCH_SCORES = {"cpu": 1 << 18}
-_LARGE_BATCH_SCORES = 1 << 23
-_VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's batch takes up to about 3 GiB.
-T = TypeVar("T")
-R = TypeVar("R")
+from union_torch._torch_state import standard_torch
+from union_torch.systems.pipeline.engine import Budget, Engine, Found, Result, WindowBatch
+from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
+
+_Job = tuple[int, Window]  # A window, after the number of its recording.
 
 
-def batch_frames(device: torch.device, classes: int) -> int:
-    return _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // max(classes, 64)
+class Speech(NamedTuple):
+    """What is left of a recording's ``(microphones, samples)`` once its ``segments`` are cut out and joined."""
+
+    channels: np.ndarray
+    segments: Segments
+    added_noise: np.ndarray | None = None
 
 
-def frames_like(values: int, classes: int) -> int:
-    """How many frames take as much memory as so many floats."""
-    return values // (_VALUES_A_SCORE * max(classes, 64))
+def run_engine(
+    engine: Engine[Result], recordings: Sequence[Speech], device: torch.device, batch_seconds: float | None
+) -> list[Result]:
+    """The result for each recording. A batch that runs out of memory is halved."""
+    found: list[list[Found]] = [[] for _ in recordings]
+    with standard_torch(grad=False):
+        waiting = deque(_plan(engine, recordings, device, batch_seconds))
+        while waiting:
+            jobs = waiting.popleft()
+            try:
+                batch = _gather(recordings, jobs, device)
+                with torch.inference_mode():
+                    findings = engine.find(batch)
+            except torch.OutOfMemoryError:
+                if len(jobs) == 1:
+                    raise
+                warnings.warn(
+                    "a batch did not fit in memory, and was halved; lower batch_seconds", RuntimeWarning, stacklevel=2
+                )
+                waiting.extendleft([jobs[len(jobs) // 2 :], jobs[: len(jobs) // 2]])
+                continue
+            if len(findings) != len(jobs):
+                raise ValueError(f"{type(engine).__name__}.find gave {len(findings)} findings for {len(jobs)} windows")
+            for (owner, window), finding in zip(jobs, findings, strict=True):
+                found[owner].append(Found(window, finding))
+    return [
+        engine.join(sorted(own, key=lambda one: one.window), speech.segments)
+        for own, speech in zip(found, recordings, strict=True)
+    ]
 
 
-def halving(function: Callable[[Sequence[T]], R], items: Sequence[T]) -> Iterator[tuple[Sequence[T], R]]:
-    """Apply a function to some items. If the device runs out of memory, do so for each half of them."""
-    try:
-        result = function(items)
-    except torch.OutOfMemoryError:
-        if len(items) == 1:
-            raise
-    else:
-        yield items, result
-        return
-    # Only outside the handler has the traceback let go of the batch's tensors.
-    warnings.warn("a batch did not fit in memory, and was halved; lower batch_seconds", RuntimeWarning, stacklevel=2)
-    yield from halving(function, items[: len(items) // 2])
-    yield from halving(function, items[len(items) // 2 :])
+def _plan(
+    engine: Engine, recordings: Sequence[Speech], device: torch.device, batch_seconds: float | None
+) -> Iterator[list[_Job]]:
+    for microphones in sorted({len(speech.channels) for speech in recordings}):
+        jobs = [
+            (owner, window)
+            for owner, (channels, *_) in enumerate(recordings)
+            if len(channels) == microphones and channels.shape[1] >= engine.shortest
+            for window in engine.windows(channels.shape[1])
+        ]
+        budget = Budget(batch_seconds * engine.sample_rate) if batch_seconds else engine.budget(device, microphones)
+        for group in group_by_length([window.samples for _, window in jobs], *budget):
+            yield [jobs[index] for index in group]
+
+
+def _gather(recordings: Sequence[Speech], jobs: Sequence[_Job], device: torch.device) -> WindowBatch:
+    pairs = [(recordings[owner], window) for owner, window in jobs]
+    noises = [window.of(speech.added_noise) for speech, window in pairs if speech.added_noise is not None]
+    return WindowBatch(
+        pad_windows([window.of(speech.channels) for speech, window in pairs], device),
+        torch.tensor([window.samples for _, window in pairs], device=device),
+        [window for _, window in pairs],
+        [speech.segments for speech, _ in pairs],
+        pad_windows(noises, device) if noises else None,
+    )

@@ -1,17 +1,16 @@
-"""The last step of the pipeline: from scores to a result."""
+"""The last step of an engine that scores frames: from scores to a result."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from union_torch.systems.methods.scorers import FrameScores
+from union_torch.systems.pipeline.engine import Found, Result
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window
-
-Result = TypeVar("Result")
 
 
 class Decided(NamedTuple):
@@ -31,14 +30,6 @@ class Decided(NamedTuple):
     orders: Tensor
 
 
-class WindowResult(NamedTuple):
-    """A window, what was found in it, and how many of its frames had each order."""
-
-    window: Window
-    finding: Any
-    order_counts: list[int]
-
-
 class Decision(ABC, Generic[Result]):
     """A search over a graph of words, or a ranking of speakers."""
 
@@ -56,7 +47,7 @@ class Decision(ABC, Generic[Result]):
         """Decide on each window of a batch."""
 
     @abstractmethod
-    def join(self, results: Sequence[WindowResult], segments: Segments) -> Result:
+    def join(self, found: Sequence[Found], segments: Segments) -> Result:
         """A recording's result, from its windows in order. It has none if it holds no speech."""
 
 
@@ -64,5 +55,11 @@ def orders_along(frames: FrameScores, classes: Tensor, present: Tensor) -> Tenso
     return torch.where(present, frames.orders.gather(-1, classes[..., None])[..., 0], -1)
 
 
-def total_order_counts(results: Sequence[WindowResult]) -> tuple[int, ...]:
-    return tuple(map(sum, zip(*(result.order_counts for result in results), strict=True)))
+def count_orders(orders: Tensor, streams: int) -> list[list[int]]:
+    """How many of each window's frames have order 0, 1, and so on."""
+    counts = orders.new_zeros(len(orders), streams + 1)
+    return counts.scatter_add(1, orders.clamp_min(0), (orders >= 0).long()).tolist()
+
+
+def total_order_counts(found: Sequence[Found]) -> tuple[int, ...]:
+    return tuple(map(sum, zip(*(finding.order_counts for _, finding in found), strict=True)))

@@ -1,16 +1,15 @@
-"""What a caller may choose for a run, and the reading of the names in it."""
+"""What a caller may choose for a run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from union_torch import registry
 from union_torch._files import PathLike
+from union_torch.config import Config
 from union_torch.decoding import Grammar
-from union_torch.systems.methods.scorers import Scorer
-from union_torch.systems.model.info import ModelInfo
-from union_torch.systems.sound.chain import BEAMFORM, UNION
+from union_torch.registry import roles
 from union_torch.systems.sound.inputs import Audio
 
+SOUND_OPTIONS = ("channel", "stages", "enhance", "detect", "batch_seconds")  # These serve every engine.
 _MAX_N_BEST = 1000
 
 
@@ -41,7 +40,7 @@ class Options:
     scoring: str | None = None
     order: int | None = None
     compensation: str | None = None
-    noise_estimate: Audio = "track"
+    noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE
     channel: int | str | None = None
     stages: Sequence[str] | str | None = None
     n_best: int = 1
@@ -55,8 +54,9 @@ class Options:
     batch_seconds: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.channel, str) and self.channel not in (UNION, BEAMFORM):
-            raise ValueError(f"channel must be a number from 1, {UNION!r} or {BEAMFORM!r}, not {self.channel!r}")
+        if isinstance(self.channel, str) and self.channel not in (roles.UNITED, roles.BEAMFORMER):
+            ways = f"{roles.UNITED!r} or {roles.BEAMFORMER!r}"
+            raise ValueError(f"channel must be a number from 1, {ways}, not {self.channel!r}")
         if self.beam is not None and not self.beam > 0:
             raise ValueError(f"beam must be above 0, not {self.beam}")
         if self.batch_seconds is not None and not self.batch_seconds > 0:
@@ -68,25 +68,6 @@ class Options:
         if not 1 <= self.n_best <= _MAX_N_BEST:
             raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
 
-
-def parse_scorer(spec: str, order: int | None, info: ModelInfo, provided: set[str]) -> Scorer:
-    """Make the scorer for ``NAME``, ``NAME:ARGUMENT`` or ``segment+SCORER``, if its needs are provided."""
-    first, plus, rest = spec.partition("+")
-    if plus:
-        return parse_scorer(first, None, info, provided).stacked_on(parse_scorer(rest, order, info, provided))
-    name, colon, argument = spec.strip().partition(":")
-    entry = registry.scorers[name]
-    entry.check(provided)
-    if order is None:
-        return entry.build(info, name, argument if colon else None)
-    if not lacks_order(name):
-        raise ValueError(f"the scorer {name} takes no order")
-    if colon and argument != str(order):
-        raise ValueError(f"the scorer {spec!r} already has an order, which is not {order}")
-    return entry.build(info, name, str(order))
-
-
-def lacks_order(spec: str) -> bool:
-    """Whether a spec names, without an order, a scorer that takes one."""
-    name = spec.rpartition("+")[2].strip()
-    return name in registry.scorers and getattr(registry.scorers[name].factory, "takes_order", False)
+    def least_confidence(self, config: Config) -> float:
+        """The confidence below which a recogniser of that config gives no words."""
+        return config.confidence.threshold if self.reject is True else float(self.reject)

@@ -1,23 +1,21 @@
 """Letting the detector's doubt count inside the search."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.model.info import ModelInfo
-from union_torch.systems.sound.segments import Segments
-from union_torch.systems.sound.windows import Window
+from union_torch.systems.pipeline.engine import WindowBatch
 
 # In log-odds. Doubt begins below the first, and that far below a window's surest frame; it grows up to the second.
 _BEGINS, _MOST = 2.0, 6.0
 
 
-def favour_silence(frames: FrameScores, windows: Sequence[tuple[Segments, Window]], info: ModelInfo) -> FrameScores:
+def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> FrameScores:
     """A crowd or an engine fits some word better than silence, but the detector is less sure of it than of a voice."""
     front_end, count, scores = info.front_end, info.silence_states, frames.scores
     centres = np.arange(scores.shape[1]) * front_end.hop_length + front_end.frame_length / 2
+    windows = zip(batch.segments, batch.windows, strict=True)
     log_odds = np.stack([own.log_odds((window.start + centres).clip(max=window.stop)) for own, window in windows])
     doubt = (np.minimum(_BEGINS, log_odds.max(1, keepdims=True) - _BEGINS) - log_odds).clip(0, _MOST)
     gain = torch.tensor(info.config.detection.silence_weight * doubt, dtype=scores.dtype).to(scores.device)

@@ -1,29 +1,61 @@
-"""What recognisers and speaker identifiers share: a model that can make its own pipeline."""
+"""What every model that answers has in common: it makes pipelines, and keeps them."""
 
-from typing import Any, Generic
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from union_torch.systems.methods.scorers import Scorer
-from union_torch.systems.methods.trained_compensators import NoTableError
-from union_torch.systems.model.model import Model
-from union_torch.systems.pipeline.decision import Decision, Result
+from union_torch._files import PathLike
+from union_torch.config import Config
+from union_torch.registry import Registry, roles
+from union_torch.systems.pipeline.engine import Engine, Result
+from union_torch.systems.pipeline.kept import Kept, fingerprint, stamp
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.pipeline import Pipeline
+from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.inputs import Audio
 
 
-class System(Model, Generic[Result]):
-    """The base of :class:`~union_torch.Recognizer` and :class:`~union_torch.SpeakerIdentifier`."""
+class System(nn.Module, Generic[Result]):
+    """A recogniser, a speaker identifier, or any other model that can make an engine."""
+
+    config: Config
+    labels: list[str]
+    truth_column: ClassVar[str] = ""
+
+    @property
+    def sample_rate(self) -> int:
+        """The rate to which audio is resampled, in Hz."""
+        raise NotImplementedError
+
+    @property
+    def shortest(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        raise NotImplementedError
+
+    def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> Engine[Result]:
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        raise ValueError("only a model of ours is stored in a model file; keep your engine's weights yourself")
 
     def pipeline(self, sample_rate: int | None = None, **options: Any) -> Pipeline[Result]:
-        """Check the options once, and make the pipeline that runs with them.
+        """The pipeline that runs with these options. It is made once, and again only if the model or a file changes.
 
         Args:
             sample_rate: That of ``noise_estimate``, if it is bare samples.
             options: The fields of :class:`~union_torch.systems.Options`.
         """
-        return Pipeline(self, Options(**options), self._decision, sample_rate)
+        chosen = Options(**options)
+        make = partial(Pipeline, self, chosen, sample_rate=sample_rate)
+        if (known := fingerprint(chosen)) is None:
+            return make()
+        noise_rate = None if isinstance(chosen.noise_estimate, str) else sample_rate
+        return self._kept.get((known, noise_rate, *map(stamp, self._made_from())), make)
 
     def forward(
         self,
@@ -33,25 +65,22 @@ class System(Model, Generic[Result]):
         scoring: str | None = None,
         order: int | None = None,
         compensation: str | None = None,
-        noise_estimate: Audio = "track",
+        noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
         **options: Any,
     ) -> tuple[Tensor, Tensor]:
         """Differentiable frame scores ``(batch, frames, classes)`` and their lengths.
 
         ``waveforms`` are padded, at ``sample_rate``, and ``(batch, samples)`` or ``(batch, channels, samples)``. The
-        keywords are the fields of :class:`~union_torch.systems.Options`.
+        keywords are the fields of :class:`~union_torch.systems.Options`, and give the model the sound that they give
+        it in a recognition. Nothing is cut out unless you give ``detect``, so the frames stay in line with your labels.
         """
         options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
         return self.pipeline(self.sample_rate, **options).score(waveforms, lengths)
 
-    def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> Decision[Result]:
-        raise NotImplementedError
+    def _made_from(self) -> list[object]:
+        """All that a pipeline takes from the model when it is made."""
+        return [self, self.config, tuple(self.labels), self.device, Registry.changes]
 
-    def _check_defaults(self) -> None:
-        try:
-            self.pipeline()
-        except NoTableError:  # It is learnt or loaded later.
-            pass
-        except ValueError as error:
-            error.args = (f"{error}; change scoring.default, scoring.compensation or signal.stages",)
-            raise
+    @cached_property
+    def _kept(self) -> Kept:
+        return Kept()

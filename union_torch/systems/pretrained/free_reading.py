@@ -7,8 +7,11 @@ from torch import Tensor
 
 from union_torch.functional.features import frame_mask
 from union_torch.systems.methods.scorers import FrameScores
-from union_torch.systems.pipeline.decision import Decided, orders_along
-from union_torch.systems.words.search import NBest, TimedWord, WordDecision
+from union_torch.systems.pipeline.decision import Decided, count_orders, orders_along
+from union_torch.systems.words.search import WordDecision
+from union_torch.systems.words.stitching import NBest, WordString
+
+TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,15 @@ class FreeReading(WordDecision):
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         frames = proposals[0]
         (best, tokens), present = frames.scores.max(-1), frame_mask(lengths, frames.scores.shape[1])
-        chances, findings = (best - frames.scores.logsumexp(-1)).exp().tolist(), []
+        chances, orders = (best - frames.scores.logsumexp(-1)).exp().tolist(), orders_along(frames, tokens, present)
         rows = zip(tokens.tolist(), chances, lengths.tolist(), best.where(present, 0).sum(1).tolist(), strict=True)
-        for path, own, length, score in rows:
-            words = self.read(path[:length])
-            sure = [round(min(own[start:end]), 4) for _, start, end in words]
-            findings.append(NBest([words], [score], [[sum(sure) / max(1, len(sure)), *sure]]))
-        return Decided(findings, frames.scores, tokens, orders_along(frames, tokens, present))
+        strings = [[self._string(path[:length], own, score)] for path, own, length, score in rows]
+        findings = list(map(NBest, strings, count_orders(orders, self.scorer.info.streams)))
+        return Decided(findings, frames.scores, tokens, orders)
+
+    def _string(self, path: list[int], chances: list[float], score: float) -> WordString:
+        words = [
+            self._heard(word, first, after, round(min(chances[first:after]), 4))
+            for word, first, after in self.read(path)
+        ]
+        return WordString.of(words, score)

@@ -1,6 +1,5 @@
-"""From any input to the one waveform that a front end hears."""
+"""From any input to the channels that a model hears: read it, run the signal stages, and choose or mix."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, Protocol
 
@@ -8,19 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch import registry
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
-from union_torch.data.audio import mix_channels
+from union_torch.data.audio import lone_channel, mix_channels, pick_channel
 from union_torch.functional._checks import resolve_lengths
-from union_torch.systems.sound.inputs import Audio, audio_name, to_channels
-from union_torch.systems.sound.stages import make_stages, stage_names
-
-UNION, BEAMFORM = "union", "beamform"  # The ways to hear all the channels.
+from union_torch.registry import roles
+from union_torch.systems.sound.inputs import Audio, audio_name, to_channels, to_numpy
+from union_torch.systems.sound.stages import make_stages, stage_is, stage_names
 
 
 class Listener(Protocol):
-    """What the sound's half needs to know of a model."""
+    """What the sound's half needs to know of a model. ``shortest`` is the fewest samples that it can take."""
 
     config: Config
     labels: list[str]
@@ -54,23 +51,8 @@ class SignalChain:
         enhance: bool = False,
         channel: int | str | None = None,
     ) -> None:
-        self.model, names = model, stage_names(model.config.signal.stages if stages is None else stages)
-        if channel == BEAMFORM and BEAMFORM not in names:  # Dereverberation does best on all the microphones.
-            names.insert(names[:1] == ["dereverberate"], BEAMFORM)
-        if enhance and "union" not in names:
-            # It would change each microphone in its own way, which steering cannot follow.
-            joining = (place for place, name in enumerate(names, 1) if _stage_that(name, "joins"))
-            names.insert(next(joining, 0), "union")
-        for name in names:
-            if _stage_that(name, "separates"):
-                raise ValueError(
-                    f"the signal stage {name} gives a channel for each talker; write them with union-torch enhance, "
-                    "and then pick one with --channel"
-                )
-            if _stage_that(name, "joins") and channel not in (None, BEAMFORM):
-                raise ValueError(
-                    f"the signal stage {name} joins all the channels, so it cannot go with channel {channel}"
-                )
+        self.model, self.channel = model, channel
+        names = _in_order(stage_names(model.config.signal.stages if stages is None else stages), enhance, channel)
         self.stages = [(name, stage.to(model.device)) for name, stage in make_stages(names, model.sample_rate)]
 
     def read(self, audio: Audio, sample_rate: int | None = None, channel: int | str | None = None) -> np.ndarray:
@@ -85,8 +67,7 @@ class SignalChain:
         return channels if self.stages or isinstance(channel, str) else mix_channels(channels)[None]
 
     def steps(self, channels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        """The input, then what each stage makes of the last."""
-        yield "input", channels
+        """What each stage makes of the last one's channels, under its name."""
         for name, stage in self.stages:
             with standard_torch(grad=False):
                 batch = torch.tensor(channels, device=self.model.device)[None]
@@ -94,14 +75,54 @@ class SignalChain:
             yield name, channels
 
     def after_stages(self, channels: np.ndarray) -> np.ndarray:
-        return deque(self.steps(channels), maxlen=1)[0][1]
+        for _, treated in self.steps(channels):
+            channels = treated
+        return channels
+
+    def microphones(self, channels: np.ndarray) -> np.ndarray:
+        """All the channels if they are to be united, and else their mix alone."""
+        return channels if self.channel == roles.UNITED else mix_channels(channels)[None]
 
     def __call__(self, channels: np.ndarray) -> np.ndarray:
         return mix_channels(self.after_stages(channels))
 
+    def of_batch(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
+        """The ``microphones`` of padded ``(batch, channels, samples)``, with gradients."""
+        if self.channel is not None and not isinstance(self.channel, str):
+            waveforms = waveforms[:, pick_channel(self.channel, waveforms.shape[1], "the waveform")]
+        for name, stage in self.stages:
+            waveforms = apply_stage(name, stage, waveforms, lengths)
+        if self.channel == roles.UNITED or waveforms.shape[1] == 1 or not len(waveforms):
+            return waveforms
+        choices = map(lone_channel, unpadded(waveforms, lengths))
+        rows = [row.mean(0) if alone is None else row[alone] for row, alone in zip(waveforms, choices, strict=True)]
+        return torch.stack(rows)[:, None]
 
-def _stage_that(spec: str, does: str) -> bool:
-    return getattr(registry.signal_stages[spec.partition(":")[0]].factory, does, False)
+
+def _in_order(names: list[str], enhance: bool, channel: int | str | None) -> list[str]:
+    """Put in the stages that other options ask for, and refuse those that do not go with the channel."""
+    if channel == roles.BEAMFORMER and roles.BEAMFORMER not in names:
+        place = 1 if names and stage_is(names[0], "precedes_joining") else 0
+        names.insert(place, roles.BEAMFORMER)
+    if enhance and roles.ENHANCER not in names:
+        # It would change each microphone in its own way, which steering cannot follow.
+        after_joining = (place for place, name in enumerate(names, 1) if stage_is(name, "joins"))
+        names.insert(next(after_joining, 0), roles.ENHANCER)
+    for name in names:
+        if stage_is(name, "separates"):
+            raise ValueError(
+                f"the signal stage {name} gives a channel for each talker; write them with union-torch enhance, "
+                "and then pick one with --channel"
+            )
+        if stage_is(name, "joins") and channel not in (None, roles.BEAMFORMER):
+            raise ValueError(f"the signal stage {name} joins all the channels, so it cannot go with channel {channel}")
+    return names
+
+
+def unpadded(waveforms: Tensor, lengths: Tensor | None) -> list[np.ndarray]:
+    """The channels of each recording of a padded batch."""
+    lengths = resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device)
+    return [row[:, :length] for row, length in zip(to_numpy(waveforms), lengths.tolist(), strict=True)]
 
 
 def apply_stage(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:

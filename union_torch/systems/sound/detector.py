@@ -96,11 +96,12 @@ class SpeechDetector:
             for end in [at + _WINDOW_STEPS * step]
         ]
         found = [np.zeros(max(0, math.ceil((len(own) // hop - 1) / STRIDE)), np.float32) for own in waveforms]
-        for group in group_by_length([window.stop - window.start for _, window in jobs], _BATCH_STEPS * step):
+        for group in group_by_length([window.samples for _, window in jobs], _BATCH_STEPS * step):
             chosen = [jobs[index] for index in group]
-            lengths = torch.tensor([window.stop - window.start for _, window in chosen], device=self.device)
+            lengths = torch.tensor([window.samples for _, window in chosen], device=self.device)
             with torch.inference_mode():
-                power = low_band.low_power(pad_windows(waveforms, chosen, self.device), rate)
+                padded = pad_windows([window.of(waveforms[owner]) for owner, window in chosen], self.device)
+                power = low_band.low_power(padded, rate)
                 spectra = (power @ low_band.low_filters(self.device)).add_(1e-20).log_()
                 rows = _network(self.device)(spectra, frame_count(lengths, 2 * hop, hop)).numpy(force=True)
             for (owner, window), row in zip(chosen, rows, strict=True):

@@ -52,7 +52,7 @@ def read_rows(manifest: Manifest, column: str | None, problems: list[str], keep_
 
 def in_own_labels(model: Listener, rows: Sequence[Utterance], normalize: bool) -> list[Utterance]:
     """The rows, with a recogniser's transcripts spelt as its labels are."""
-    if model.truth_column != "text":
+    if model.config.task != "words":
         return list(rows)
     normalizer = Normalizer(model.labels, normalize)
     normalizer.report(row.text for row in rows if row.text is not None)

@@ -20,6 +20,8 @@ class Dereverberation(SpectralStage):
     With more than three microphones each gets fewer ``taps``, or a short recording would be overfitted.
     """
 
+    precedes_joining = True
+
     def __init__(self, sample_rate: int, *, taps: int = 16, delay: int = 3, floor: float = 1e-4) -> None:
         super().__init__(sample_rate)
         self.taps, self.delay, self.floor = taps, delay, floor

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from union_torch import registry
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, without_autocast
+from union_torch.registry import roles
 
 
 class SignalStage(nn.Module):
@@ -21,11 +22,13 @@ class SignalStage(nn.Module):
     Attributes:
         argument: What may follow a colon in its name, if anything. It is then given after the rate.
         joins: Whether it makes one channel of several.
+        precedes_joining: Whether it does best on all the microphones, so that ``channel="beamform"`` comes after it.
         separates: Whether its channels are different talkers, which a model cannot be given together.
     """
 
     argument: ClassVar[str] = ""
     joins: ClassVar[bool] = False
+    precedes_joining: ClassVar[bool] = False
     separates: ClassVar[bool] = False
 
     def __init__(self, sample_rate: int) -> None:
@@ -79,7 +82,12 @@ class SpectralStage(SignalStage):
 
 def stage_names(stages: Sequence[str] | str) -> list[str]:
     names = (name.strip() for name in (stages.split(",") if isinstance(stages, str) else stages))
-    return [name for name in names if name not in ("", "none")]
+    return [name for name in names if name not in ("", roles.NONE)]
+
+
+def stage_is(spec: str, trait: str) -> bool:
+    """Whether the stage that a spec names has one of the attributes of :class:`SignalStage`, such as ``joins``."""
+    return getattr(registry.signal_stages[spec.partition(":")[0]].factory, trait, False)
 
 
 def make_stages(specs: Sequence[str], sample_rate: int) -> list[tuple[str, nn.Module]]:
@@ -90,8 +98,9 @@ def make_stages(specs: Sequence[str], sample_rate: int) -> list[tuple[str, nn.Mo
         entry = registry.signal_stages[name]
         if colon and not getattr(entry.factory, "argument", ""):
             raise ValueError(f"the signal stage {name} takes no argument")
-        stages.append((spec, stage := entry.build(sample_rate, *[argument] * bool(colon)).eval()))
-        if joined and (getattr(stage, "joins", False) or getattr(stage, "separates", False)):
+        stage = entry.build(sample_rate, argument) if colon else entry.build(sample_rate)
+        stages.append((spec, stage.eval()))
+        if joined and (stage_is(name, "joins") or stage_is(name, "separates")):
             raise ValueError(f"the signal stage {name} needs several microphones, and {joined} has joined them already")
-        joined = name if getattr(stage, "joins", False) else joined
+        joined = name if stage_is(name, "joins") else joined
     return stages

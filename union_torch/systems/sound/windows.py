@@ -11,26 +11,34 @@ from union_torch.config import ConstantsConfig
 
 
 class Window(NamedTuple):
-    """Samples ``start:stop`` are decoded, and the result is trusted for ``core_start:core_stop``."""
+    """Samples ``start:stop`` are heard, and what is found there is trusted for ``core_start:core_stop``."""
 
     start: int
     stop: int
     core_start: int
     core_stop: int
 
+    @property
+    def samples(self) -> int:
+        """Its length."""
+        return self.stop - self.start
+
+    def of(self, sound: np.ndarray) -> np.ndarray:
+        """Its part of ``(..., samples)``."""
+        return sound[..., self.start : self.stop]
+
 
 def windows(samples: int, sample_rate: int, constants: ConstantsConfig, *, overlap: bool) -> list[Window]:
     """Short windows bound the memory, and let the level and the noise be estimated anew as they change."""
-    margin = round(constants.window_margin * sample_rate) * overlap
+    margin = round(constants.window_margin * sample_rate) if overlap else 0
     core = constants.window_seconds * sample_rate - 2 * margin
     count = 1 if samples <= constants.whole_seconds * sample_rate else max(1, round(samples / core))
     cores = [(samples * index // count, samples * (index + 1) // count) for index in range(count)]
     return [Window(max(0, start - margin), min(samples, stop + margin), start, stop) for start, stop in cores]
 
 
-def pad_windows(sounds: Sequence[np.ndarray], chosen: Sequence[tuple[int, Window]], device: torch.device) -> Tensor:
-    """One row ``(..., samples)`` for each window of the sound that its number names."""
-    parts = [sounds[owner][..., window.start : window.stop] for owner, window in chosen]
+def pad_windows(parts: Sequence[np.ndarray], device: torch.device) -> Tensor:
+    """One row for each part, which is ``(..., samples)``."""
     rows = np.zeros((len(parts), *parts[0].shape[:-1], max(part.shape[-1] for part in parts)), parts[0].dtype)
     for row, part in zip(rows, parts, strict=True):
         row[..., : part.shape[-1]] = part

@@ -10,14 +10,15 @@ from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.decoding.graphs import one_state
 from union_torch.graph import Graph
+from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
+from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.pipeline.options import Options
-from union_torch.systems.pipeline.system import System
 from union_torch.systems.sound.inputs import Audio
 from union_torch.systems.speakers.ranking import Identification, SpeakerRanking, Verification
 
 
-class SpeakerIdentifier(System[Identification]):
+class SpeakerIdentifier(FrameSystem[Identification]):
     """A Gaussian mixture for each speaker, then one of all of them: the background model.
 
     Get one by training, or by enrolling people in ``load("speaker-background")``.
@@ -56,7 +57,7 @@ class SpeakerIdentifier(System[Identification]):
         scoring: str | None = None,
         order: int | None = None,
         compensation: str | None = None,
-        noise_estimate: Audio = "track",
+        noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
         channel: int | None = None,
         reject: bool = False,
         **options: Any,
@@ -86,7 +87,10 @@ class SpeakerIdentifier(System[Identification]):
             raise ValueError("an identifier has thresholds of its own, so reject must be true or false")
         if not self.labels:
             raise ValueError("this model knows nobody yet; add people with enroll, from ten seconds of each")
-        return SpeakerRanking(scorer, compensated, self.labels, self.thresholds, bool(options.reject))
+        return SpeakerRanking(scorer, compensated, list(self.labels), dict(self.thresholds), bool(options.reject))
+
+    def _made_from(self) -> list[object]:
+        return [*super()._made_from(), *((name, *values) for name, values in self.thresholds.items())]
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"thresholds": self.thresholds}

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from union_torch.functional.features import frame_mask
 from union_torch.systems.methods.scorers import FrameScores, Scorer, tuned_value
-from union_torch.systems.pipeline.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
+from union_torch.systems.pipeline.decision import Decided, Decision, count_orders, orders_along, total_order_counts
+from union_torch.systems.pipeline.engine import Found
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, windows
 
@@ -61,6 +63,13 @@ class Verification:
         return self.score >= self.threshold
 
 
+class _Leads(NamedTuple):
+    """By how much each speaker beats the background model in one window."""
+
+    scores: list[float]
+    order_counts: list[int]
+
+
 def lead(scores: np.ndarray) -> float:
     """By how much the best speaker beats the background model, or else the average other one, if that does better.
 
@@ -96,15 +105,17 @@ class SpeakerRanking(Decision[Identification]):
         means = self.scorer.pool(frames, lengths)
         scores, present = means[:, :-1] - means[:, -1:], frame_mask(lengths, frames.scores.shape[1])
         classes = scores.argmax(-1, keepdim=True).expand_as(present)
-        return Decided(scores.tolist(), frames.scores, classes, orders_along(frames, classes, present))
+        orders = orders_along(frames, classes, present)
+        findings = list(map(_Leads, scores.tolist(), count_orders(orders, self.scorer.info.streams)))
+        return Decided(findings, frames.scores, classes, orders)
 
-    def join(self, results: Sequence[WindowResult], segments: Segments) -> Identification:
-        if not results:
+    def join(self, found: Sequence[Found], segments: Segments) -> Identification:
+        if not found:
             return Identification((), self.reject)
-        means = np.mean([result.finding for result in results], 0)  # The windows are equally long.
+        means = np.mean([finding.scores for _, finding in found], 0)  # The windows are equally long.
         ranking = (Candidate(self.labels[column], float(means[column])) for column in np.argsort(-means, kind="stable"))
         rejected = self.reject and lead(means) < self._thresholds()[1]
-        return Identification(tuple(ranking), rejected, total_order_counts(results))
+        return Identification(tuple(ranking), rejected, total_order_counts(found))
 
     def verify(self, result: Identification, speaker: str) -> Verification:
         score = next((candidate.score for candidate in result.ranking if candidate.speaker == speaker), -math.inf)

@@ -9,7 +9,7 @@ from torch import Tensor
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data.dictionary import Dictionary
-from union_torch.decoding import PhoneLexicon
+from union_torch.decoding.graphs import AnyLexicon
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.words.phones import Phones
 from union_torch.systems.words.recognizer import Recognizer
@@ -58,8 +58,11 @@ class PhoneRecognizer(Recognizer):
             units[torch.tensor(self.phones.tying[:, phone]).long()] = phone
         return units.to(self.device)
 
-    def _lexicon_for(self, options: Options) -> PhoneLexicon:
-        return self.phones.lexicon(None if options.dictionary is None else Dictionary.load(options.dictionary))
+    def _dictionary(self, options: Options) -> Dictionary | None:
+        return None if options.dictionary is None else Dictionary.load(options.dictionary)
+
+    def _lexicon_with(self, dictionary: Dictionary | None) -> AnyLexicon:
+        return self.lexicon if dictionary is None else self.phones.lexicon(dictionary)
 
     @property
     def units_fingerprint(self) -> str:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,17 +39,13 @@ class Phones:
 
     def lexicon(self, own: Dictionary | None = None) -> PhoneLexicon:
         """``own`` is a user's dictionary, which comes before the model's."""
-        return _lexicon(self, own)
-
-
-@lru_cache(16)
-def _lexicon(phones: Phones, own: Dictionary | None) -> PhoneLexicon:
-    return PhoneLexicon(phones.names, phones.tying, partial(_pronounce, phones.dictionary, own), phones.silence_states)
+        return PhoneLexicon(self.names, self.tying, partial(_pronounce, self.dictionary, own), self.silence_states)
 
 
 def _pronounce(dictionary: Dictionary, own: Dictionary | None, word: str) -> Pronunciations:
-    if listed := (own and own[word]) or dictionary[word]:
-        return listed
+    for known in (own, dictionary):
+        if known is not None and known[word]:
+            return known[word]
     if guessed := dictionary.guess([word]).get(word):
         warnings.warn(
             f"{word!r} is not in the dictionary, so it is said as eSpeak NG guesses: {' '.join(guessed[0])}. "

@@ -1,11 +1,11 @@
-"""Deciding on words: a search over the grammar's graph, and the stitching of windows."""
+"""Deciding on words: a search over the grammar's graph."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,25 +14,16 @@ from union_torch._torch_state import standard_torch
 from union_torch.graph import Graph
 from union_torch.kernels import backends
 from union_torch.systems.methods.scorers import FrameScores, Hypotheses, Scorer, tuned_value
-from union_torch.systems.pipeline.decision import Decided, Decision, WindowResult, orders_along, total_order_counts
+from union_torch.systems.pipeline.decision import Decided, Decision, count_orders, orders_along
+from union_torch.systems.pipeline.engine import Found
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, windows
 from union_torch.systems.words.confidence import confidences, misfits
-from union_torch.systems.words.results import Recognition, Word
+from union_torch.systems.words.results import Recognition
+from union_torch.systems.words.stitching import NO_SPEECH, HeardWord, NBest, WordString, join_words
 
 _MAX_UNCUT_SECONDS = 120
 _MAX_TRELLIS = 250_000_000  # Frames times states, of 4 bytes each.
-
-
-TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.
-
-
-class NBest(NamedTuple):
-    """What was found in one window. Each string has a score, and a confidence for itself and then for each word."""
-
-    strings: list[list[TimedWord]]
-    scores: list[float]
-    confidences: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -47,6 +38,9 @@ class WordDecision(Decision[Recognition]):
     scorer: Scorer
     reject: float = field(default=0.0, kw_only=True)
 
+    def rejecting(self, confidence: float) -> Self:
+        return replace(self, reject=confidence)
+
     def unfinished(self) -> Self:
         """The same decision for sound that stops in the middle of an utterance."""
         return self
@@ -55,34 +49,18 @@ class WordDecision(Decision[Recognition]):
         info = self.scorer.info
         return windows(samples, info.front_end.sample_rate, info.config.constants, overlap=True)
 
-    def join(self, results: Sequence[WindowResult], segments: Segments) -> Recognition:
-        if not results:
-            return Recognition((), 0.0)
-        ranks = [rank for rank, score in enumerate(results[0].finding.scores) if rank and score > -math.inf]
-        best, *others = (self._stitch(results, rank, segments) for rank in (0, *ranks))
-        config, counts = self.scorer.info.config, total_order_counts(results)
-        doubtful = segments.speech is not None and not segments.speech.reaches(config.detection.sure)
-        if doubtful and best.confidence < config.confidence.threshold:
-            return Recognition((), 0.0)
-        return replace(best, alternatives=tuple(others), order_counts=counts).unless_below(self.reject)
+    def join(self, found: Sequence[Found], segments: Segments) -> Recognition:
+        info = self.scorer.info
+        result = join_words(found, segments, info.front_end.sample_rate, info.config)
+        return (result if result == NO_SPEECH else self._tagged(result)).unless_below(self.reject)
 
-    def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
-        """Each window adds the words that lie after the last one kept, up to the end of its core."""
+    def _tagged(self, result: Recognition) -> Recognition:
+        return result
+
+    def _heard(self, word: str, first: int, after: int, confidence: float) -> HeardWord:
+        """From its first frame, and the one after its last."""
         front_end = self.scorer.info.front_end
-        words, reached, score, sure = [], 0.0, 0.0, []
-        for window, found, _ in results:
-            score += found.scores[rank] * (window.core_stop - window.core_start) / (window.stop - window.start)
-            reached = max(reached, (window.start + 3 * window.core_start) / 4)
-            whole, *each = found.confidences[rank]
-            for (word, first, after), confidence in zip(found.strings[rank], each, strict=True):
-                start, end = window.start + front_end.frame_start(first), window.start + front_end.frame_start(after)
-                if reached <= (start + end) / 2 < window.core_stop:
-                    times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
-                    since, until = (round(time / front_end.sample_rate, 4) for time in times)
-                    words.append(Word(word, since, until, confidence))
-                    sure.append(whole)
-                    reached = end
-        return Recognition(tuple(words), score, confidence=round(sum(sure) / max(1, len(sure)), 4))
+        return HeardWord(word, front_end.frame_start(first), front_end.frame_start(after), confidence)
 
 
 @dataclass(frozen=True)
@@ -97,6 +75,7 @@ class WordSearch(WordDecision):
         n_best: How many distinct strings are wanted.
         grammar: The one that the graph is of, unless that is the model's own.
         beam: That of the search, or ``None`` for a small graph, which is searched exactly.
+        searches: The graph with its arcs weighed and sorted, for each penalty and back end. Copies of this share them.
     """
 
     compensated: bool
@@ -106,11 +85,12 @@ class WordSearch(WordDecision):
     n_best: int = 1
     grammar: decoding.CompiledGrammar | None = None
     beam: float | None = None
+    searches: dict[Hashable, decoding.BeamSearch] = field(default_factory=dict, repr=False, compare=False)
 
     def unfinished(self) -> Self:
         anywhere = torch.zeros_like(self.graph.log_final)
         anywhere = anywhere if self.graph.emitting is None else anywhere.masked_fill(~self.graph.emitting, -math.inf)
-        return replace(self, graph=replace(self.graph, log_final=anywhere), n_best=1, grammar=None)
+        return replace(self, graph=replace(self.graph, log_final=anywhere), n_best=1, grammar=None, searches={})
 
     @property
     def states(self) -> int:
@@ -131,34 +111,42 @@ class WordSearch(WordDecision):
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         scores, paths, frames, graph = self.scorer.rescore([self._search(one, lengths) for one in proposals], lengths)
         assert graph.columns is not None
-        scores, paths, settings = scores[:, : self.n_best], paths[:, : self.n_best], self.scorer.info.config.confidence
+        scores, paths = scores[:, : self.n_best], paths[:, : self.n_best]
         classes, spans = graph.columns[paths.clamp_min(0)], iter(decoding.word_spans(graph, paths.flatten(0, 1)))
-        findings, fits = [], misfits(frames.scores, classes).where(paths >= 0, 0).numpy(force=True)
-        for row, own in zip(scores.tolist(), fits, strict=True):
-            strings = [[(self.labels[word], start, end) for word, start, end in next(spans)] for _ in row]
-            sure = [
-                confidences(one, [word[1:] for word in words], settings)
-                for one, words in zip(own, strings, strict=True)
-            ]
-            findings.append(NBest(strings, row, sure))
-        return Decided(findings, frames.scores, classes[:, 0], orders_along(frames, classes[:, 0], paths[:, 0] >= 0))
+        fits = misfits(frames.scores, classes).where(paths >= 0, 0).numpy(force=True)
+        orders, findings = orders_along(frames, classes[:, 0], paths[:, 0] >= 0), []
+        for row, own, counts in zip(scores.tolist(), fits, count_orders(orders, self.scorer.info.streams), strict=True):
+            strings = [self._string(next(spans), score, fit) for score, fit in zip(row, own, strict=True)]
+            findings.append(NBest(strings, counts))
+        return Decided(findings, frames.scores, classes[:, 0], orders)
+
+    def _string(self, spans: Sequence[Sequence[int]], score: float, misfits: np.ndarray) -> WordString:
+        whole, *each = confidences(misfits, [span[1:] for span in spans], self.scorer.info.config.confidence)
+        words = [
+            self._heard(self.labels[word], first, after, confidence)
+            for (word, first, after), confidence in zip(spans, each, strict=True)
+        ]
+        return WordString(words, score, whole)
 
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
         penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
-        search = _prepared(self.graph, self.beam, penalty, backends.choose(None, frames.scores))
+        search = self._prepared(penalty, backends.choose(None, frames.scores))
         graph = search.graph
         if (count := max(self.n_best, self.scorer.min_strings)) > 1:
             return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count, beam=self.beam), frames, graph)
         best = search(frames.scores, lengths=lengths)
         return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
 
-    def _stitch(self, results: Sequence[WindowResult], rank: int, segments: Segments) -> Recognition:
-        found = super()._stitch(results, rank, segments)
-        return replace(found, tags=self.grammar.tags(found.text.split())) if self.grammar and found.has_path else found
+    def _prepared(self, penalty: float, backend: str) -> decoding.BeamSearch:
+        key = self.graph, self.beam, penalty, backend
+        if key not in self.searches:
+            with standard_torch(grad=False):
+                graph = decoding.weigh(self.graph, None, penalty)
+                self.searches[key] = decoding.BeamSearch(graph, self.beam, backend=backend)
+        return self.searches[key]
 
-
-@lru_cache(32)
-def _prepared(graph: Graph, beam: float | None, penalty: float, backend: str) -> decoding.BeamSearch:
-    """A graph's arcs are weighed and sorted once, for all the batches and calls."""
-    with standard_torch(grad=False):
-        return decoding.BeamSearch(decoding.weigh(graph, None, penalty), beam, backend=backend)
+    def _tagged(self, result: Recognition) -> Recognition:
+        if self.grammar is None or not result.has_path:
+            return result
+        alternatives = tuple(map(self._tagged, result.alternatives))
+        return replace(result, tags=self.grammar.tags(result.text.split()), alternatives=alternatives)

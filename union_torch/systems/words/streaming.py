@@ -13,6 +13,7 @@ from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.detector import SpeechDetector
 from union_torch.systems.sound.inputs import to_channels, to_numpy
 from union_torch.systems.sound.segments import SpeechOdds
+from union_torch.systems.words.engine import WordEngine
 from union_torch.systems.words.results import Recognition
 from union_torch.systems.words.search import WordDecision
 
@@ -36,9 +37,8 @@ class Stream:
 
     def __init__(self, pipeline: Pipeline[Recognition], sample_rate: int, detect: bool = True) -> None:
         check_audio("the stream", 0, 1, sample_rate)
-        assert isinstance(pipeline.decision, WordDecision)
         self._pipeline, self._rate, self._detect = pipeline, sample_rate, detect
-        self._whole, self._least_confidence = replace(pipeline.decision, reject=0), pipeline.decision.reject
+        self._whole, self._least_confidence = pipeline.decision.rejecting(0), pipeline.decision.reject
         self._unfinished = self._whole.unfinished()
         self._detector = SpeechDetector(pipeline.model.device, **asdict(pipeline.model.config.detection))
         self._step, self._pause = self._detector.step(sample_rate), self._steps(self._detector.settings.pause)
@@ -137,7 +137,7 @@ class Stream:
         start, stop = self._detector.with_margins(np.array([first, after]), self._rate).tolist()
         return max(start, self._given), min(stop, self._heard)
 
-    def _recognize(self, span: tuple[int, int], *decisions: WordDecision) -> list[Recognition]:
+    def _recognize(self, span: tuple[int, int], *decisions: WordDecision | WordEngine) -> list[Recognition]:
         rate, (samples, log_odds) = self._pipeline.model.sample_rate, self._detector.timed(self._log_odds, self._rate)
         samples = samples + self._origin * self._step - span[0]
         speech = SpeechOdds(samples * rate / self._rate, log_odds) if self._detect and len(samples) else None

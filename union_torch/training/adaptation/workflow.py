@@ -7,6 +7,7 @@ from typing import Any
 
 from union_torch import registry
 from union_torch._torch_state import repeatable, standard_torch
+from union_torch.registry import roles
 from union_torch.systems import Recognizer
 from union_torch.systems.sound.recordings import Manifest, check_recordings, in_own_labels, read_rows
 from union_torch.training.corpus import Corpus, long_enough
@@ -35,8 +36,7 @@ def adapt(
     """
     if not isinstance(system, Recognizer):
         raise ValueError("adapt takes a recogniser; to add a speaker, use enroll")
-    method = method or ("fine-tune" if "phone-network" in system.provides else "mllr+map")
-    steps = [registry.adaptations[name.strip()] for name in method.split("+")]
+    steps = _steps(method or _usual_method(system))
     for step in steps:
         step.check(system.provides)
     system, problems = copy.deepcopy(system), list[str]()
@@ -61,6 +61,18 @@ def adapt(
         for step in steps:
             step.build(system, corpus)
     return system
+
+
+def _steps(method: str) -> list[registry.Entry]:
+    return [registry.adaptations[name.strip()] for name in method.split("+")]
+
+
+def _usual_method(system: Recognizer) -> str:
+    """Or if none suits, the last, which is then refused with its reason."""
+    for method in roles.USUAL_ADAPTATIONS:
+        if all(step.suits(system.provides) for step in _steps(method)):
+            break
+    return method
 
 
 def _can_say(system: Recognizer, word: str) -> bool:

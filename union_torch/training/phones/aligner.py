@@ -11,6 +11,7 @@ from union_torch.config import Config, FrontEndConfig, ModelConfig, TrainingConf
 from union_torch.data import DataError, Utterance
 from union_torch.data.dictionary import Dictionary
 from union_torch.decoding.phones import without_context
+from union_torch.registry import roles
 from union_torch.systems import PhoneRecognizer
 from union_torch.systems.sound.recordings import Recording
 from union_torch.systems.words.phones import Phones
@@ -42,9 +43,15 @@ def make_aligner(
 
     timing = {name: getattr(config.front_end, name) for name in ("sample_rate", "frame_length", "hop_length")}
     settings = replace(
-        Config().replace({"scoring.default": "product"}),
+        Config().replace({"scoring.default": roles.PLAIN_SCORER}),
         front_end=FrontEndConfig(
-            "fullband-mfcc", channels=26, coefficients=13, deltas=2, separate_deltas=False, subtract_mean=True, **timing
+            roles.ALIGNER_FRONT_END,
+            channels=26,
+            coefficients=13,
+            deltas=2,
+            separate_deltas=False,
+            subtract_mean=True,
+            **timing,
         ),
         model=ModelConfig(gaussians=16, states=config.model.states, silence_states=config.model.silence_states),
         training=TrainingConfig(

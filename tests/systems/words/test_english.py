@@ -53,7 +53,8 @@ def test_damaged_phones_are_named(english, tmp_path):
     from union_torch.systems.model.file import read_model, write_model
 
     english.save(tmp_path / "model")
-    _, metadata, tensors = read_model(tmp_path / "model")
+    config, metadata, tensors = read_model(tmp_path / "model")
+    metadata["config"] = config.to_dict()
     faults = {"dictionary": (tensors["dictionary"][:999], "cut short"), "tying": (torch.zeros(2, 2), "does not suit")}
     for name, (tensor, message) in faults.items():
         write_model(tmp_path / "damaged", tensors | {name: tensor}, metadata)

@@ -95,7 +95,7 @@ def test_the_command(scene, tmp_path, capsys):
 
 @pytest.mark.xdist_group("real")
 def test_real_sounds_and_real_digits(real_data, prepared, monkeypatch):
-    monkeypatch.syspath_prepend(recipes := Path(__file__).parents[2] / "recipes")
+    monkeypatch.syspath_prepend(recipes := Path(__file__).parents[3] / "recipes")
     sounds = runpy.run_path(str(recipes / "speech_detector.py"))["split_sounds"](real_data)["test"]
     finder = SpeechDetector()
     assert np.mean([not finder.detect(read_audio(path, RATE)[0][: 5 * RATE], RATE) for path in sounds]) > 0.9

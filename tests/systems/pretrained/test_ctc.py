@@ -6,9 +6,10 @@ import soundfile
 import torch
 
 from tests.helpers import assert_close
-from union_torch import load
+from union_torch import Recognizer, load, nn
 from union_torch.cli import main
 from union_torch.data import read_audio
+from union_torch.evaluation import inspect
 
 transformers = pytest.importorskip("transformers")
 pytestmark = pytest.mark.xdist_group("transformers")
@@ -91,3 +92,18 @@ def test_wav2vec2_behind_a_dead_microphone(hub, real_data, tmp_path, capsys):
     first, *_, last = result["words"]
     assert (first["word"], result["tags"]) == ("erase", ["7"])
     assert 0.1 < first["start"] < first["end"] < last["start"] < last["end"] < len(speech) / 16_000
+
+
+def test_it_is_a_recogniser_with_no_features(folder, monkeypatch):
+    system, sound = load(f"hf:{folder}"), np.random.default_rng(0).normal(size=8000) * np.linspace(0.01, 1, 8000)
+    assert isinstance(system, Recognizer)
+    assert not any(isinstance(module, nn.FeatureExtractor) for module in system.modules())
+    found = inspect(system, sound, 16_000, detect=False)
+    assert found.log_mel.shape == (24, 24)
+    monkeypatch.delattr(nn.FeatureExtractor, "log_mel")
+    for scoring in (None, "posterior", "duration"):
+        assert system.recognize(sound, 16_000, detect=False, scoring=scoring).words == found.words
+    with pytest.raises(ValueError, match="another's network does not tell them"):
+        system.recognize(sound, 16_000, detect=False, scoring="adaptive")
+    sides = torch.tensor(np.stack([sound[::-1], sound]), dtype=torch.float32)[None]
+    assert torch.equal(system(sides, channel=2)[0], system(sides[:, 1])[0])

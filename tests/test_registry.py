@@ -1,4 +1,9 @@
-"""Methods from outside the package."""
+"""The registry, and methods from outside the package."""
+
+import ast
+import re
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +13,7 @@ import torch
 import union_torch
 from tests.helpers import QUICK, run_python
 from union_torch import Config, nn, register, registry
-from union_torch.cli.parser import make_parser
+from union_torch.cli import main
 from union_torch.evaluation import evaluate, inspect, summarize
 from union_torch.systems import Compensator, Scorer, SignalStage
 from union_torch.training import train
@@ -128,14 +133,24 @@ def test_a_part_that_gives_the_wrong_shape_is_named(recognizer, rows):
         recognizer.recognize(rows[0], scoring="raw")
 
 
-def test_the_help_names_every_method_and_needs_no_torch(capsys, monkeypatch):
+@pytest.mark.parametrize("command", [["recognize", "--help"], ["methods"]])
+def test_lists_give_the_recommended_methods_and_ones_own_and_a_flag_brings_the_rest(command, capsys, monkeypatch):
     register("compensator", "nothing")(Compensator)
     monkeypatch.setenv("COLUMNS", "999")
-    with pytest.raises(SystemExit):
-        make_parser().parse_args(["recognize", "--help"])
-    assert {*registry.scorers, *registry.compensators} <= set(
-        capsys.readouterr().out.replace(";", ",").replace(",", " ").split()
-    )
+
+    def listed(*arguments):
+        with suppress(SystemExit):
+            main(arguments)
+        return set(re.split(r"[\s,;]", capsys.readouterr().out))
+
+    short = listed(*command)
+    assert {"adaptive", "pmc-mask", "nothing", "--all-methods"} <= short
+    assert not {"bpc-uniform", "full-combination", "jud"} & short
+    for arguments in ([*command, "--all-methods"], ["--all-methods", *command]):
+        assert {*registry.scorers, *registry.compensators} <= listed(*arguments)
+
+
+def test_the_lists_need_no_torch():
     code = "import sys; from union_torch.cli import main; main(['methods']); print('torch' in sys.modules)"
     assert run_python(code).endswith("False\n")
 
@@ -143,3 +158,26 @@ def test_the_help_names_every_method_and_needs_no_torch(capsys, monkeypatch):
 def test_every_name_leads_to_something():
     for methods in registry.ALL:
         assert all(callable(methods[name].factory) and methods[name].help for name in methods)
+
+
+def test_every_role_and_every_relative_is_a_method():
+    names = {name for methods in registry.ALL for name in methods}
+    specs = [value for name, value in vars(registry.roles).items() if name.isupper()]
+    for entry in (entry for methods in registry.ALL for entry in methods.entries(everything=True)):
+        specs += [entry.tuned_as, entry.tried_as or (), entry.without_speech or ()]
+    specs = [spec for value in specs for spec in ([value] if isinstance(value, str) else value)]
+    assert {name.partition(":")[0] for spec in specs for name in re.split("[+,]", spec)} <= names
+
+
+def test_no_other_code_knows_a_method_by_name():
+    # These are also the names of needs, of other settings' values, and of stages of training.
+    other_meanings = {"none", "union", "log-mel", "phone-network", "map", "separate", "network", "environment"}
+    names = {name for methods in registry.ALL for name in methods} - other_meanings
+    package, found = Path(union_torch.__file__).parent, []
+    for path in (
+        path for part in ("systems", "training", "evaluation", "cli") for path in (package / part).rglob("*.py")
+    ):
+        if path.name not in ("migrations.py", "health.py"):  # The second names operators.
+            texts = [node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)]
+            found += [(path.name, text) for text in texts if names.intersection(re.split("[+,:]", str(text)))]
+    assert found == []

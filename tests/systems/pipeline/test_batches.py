@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from union_torch import registry
-from union_torch.systems import Pipeline
+from union_torch.systems.pipeline.frame_engine import FrameEngine
 
 
 @pytest.fixture
@@ -17,14 +17,14 @@ def devices(monkeypatch):
     pytest.importorskip("triton")
     interpreted = import_module("triton.runtime.interpreter").InterpretedFunction
     monkeypatch.setattr(interpreted, "__getitem__", lambda *_: lambda *_, **__: None)  # Meta tensors have no values.
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
+    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[3] / "benchmarks"), *sys.path])
     return import_module("devices")
 
 
 @pytest.fixture
 def batch_sizes(monkeypatch):
     """Those that were tried. More than three recordings run out of memory."""
-    sizes, observe = [], Pipeline.observe
+    sizes, observe = [], FrameEngine.observe
 
     def limited(self, waveforms, *arguments):
         sizes.append(len(waveforms))
@@ -32,7 +32,7 @@ def batch_sizes(monkeypatch):
             raise torch.OutOfMemoryError
         return observe(self, waveforms, *arguments)
 
-    monkeypatch.setattr(Pipeline, "observe", limited)
+    monkeypatch.setattr(FrameEngine, "observe", limited)
     return sizes
 
 

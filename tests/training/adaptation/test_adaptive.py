@@ -11,7 +11,8 @@ from union_torch.data import DataError
 from union_torch.evaluation import evaluate, summarize
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import check_recordings
-from union_torch.training import adapt, cmllr, learn, train
+from union_torch.training import adapt, learn, train
+from union_torch.training.adaptation import cmllr
 from union_torch.training.adaptation.means import accumulate
 from union_torch.training.adaptation.noise_adaptive import NoisyStatistics
 from union_torch.training.corpus import Corpus

@@ -1,0 +1,122 @@
+"""The engine: the half of a system that turns windows of sound into findings."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from union_torch.config import Config
+from union_torch.registry import roles
+from union_torch.systems.pipeline.options import SOUND_OPTIONS, Options
+from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.windows import Window
+
+Result = TypeVar("Result")
+_BATCH_SECONDS = 60
+
+
+class WindowBatch(NamedTuple):
+    """What an engine is given: windows of like length, from one recording or several.
+
+    Attributes:
+        waveforms: ``(windows, microphones, samples)``, padded with zeros, at the engine's rate and on its device.
+            There is one microphone, unless ``channel="union"`` was asked for.
+        lengths: The samples in each, ``(windows,)``.
+        windows: Where each lies in its recording's speech.
+        segments: For each, where that speech lies in the recording.
+        added_noise: The noise that an evaluation added, ``(windows, samples)``.
+    """
+
+    waveforms: Tensor
+    lengths: Tensor
+    windows: list[Window]
+    segments: list[Segments]
+    added_noise: Tensor | None = None
+
+
+class Found(NamedTuple):
+    """A window, and the engine's finding for it."""
+
+    window: Window
+    finding: Any
+
+
+class Budget(NamedTuple):
+    """The samples that a batch may hold, and as how many more each window counts."""
+
+    samples: float
+    overhead: int = 0
+
+
+class Engine(Generic[Result]):
+    """Turns windows of sound into findings. The pipeline does all that comes before, for any engine alike.
+
+    A subclass sets ``sample_rate`` and writes :meth:`find`. It needs no front end and no frames. If it is also a
+    ``torch.nn.Module``, it moves with its system. For words, extend :class:`WordEngine`.
+
+    Attributes:
+        sample_rate: The rate at which it is given sound, in Hz.
+        shortest: The fewest samples that it can take.
+        settings: A config, of which the sections ``signal`` and ``detection`` are read.
+        takes: The fields of :class:`Options` that it reads in :meth:`with_options`. Those that concern only the sound
+            need not be named.
+    """
+
+    sample_rate: int
+    shortest: int = 1
+    settings: Config = Config()
+    takes: ClassVar[Sequence[str]] = ()
+
+    def windows(self, samples: int) -> list[Window]:
+        """How to cut this much speech: by default, not at all. It may raise a ``ValueError`` if that is too long."""
+        return [Window(0, samples, 0, samples)]
+
+    def find(self, batch: WindowBatch) -> Sequence[Any]:
+        """One finding for each window, as Python values. It runs in inference mode."""
+        raise NotImplementedError(f"the engine {type(self).__name__} must have a find method")
+
+    def join(self, found: Sequence[Found], segments: Segments) -> Result:
+        """A recording's result, from its windows in order: by default, the list of their findings.
+
+        There are no windows if it holds no speech. ``segments.restore`` gives a sample's place in the recording.
+        """
+        findings: Any = [finding for _, finding in found]
+        return findings
+
+    def with_options(self, options: Options) -> Self:
+        """The engine for one pipeline. An option that it does not take is refused, so that none is passed over."""
+        for field in fields(options):
+            value = getattr(options, field.name)
+            is_default = isinstance(value, str | int | float | None) and value == field.default
+            if not is_default and field.name not in (*SOUND_OPTIONS, *self.takes):
+                raise ValueError(f"the engine {type(self).__name__} takes no {field.name}; leave it out")
+        return self
+
+    def prepare(self) -> None:
+        pass
+
+    def budget(self, device: torch.device, microphones: int) -> Budget:
+        return Budget(_BATCH_SECONDS * self.sample_rate / microphones)
+
+    # The rest is for an engine that scores frames, and can then decide on the same scores in several ways.
+
+    @property
+    def method(self) -> tuple[str, str]:
+        return roles.NONE, roles.NONE
+
+    @property
+    def decision(self) -> Any:
+        return self
+
+    def find_each(self, batch: WindowBatch, decisions: Sequence[Any]) -> list[Sequence[Any]]:
+        distinct = {id(engine): engine for engine in decisions}
+        found = {key: engine.find(batch) for key, engine in distinct.items()}
+        return [found[id(engine)] for engine in decisions]
+
+    def trace(self, batch: WindowBatch, steps: list[Any]) -> Sequence[Any]:
+        return self.find(batch)
+
+    def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        raise ValueError(f"the engine {type(self).__name__} has no frame scores, so it has no forward")

@@ -1,0 +1,138 @@
+"""The engine of any model that gives scores for frames: evidence, then a scorer, then a decision."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from union_torch import registry
+from union_torch._torch_state import standard_torch
+from union_torch.registry import roles
+from union_torch.systems.methods.compensators import Compensator
+from union_torch.systems.methods.microphones import unite_microphones
+from union_torch.systems.methods.observation import Observation
+from union_torch.systems.methods.parsing import parse_scorer
+from union_torch.systems.methods.scorers import FrameScores, Scorer
+from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.pipeline.decision import Decision
+from union_torch.systems.pipeline.engine import Budget, Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.options import Options
+from union_torch.systems.pipeline.silence import favour_silence
+from union_torch.systems.pipeline.trace import BatchTrace
+from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.windows import Window
+
+MakeDecision = Callable[[Scorer, bool, Options], Decision[Result]]
+
+# Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
+_BATCH_SCORES = {"cpu": 1 << 18}
+_LARGE_BATCH_SCORES = 1 << 23
+_VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's batch takes up to about 3 GiB.
+
+
+class _Scored(NamedTuple):
+    """The scores to decide on, and the first microphone before and after its compensation."""
+
+    proposals: list[FrameScores]
+    observation: Observation
+    compensated: Observation
+
+
+class ScoringEngine(Engine[Result]):
+    """A subclass says how waveforms become evidence, in :meth:`observe`.
+
+    Args:
+        info: About the model.
+        classes: How many scores it gives for a frame.
+        provided: Which of the things that a method may need it has.
+        options: They name the scorer and the compensation.
+        make_decision: Is given the scorer, whether there is a compensation, and the options.
+    """
+
+    def __init__(
+        self, info: ModelInfo, classes: int, provided: set[str], options: Options, make_decision: MakeDecision[Result]
+    ) -> None:
+        self.info, self.classes, self.options, self.make_decision = info, classes, options, make_decision
+        self.sample_rate, self.shortest = info.front_end.sample_rate, info.front_end.frame_length
+        defaults = info.config.scoring
+        spec = defaults.default if options.scoring is None else options.scoring
+        self.scorer = parse_scorer(spec, options.order, info, provided)
+        usual = defaults.compensation if options.scoring is None else roles.NONE
+        self.compensation = (usual if options.compensation is None else options.compensation).strip()
+        entry = registry.compensators[self.compensation]
+        entry.check(provided | ({"union"} if self.scorer.frame_scorer.drops_streams else set()), self.scorer)
+        self.compensator: Compensator = entry.build(info)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A compiled grammar cannot be pickled, so the decision is made again."""
+        return {name: value for name, value in self.__dict__.items() if name != "decision"}
+
+    def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
+        """One microphone's ``(batch, samples)`` on their way through the model."""
+        raise NotImplementedError
+
+    @property
+    def values_a_window(self) -> int:
+        """The floats that each window needs whatever its length, such as for a compensated model of its own."""
+        return 0
+
+    @property
+    def method(self) -> tuple[str, str]:
+        return str(self.scorer), self.compensation
+
+    @cached_property
+    def decision(self) -> Decision[Result]:
+        """It is made when first needed, as frame scores need no grammar."""
+        with standard_torch(grad=False):
+            return self.make_decision(self.scorer, self.compensation != roles.NONE, self.options)
+
+    def prepare(self) -> None:
+        _ = self.decision
+
+    def windows(self, samples: int) -> list[Window]:
+        return self.decision.windows(samples)
+
+    def find(self, batch: WindowBatch) -> Sequence[Any]:
+        proposals, _, compensated = self._propose(batch)
+        return self.decision.decide(proposals, compensated.lengths).findings
+
+    def join(self, found: Sequence[Found], segments: Segments) -> Result:
+        return self.decision.join(found, segments)
+
+    def find_each(self, batch: WindowBatch, decisions: Sequence[Decision[Result]]) -> list[Sequence[Any]]:
+        proposals, _, compensated = self._propose(batch)
+        return [decision.decide(proposals, compensated.lengths).findings for decision in decisions]
+
+    def trace(self, batch: WindowBatch, steps: list[BatchTrace]) -> Sequence[Any]:
+        proposals, observation, compensated = self._propose(batch)
+        findings, scores, classes, orders = self.decision.decide(proposals, compensated.lengths)
+        steps.append(BatchTrace(batch.windows, observation, compensated, scores, classes, orders))
+        return findings
+
+    def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        observations = [self.compensator(self.observe(microphone, lengths)) for microphone in waveforms.unbind(1)]
+        frames = observations[0].lengths
+        return self._unite([self.scorer.frames(one) for one in observations], frames).scores, frames
+
+    def budget(self, device: torch.device, microphones: int) -> Budget:
+        classes, hop = max(self.classes, self.decision.states // 4, 64), self.info.front_end.hop_length
+        frames = _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // classes
+        return Budget(frames * hop // microphones, self.values_a_window // (_VALUES_A_SCORE * classes) * hop)
+
+    def _propose(self, batch: WindowBatch) -> _Scored:
+        observations = [self.observe(one, batch.lengths, batch.added_noise) for one in batch.waveforms.unbind(1)]
+        compensated, by_microphone = list(map(self.compensator, observations)), []
+        for observation in compensated:
+            _ = observation.evidence  # The model runs here, and not deep inside whichever scorer first asks.
+            by_microphone.append(self.scorer.propose(observation))
+        proposals = [self._unite(each, compensated[0].lengths) for each in zip(*by_microphone, strict=True)]
+        if (classes := proposals[0].scores.shape[-1]) != self.classes:
+            raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.classes}")
+        if self.info.silence_states and batch.segments[0].speech is not None:
+            proposals = [favour_silence(frames, batch, self.info) for frames in proposals]
+        return _Scored(proposals, observations[0], compensated[0])
+
+    def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> FrameScores:
+        return unite_microphones(each, lengths, self.sample_rate / self.info.front_end.hop_length)

@@ -1,0 +1,79 @@
+"""From what a caller allows to be said, to the search that finds it."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from union_torch import decoding
+from union_torch._torch_state import standard_torch
+from union_torch.data.dictionary import Dictionary
+from union_torch.data.text import Normalizer
+from union_torch.decoding import CompiledGrammar, Grammar
+from union_torch.decoding.graphs import AnyLexicon
+from union_torch.graph import Graph
+from union_torch.systems.methods.scorers import Scorer
+from union_torch.systems.pipeline.options import Options
+from union_torch.systems.words.search import WordDecision, WordSearch
+from union_torch.systems.words.transcriber import Transcriber
+
+_EXACT_STATES = 2000  # A smaller graph costs little beside the model, and is searched with no beam.
+
+
+class GrammarRecognizer(Transcriber):
+    """A recogniser whose lexicon spells words in the classes that it scores, so that it can search any grammar."""
+
+    lexicon: AnyLexicon
+    insertion_penalties: dict[str, float]
+
+    @staticmethod
+    def labels_in(truth: str) -> list[str]:
+        return truth.split()
+
+    def truth_graph(self, truth: str) -> Graph:
+        return decoding.transcript(self.lexicon, truth.split())
+
+    def min_frames(self, truth: str) -> int:
+        return sum(min(map(len, self.lexicon.chains(word))) for word in truth.split()) or len(self.lexicon.silence) or 1
+
+    def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
+        reject = options.least_confidence(self.config)
+        grammar = options.grammar if options.words is None else Grammar.from_phrases(options.words)
+        if grammar is None:
+            return self._without_grammar(scorer, compensated, options).rejecting(reject)
+        grammar = grammar if isinstance(grammar, Grammar) else Grammar.load(grammar)
+        compiled = self._compiled(grammar, self._dictionary(options), self.config.text.normalize)
+        return replace(self._search(scorer, compensated, options, compiled), grammar=compiled, reject=reject)
+
+    def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
+        raise NotImplementedError
+
+    def _search(self, scorer: Scorer, compensated: bool, options: Options, compiled: CompiledGrammar) -> WordSearch:
+        graph, beam = self._to_search(compiled.graph), options.beam
+        if beam is None and graph.num_states > _EXACT_STATES:
+            beam = self.config.search.beam
+        penalties = dict(self.insertion_penalties)
+        return WordSearch(scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam or math.inf)
+
+    def _to_search(self, graph: Graph) -> Graph:
+        return graph.to(self.device)
+
+    def _dictionary(self, options: Options) -> Dictionary | None:
+        if options.dictionary is not None:
+            raise ValueError("a dictionary is for a model of phones, such as english")
+        return None
+
+    def _lexicon_with(self, dictionary: Dictionary | None) -> AnyLexicon:
+        return self.lexicon
+
+    def _compiled(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
+        """It is kept apart from the pipelines, as those of other scorers or devices can share it."""
+        key = grammar, dictionary, self.lexicon, tuple(self.labels), normalize, self.config.search.grammar_weight
+        return self._kept.get(key, partial(self._compile, grammar, dictionary, normalize))
+
+    @standard_torch(grad=False)
+    def _compile(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
+        as_labels, weight = Normalizer(self.labels, normalize).as_labels, self.config.search.grammar_weight
+        return CompiledGrammar(grammar, self._lexicon_with(dictionary), as_labels, weight)
+
+    def _made_from(self) -> list[object]:
+        return [*super()._made_from(), self.lexicon, *self.insertion_penalties.items()]
