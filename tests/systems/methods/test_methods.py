@@ -173,12 +173,12 @@ def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, row
     siren = 0.1 * np.sign(np.sin(np.cumsum(0.6 + 0.3 * np.sin(np.linspace(0, 20, 24_000)))))
     recordings = [np.r_[rng.normal(siren, 5e-4), row.read(8000)] for row in rows]
 
-    recognizer.insertion_penalties = {"adaptive": 10}
-
-    def words_in_the_pause():
-        results = recognizer.recognize_batch(recordings, 8000, compensation="pmc", detect=False)
+    def words_in_the_pause(**options):
+        results = recognizer.recognize_batch(recordings, 8000, **options)
         return sum(word.end < 3 for result in results for word in result.words)
 
-    with_filler = words_in_the_pause()
+    filler_alone = {"compensation": "pmc", "detect": False}
+    assert words_in_the_pause() <= 2
+    assert words_in_the_pause(**filler_alone) <= 2
     recognizer.config = recognizer.config.replace({"constants.filler_share": 0})
-    assert words_in_the_pause() >= 2 * with_filler + 10
+    assert words_in_the_pause(**filler_alone) >= 10

@@ -68,10 +68,10 @@ def test_new_voices_and_words_clean_and_under_ring_tones(english, real_data):
         Noise.parse(str(real_data / "noise/band"), 16_000),
     )
     truths, clean = zip(
-        *((f.name, read_audio(path, 16_000)[0]) for f in folders for path in sorted(f.iterdir())[::150]), strict=True
+        *((f.name, read_audio(path, 16_000)[0]) for f in folders for path in sorted(f.iterdir())[::50]), strict=True
     )
     noisy = [sound + noise.draw(sound, 0, turn, np.random.default_rng(turn)) for turn, sound in enumerate(clean)]
-    for sounds, bound in ((clean, 0.87), (noisy, 0.75)):
+    for sounds, bound in ((clean, 0.94), (noisy, 0.91)):  # 95.3% and 92.3% are published, of more clips.
         results = english.recognize_batch(sounds, 16_000, words=[folder.name for folder in folders])
         assert np.mean([result.text == truth for result, truth in zip(results, truths, strict=True)]) > bound
 

@@ -1,13 +1,18 @@
 from dataclasses import replace
+from unittest import mock
 
+import jiwer
 import numpy as np
 import pytest
 import torch
 
-from tests.helpers import speak
-from union_torch import Config
+from tests.helpers import QUICK, speak
+from union_torch import Config, load
 from union_torch.data import read_manifest
+from union_torch.data.recipes import DIGITS
+from union_torch.decoding import Grammar
 from union_torch.training import adapt, enroll, train
+from union_torch.training.kinds import words
 
 
 @pytest.mark.parametrize("enrollment", ["separate", "map"])
@@ -49,3 +54,55 @@ def test_adapting_raises_the_likelihood_of_the_voices_other_recordings(recognize
     old, new = (system.recognize_batch(voice[8:], scoring="product") for system in (recognizer, adapted))
     assert all(after.score > earlier.score + 20 for earlier, after in zip(old, new, strict=True))
     assert torch.equal(recognizer.acoustic_model.means, before)
+
+
+def word_errors(system, rows, **options):
+    return jiwer.wer([row.text for row in rows], [result.text for result in system.recognize_batch(rows, **options)])
+
+
+@pytest.fixture(scope="module")
+def strangers(prepared):
+    """For each of two speakers: a model of the other five, strings to adapt on, and strings to test on."""
+    data, test = (read_manifest(prepared / f"fsdd/{split}.csv") for split in ("train", "test"))
+    config = Config.load("digits", QUICK)
+    with mock.patch.object(words, "choose_penalties", lambda *_: {}):
+        return [
+            (
+                train(config, [row for row in data if row.speaker != name][::3], data[:1]),
+                [row for row in data if row.speaker == name][:20],
+                [row for row in test if row.speaker == name],
+            )
+            for name in ("george", "jackson")
+        ]
+
+
+@pytest.mark.xdist_group("real")
+@pytest.mark.parametrize(
+    ("method", "supervised", "share"),
+    [
+        (None, True, 0.2),
+        ("map", True, 0.2),
+        ("mllr", True, 0.5),
+        ("mllr-classes", True, 0.2),
+        ("cmllr", True, 0.95),
+        ("mllr+map", False, 0.6),
+        ("cmllr+map", False, 0.6),
+    ],
+)
+def test_adapting_leaves_a_share_of_a_new_voices_errors(strangers, method, supervised, share):
+    before = after = 0
+    for system, own, test in strangers:
+        adapted = adapt(system, [row if supervised else replace(row, text=None) for row in own], method=method)
+        before, after = before + word_errors(system, test), after + word_errors(adapted, test)
+    assert after < share * before
+
+
+@pytest.mark.xdist_group("real")
+def test_fine_tuning_halves_the_errors_of_english_on_an_accent(prepared):
+    own, test = (
+        [row for row in read_manifest(prepared / f"fsdd/{split}.csv") if row.speaker == "nicolas"]
+        for split in ("train", "test")
+    )
+    english, digits = load("english"), Grammar.loop(DIGITS)
+    before, after = (word_errors(system, test, grammar=digits) for system in (english, adapt(english, own[:12])))
+    assert after < before / 2

@@ -7,7 +7,7 @@ import torch
 import union_torch
 from tests.helpers import QUICK, assert_close
 from union_torch import Config, nn
-from union_torch.data import DataError
+from union_torch.data import DataError, read_manifest
 from union_torch.evaluation import evaluate, summarize
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import check_recordings
@@ -89,6 +89,15 @@ def test_each_adaptive_training_raises_the_likelihood_that_it_is_for(few, rows):
     assert noisy.config.scoring.compensation == "vts"
 
 
+@pytest.mark.xdist_group("real")
+def test_noise_adaptive_training_makes_fewer_errors_in_noise(prepared):
+    data, test = (read_manifest(prepared / f"fsdd/{split}.csv")[::3] for split in ("train", "test"))
+    plain = train(Config.load("digits", QUICK), data, data[:1])
+    adaptive = train(Config.load("digits", QUICK | {"adaptive.noise_rounds": 2}), data, data[:1], noises=["white"])
+    setting = {"compensation": "vts", "noises": ["white"], "snrs_db": [5], "repeats": 2}
+    assert errors(adaptive, test, **setting) < 0.75 * errors(plain, test, **setting)
+
+
 @pytest.mark.parametrize(
     ("preset", "changes", "message"),
     [
@@ -104,16 +113,16 @@ def test_a_request_that_makes_no_sense_is_refused(few, preset, changes, message)
         train(Config.load(preset, changes), [replace(row, speaker=None) for row in few])
 
 
-def test_training_in_a_room_helps_in_another(few, rows):
-    dry, wet = (train(Config.load("digits", QUICK), few, rows[:1], rooms=rooms) for rooms in ([], ["0.8-1.5"]))
-    assert errors(wet, rows, rooms=[1.2], repeats=3) < 0.9 * errors(dry, rows, rooms=[1.2], repeats=3)
+@pytest.mark.xdist_group("real")
+def test_training_in_a_room_helps_in_another(prepared):
+    data, test = (read_manifest(prepared / f"fsdd/{split}.csv")[::3] for split in ("train", "test"))
+    dry, wet = (train(Config.load("digits", QUICK), data, data[:1], rooms=rooms) for rooms in ([], ["0.4-0.9"]))
+    assert errors(wet, test, rooms=[0.7]) < 0.7 * errors(dry, test, rooms=[0.7])
 
 
-@pytest.mark.parametrize(("name", "estimate"), [("splice", "track"), ("sparse", "oracle")])
-def test_a_learnt_table_is_stored_and_helps(recognizer, few, rows, name, estimate, tmp_path):
+@pytest.mark.parametrize("name", ["splice", "sparse"])
+def test_a_learnt_table_is_stored_and_helps(recognizer, few, rows, name, tmp_path):
     learn(recognizer, name, few, noises=["white"]).save(tmp_path / "model")
     setting = {"scoring": "product", "noises": ["white"], "snrs_db": [10]}
-    helped = errors(
-        union_torch.load(tmp_path / "model"), rows[:6], compensation=name, noise_estimate=estimate, **setting
-    )
+    helped = errors(union_torch.load(tmp_path / "model"), rows[:6], compensation=name, **setting)
     assert helped < 0.7 * errors(recognizer, rows[:6], **setting)
