@@ -25,7 +25,7 @@ def _entropies(scores: torch.Tensor) -> torch.Tensor:
 
 
 def _envelope_variance(channels: np.ndarray) -> int:
-    """Wolf and Nadeu's choice of channel, the measure of the CHiME-7 baseline: echo and noise flatten envelopes."""
+    """The choice of a channel by envelope variance: echo and noise flatten envelopes."""
     log_mel = (torchaudio.transforms.MelSpectrogram(RATE, n_mels=40)(torch.tensor(channels)) + 1e-6).log()
     variances = ((log_mel - log_mel.mean(-1, keepdim=True)) / 3).exp().var(-1)
     return int((variances / variances.amax(0)).sum(-1).argmax())

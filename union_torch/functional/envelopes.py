@@ -45,7 +45,7 @@ def warp(angles: Tensor, factor: float) -> Tensor:
 
 
 def rasta_filter(values: Tensor, lengths: Tensor, pole: float) -> Tensor:
-    """Keep the changes of ``(batch, frames, channels)`` at the rates of speech (Hermansky and Morgan 1994).
+    """Keep the changes of ``(batch, frames, channels)`` at the rates of speech, by the RASTA filter.
 
     It is the slope over five frames, summed with a memory of ``pole``. Before its start, a channel is taken as steady.
     """
@@ -66,7 +66,7 @@ def gammatone_filters(channels: int, hz: Tensor, low_hz: float, high_hz: float) 
 
 
 def power_normalize(power: Tensor, lengths: Tensor, frame_seconds: float, neighbours: Tensor) -> Tensor:
-    """Take the slowly changing floor and the echoes out of ``(batch, frames, channels)`` (Kim and Stern 2016).
+    """Take the slowly changing floor and the echoes out of ``(batch, frames, channels)``, as PNCC does.
 
     ``neighbours (channels, channels)`` averages the gains. The floor starts at a low quantile of each channel, so that
     a short recording need not begin with a pause.

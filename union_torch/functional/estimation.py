@@ -73,7 +73,7 @@ def _posteriors(rows: Tensor, mixture: Mixture) -> Iterator[tuple[Tensor, Tensor
 
 
 def _spread_centres(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Each is a row, drawn by its squared distance from the centres so far (Arthur and Vassilvitskii 2007)."""
+    """Each is a row, drawn by its squared distance from the centres so far, as in k-means++."""
     draws = torch.rand(count, 1, generator=generator, device="cpu").to(rows)
     distances, centres = torch.ones_like(rows[:, 0]), []
     for number, draw in enumerate(draws):

@@ -13,7 +13,7 @@ def nmf(values: Tensor, bases: Tensor, activations: Tensor, iterations: int, fix
         values: Magnitudes, ``(..., bins, frames)``. A frame of zeros gets no activation, so padding changes nothing.
         bases: The start, ``(..., bins, components)``.
         activations: The start, ``(..., components, frames)``.
-        iterations: Of Lee and Seung's multiplicative updates.
+        iterations: Of the multiplicative updates.
         fixed: How many of the bases, from the first, stay as they are.
     """
     bases = bases.expand(*values.shape[:-1], -1)

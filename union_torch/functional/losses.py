@@ -74,7 +74,7 @@ def mpe_loss(
 ) -> Tensor:
     """Minimum phone or word error: the frames that are in a wrong unit, on average over the paths of a grammar.
 
-    Errors are counted by frame (Zheng and Stolcke 2005), so the average is exact and needs no lattice.
+    Errors are counted by frame, so the average is exact and needs no lattice.
 
     Args:
         scores: ``(batch, frames, classes)``.

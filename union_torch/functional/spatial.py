@@ -28,7 +28,7 @@ def wpe(
     floor: float = 1e-10,
     loading: float = 1e-7,
 ) -> Tensor:
-    """Take out late reverberation by weighted prediction error (Nakatani and others 2010).
+    """Take out late reverberation by weighted prediction error (WPE).
 
     Args:
         spectra: ``(..., microphones, bins, frames)``, complex.
@@ -107,7 +107,7 @@ def mvdr(spectra: Tensor, speech: Tensor, noise: Tensor, reference: Tensor, load
 def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: int = 3) -> Tensor:
     """Sharpen a mask ``(..., bins, frames)`` by where each cell's sound comes from.
 
-    The directions of speech and of noise are each a complex angular Gaussian (Ito, Araki and Nakatani 2016), and the
+    The directions of speech and of noise are each a complex angular Gaussian, and the
     mask is their prior.
     """
     microphones, present = spectra.shape[-3], present[..., None, :]
@@ -123,7 +123,7 @@ def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: in
 
 
 def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30) -> Tensor:
-    """Separate as many sources as there are microphones, by independent vector analysis (Ono 2011).
+    """Separate as many sources as there are microphones, by independent vector analysis (AuxIVA).
 
     This is ICA in each bin, with the bins of a source tied by its loudness, so that they come out in one order.
 

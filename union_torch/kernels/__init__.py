@@ -1,5 +1,5 @@
 """The hot operators. Internal: call them through :mod:`union_torch.functional`.
 
-``union``, ``gmm`` and ``hmm`` register the operators with torch. Each of the packages ``reference``, ``cpu`` and
-``triton`` implements them in modules of the same three names.
+Each operator is registered with torch in a module here. The package ``reference`` defines it in plain torch, and
+``cpu`` and ``triton`` hold its kernels. ``backends`` chooses among them.
 """

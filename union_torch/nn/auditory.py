@@ -77,7 +77,7 @@ class BandCepstra(FeatureExtractor):
 
 
 class PNCC(BandCepstra):
-    """Power-normalised cepstral coefficients (Kim and Stern 2016). Their gains are smoothed within a band only."""
+    """Power-normalised cepstral coefficients (PNCC). Their gains are smoothed within a band only."""
 
     gammatones: Tensor
     neighbours: Tensor
@@ -136,7 +136,7 @@ class WarpedMVDR(BandCepstra):
 
 
 class RastaPLP(BandCepstra):
-    """Perceptual linear prediction after the RASTA filter (Hermansky and Morgan 1994), on the mel channels.
+    """Perceptual linear prediction after the RASTA filter, on the mel channels.
 
     Each band has an all-pole envelope of its own, whose order is that of its last coefficient.
     """

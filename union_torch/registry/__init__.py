@@ -81,7 +81,7 @@ front_ends.add(_BEST, "subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
 front_ends.add(_SPECIAL, "fullband-mfcc", "FullbandMFCC", "One cepstrum")
 front_ends.add(_PAPER, "frequency-filtered", "FrequencyFiltered", "Differences of neighbouring log mel channels")
 front_ends.add(_PAPER, "subband-mfcc-and-filtered", "SubbandMFCCAndFiltered",
-               "The cepstra of bands, and those differences")
+               "subband-mfcc and frequency-filtered together")
 front_ends.add(_BEST, "log-mel", "LogMel", "The log mel channels")
 front_ends.add(_SPECIAL, "pncc", "PNCC", "Power-normalised cepstral coefficients, for each band")
 front_ends.add(_PAPER, "warped-mvdr", "WarpedMVDR", "Cepstra of a warped MVDR envelope, for each band")
@@ -106,7 +106,8 @@ scorers.add(_PAPER, "duration", "systems.methods.path_scorers:DurationScorer",
             "Takes the one order whose state durations are most natural", ["words"])
 scorers.add(_BEST, "segment", "systems.methods.path_scorers:SegmentScorer",
             "For bursts: drops up to a share of the time, as in segment:0.2 or segment+adaptive")
-scorers.add(_PAPER, "segment-fixed", "systems.methods.path_scorers:FixedSegmentScorer", "Always drops that whole share")
+scorers.add(_PAPER, "segment-fixed", "systems.methods.path_scorers:FixedSegmentScorer",
+            "As segment, but always drops the whole share")
 
 _TRAINED = "systems.methods.trained_compensators:"
 _LEVEL, _LOG_MEL = ["gaussians", "linear", "level"], ["gaussians", "log-mel"]
@@ -120,8 +121,8 @@ compensators.add(_PAPER, "pmc-differences", "PMC", "PMC with deltas as differenc
                  differences=True)
 compensators.add(_PAPER, "pmc-lognormal", "PMC", "PMC by matching log-normal moments", _LEVEL,
                  approximation="log-normal")
-compensators.add(_PAPER, "pmc-lognormal-v", "PMC", "The same, with the variances", _LEVEL, approximation="log-normal",
-                 variances=True)
+compensators.add(_PAPER, "pmc-lognormal-v", "PMC", "Log-normal PMC that also predicts the variances", _LEVEL,
+                 approximation="log-normal", variances=True)
 compensators.add(_SPECIAL, "vts", "VTS", "Vector Taylor series (VTS): pmc-v after re-estimating the noise and gain",
                  _LEVEL)
 compensators.add(_SPECIAL, "jud", "VTS", "Joint uncertainty decoding: VTS for classes of Gaussians", _LEVEL, joint=True)
@@ -137,14 +138,15 @@ compensators.add(_PAPER, "subtraction", "Subtraction", "Subtracts the noise's po
 compensators.add(_BEST, "wiener", "Wiener", "Turns each mel channel down by a Wiener gain", ["linear"])
 compensators.add(_PAPER, "missing", "MissingData", "Leaves out the cells that the noise covers", _LOG_MEL,
                  bounded=False)
-compensators.add(_SPECIAL, "missing-bounded", "MissingData", "Takes the speech in those cells to be quieter", _LOG_MEL)
-compensators.add(_SPECIAL, "missing-soft", "MissingData", "The same, with a soft mask", _LOG_MEL, soft=True)
+compensators.add(_SPECIAL, "missing-bounded", "MissingData", "Takes the speech under the noise to be quieter than it",
+                 _LOG_MEL)
+compensators.add(_SPECIAL, "missing-soft", "MissingData", "missing-bounded with a soft mask", _LOG_MEL, soft=True)
 compensators.add(_PAPER, "max", "MaxModel", "The max model: each cell is the louder of the speech and the noise",
                  _LOG_MEL)
 compensators.add(_PAPER, "fragments", "systems.methods.fragment_decoding:FragmentDecoding",
                  "Fragment decoding: a search calls each patch of the spectrum speech or noise", _LOG_MEL)
-compensators.add(_PAPER, "imputation", "Imputation", "Restores those cells from the rest of their frame", _LEVEL)
-compensators.add(_PAPER, "uncertainty", "Imputation", "The same, widening the Gaussians by its error", _LEVEL,
+compensators.add(_PAPER, "imputation", "Imputation", "Restores covered cells from the rest of their frame", _LEVEL)
+compensators.add(_PAPER, "uncertainty", "Imputation", "Imputation that widens the Gaussians by its error", _LEVEL,
                  uncertain=True)
 compensators.add(_PAPER, "mask-weights", "MaskPrior", "Gives the union a soft mask as its prior", ["linear", "union"])
 compensators.add(_BEST, "pmc-mask", "MaskedPMC", "PMC, and a learned mask for the noise that is not steady", _LEVEL)
@@ -165,7 +167,7 @@ _GAUSSIANS = ["gaussians"]
 adaptations.add(_BEST, "map", "by_map", "Moves the means of the words that were said; suits minutes of speech",
                 _GAUSSIANS)
 adaptations.add(_BEST, "mllr", "by_mllr", "One affine map of all the means for each stream; suits seconds", _GAUSSIANS)
-adaptations.add(_SPECIAL, "mllr-classes", "by_mllr_classes", "That, and then a map for each class of like Gaussians",
+adaptations.add(_SPECIAL, "mllr-classes", "by_mllr_classes", "mllr, and then a map for each class of like Gaussians",
                 _GAUSSIANS)
 adaptations.add(_PAPER, "cmllr", "training.adaptation.cmllr:fit_transform", "An affine map of each stream's features",
                 _GAUSSIANS)

@@ -95,7 +95,7 @@ def check_detector(system: FrameSystem, recordings: Sequence[Recording]) -> None
 def choose_penalties(
     system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool, rooms: Sequence[Room] = ()
 ) -> dict[str, float]:
-    """For each scorer, find the penalty that gets the most strings right."""
+    """For each scorer that asks to be tuned, find the penalty that gets the most strings right."""
     (waveforms, truths), penalties = _trials(system, dev, seed, rooms), {}
     for key, pipeline in track(list(_pipelines(system).items()), "Choosing penalties", progress):
         search = pipeline.decision
@@ -139,7 +139,7 @@ def _best(correct: np.ndarray) -> float:
 def choose_thresholds(
     system: SpeakerIdentifier, dev: Sequence[Recording], seed: int, progress: bool
 ) -> dict[str, tuple[float, float]]:
-    """For each scorer, the thresholds of equal error. The best wrong speaker stands for the score of a stranger."""
+    """For each scorer that asks for them, the thresholds of equal error. The best wrong speaker plays a stranger."""
     (waveforms, truths), thresholds = _trials(system, dev, seed), {}
     for key, pipeline in track(list(_pipelines(system).items()), "Choosing thresholds", progress):
         rankings = _distributed.unshard(

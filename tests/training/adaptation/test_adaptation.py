@@ -65,7 +65,7 @@ def strangers(prepared):
     """For each of two speakers: a model of the other five, strings to adapt on, and strings to test on."""
     data, test = (read_manifest(prepared / f"fsdd/{split}.csv") for split in ("train", "test"))
     config = Config.load("digits", QUICK)
-    with mock.patch.object(words, "choose_penalties", lambda *_: {}):
+    with mock.patch.object(words, "choose_penalties", return_value={}):
         return [
             (
                 train(config, [row for row in data if row.speaker != name][::3], data[:1]),

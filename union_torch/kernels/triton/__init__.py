@@ -1,5 +1,5 @@
 """Triton kernels for GPUs.
 
-No kernel uses atomics, so every result is deterministic, and no launch reads a tensor on the host. The long axis of
-the work is always grid axis 0, and offsets are 64-bit.
+Every result is deterministic: no sum is atomic, and the beam search's atomic maximum does not depend on the order. No
+launch reads a tensor on the host. The long axis of the work is always grid axis 0, and offsets are 64-bit.
 """

@@ -24,8 +24,8 @@ class SpeakerIdentifier(FrameSystem[Identification]):
     Get one by training, or by enrolling people in ``load("speaker-background")``.
 
     Attributes:
-        thresholds: For each scorer, the score needed to accept a claim, and to answer with the best speaker rather
-            than "none of them". Each gave equal errors of both kinds on dev data.
+        thresholds: For each tuned scorer, the score needed to accept a claim, and to answer with the best speaker
+            rather than "none of them". Each gave equal errors of both kinds on dev data.
     """
 
     truth_column = "speaker"

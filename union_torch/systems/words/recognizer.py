@@ -38,7 +38,7 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         lexicon: The words and their states.
         log_transitions: Each state's log-probability of staying and of moving on, ``(classes, 2)``.
         durations: How often each state lasted 1, 2, ... frames in training, ``(classes, bins)``.
-        insertion_penalties: The cost of a word for each scorer, chosen on dev data.
+        insertion_penalties: The cost of a word for the scorers that were tuned on dev data. The rest borrow one.
     """
 
     log_transitions: Tensor

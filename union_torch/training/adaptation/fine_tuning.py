@@ -1,4 +1,4 @@
-"""Fitting a phone network to a voice, while keeping it near what it was (Yu and others 2013)."""
+"""Fitting a phone network to a voice, while keeping it near what it was."""
 
 import copy
 from itertools import count, islice
