@@ -29,9 +29,7 @@ def stack_streams(streams: Tensor | Sequence[Tensor], dim: int = -1, class_dim: 
             raise ValueError(f"a list of streams must hold one or more tensors of one shape, not {shapes}")
         class_dim = None if class_dim is None else _axis("class_dim", class_dim, streams[0])
         streams, dim = torch.stack(streams, -1), -1
-    if not isinstance(streams, Tensor) or streams.dim() < 2:
-        found = tuple(streams.shape) if isinstance(streams, Tensor) else type(streams).__name__
-        raise ValueError(f"scores must be a tensor (..., classes, streams), not {found}")
+    streams = checked_scores(streams)
     dim, last = _axis("dim", dim, streams), streams.dim() - 1
     if class_dim is None:
         return Stacked(streams if dim == last else streams.movedim(dim, last), -1)
@@ -42,6 +40,18 @@ def stack_streams(streams: Tensor | Sequence[Tensor], dim: int = -1, class_dim: 
         )
     place = class_dim - 1 if dim < class_dim else class_dim
     return Stacked(streams.movedim((class_dim, dim), (last - 1, last)), place)
+
+
+def checked_scores(scores: object) -> Tensor:
+    if not isinstance(scores, Tensor) or scores.dim() < 2:
+        found = tuple(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
+        raise ValueError(f"scores must be a tensor (..., classes, streams), not {found}")
+    return scores
+
+
+def check_state(state: Sequence[Tensor] | None, causal: bool) -> None:
+    if state and not causal:
+        raise ValueError("only a layer that was made with causal=True carries a state")
 
 
 def place_classes(values: Tensor, class_dim: int) -> Tensor:

@@ -11,6 +11,7 @@ from union_torch.functional import UnionScores, log_union
 from union_torch.functional.union import class_average, fused_marginal
 from union_torch.kernels import backends
 from union_torch.kernels.marginal import MAX_STREAMS
+from union_torch.nn._streams import checked_scores
 
 
 class Evidence(ABC):
@@ -66,9 +67,7 @@ class StreamScores(Evidence):
     backend: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.scores, Tensor) or self.scores.dim() < 2:
-            found = tuple(self.scores.shape) if isinstance(self.scores, Tensor) else type(self.scores).__name__
-            raise ValueError(f"scores must be a tensor (..., classes, streams), not {found}")
+        checked_scores(self.scores)
 
     @property
     def num_streams(self) -> int:

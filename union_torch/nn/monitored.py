@@ -10,6 +10,7 @@ from union_torch.functional import UnionScores
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, without_autocast
 from union_torch.functional.monitoring import RunningMeans, agreement, check_window, clarity
+from union_torch.nn._streams import check_state
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.union_layer import Monitored, Streams, UnionLayer
 from union_torch.nn.unions import MarginalUnion
@@ -60,8 +61,7 @@ class MonitoredUnion(UnionLayer):
 
         A causal layer can take a sequence in chunks of any size: hand it each chunk with the ``state`` of the last.
         """
-        if state and not self.causal:
-            raise ValueError("only a layer that was made with causal=True carries a state")
+        check_state(state, self.causal)
         evidence, mask, context, class_dim = self._arrange(scores, mask, context)
         united, trust, state = self._monitor(evidence, mask, context.get("lengths"), state or ())
         return Monitored(self._present(united, class_dim).scores, trust, state)

@@ -15,7 +15,7 @@ from union_torch.functional.gaussian import log_student, spread_streams, sum_str
 from union_torch.functional.monitoring import RunningMeans, check_window
 from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.nn._rows import Rows, sample_rows
-from union_torch.nn._streams import check_mask
+from union_torch.nn._streams import check_mask, check_state
 from union_torch.nn._whitening import StreamWhitening
 from union_torch.nn.mixtures import Mixtures, chunk_values
 from union_torch.nn.union_mean import Restored
@@ -229,8 +229,7 @@ class StreamRepair(nn.Module):
             raise ValueError(f"with a window, rows must be (..., frames, D), not {tuple(rows.shape)}")
         if mask is not None:
             check_mask(mask, rows.shape[:-1], len(self.streams))
-        if state and not self.causal:
-            raise ValueError("only a layer that was made with causal=True carries a state")
+        check_state(state, self.causal)
         if state and state[0].shape != (*rows.shape[:-2], 1, rows.shape[-1]):
             raise ValueError("the state is of another batch size, or of other streams")
         if can_inspect(self.log_weights) and not torch.jit.is_tracing() and self.log_weights[0].isnan():
