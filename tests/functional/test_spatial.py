@@ -2,6 +2,7 @@ import numpy as np
 import pyroomacoustics as pra
 import pytest
 import torch
+import torchaudio.functional as peer
 from nara_wpe.wpe import wpe as their_wpe
 
 import union_torch.functional as F
@@ -75,3 +76,13 @@ def test_auxiva_agrees_with_pyroomacoustics():
     mixture = (sound(6, 2, 2) @ (sound(6, 2, 400) * torch.rand(2, 400) ** 2)).transpose(0, 1)
     _, expected = pra.bss.auxiva(mixture.permute(2, 1, 0).numpy(), n_iter=10, proj_back=False, return_filters=True)
     close(F.auxiva(mixture, iterations=10), expected, 0.02)
+
+
+def test_mvdr_and_reverberate_are_those_of_torchaudio():
+    spectra, speech, noise = sound(2, 3, 5, 7), sound(2, 5, 3, 9), sound(2, 5, 3, 9)
+    speech, noise, reference = speech @ speech.mH, noise @ noise.mH, torch.eye(3).double()[1:]
+    weights = peer.mvdr_weights_souden(speech, noise, reference, diagonal_loading=False)
+    expected = peer.apply_beamforming(weights, spectra)
+    torch.testing.assert_close(F.mvdr(spectra, speech, noise, reference, 0), expected, atol=1e-4, rtol=0)
+    waveform, responses = torch.randn(50), torch.randn(4, 80)
+    assert_close(F.reverberate(waveform, responses), peer.fftconvolve(waveform[None], responses)[:, :50], 1e-4)

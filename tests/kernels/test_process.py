@@ -96,20 +96,20 @@ def test_without_triton_numba_or_torchaudio():
     code = """
 import sys, warnings
 sys.modules.update(triton=None, numba=None, torchaudio=None)
-import torch, union_torch, union_torch.functional as F
+import torch, union_torch.systems, union_torch.functional as F
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     print(F.log_union(torch.zeros(3), 1).exp().round().tolist())
     print(F.viterbi(torch.eye(2)[None], union_torch.Graph.from_dense(torch.zeros(2), torch.zeros(2, 2))).paths.tolist())
 print(*(warning.message for warning in caught))
-for attempt in (union_torch.nn.SubbandMFCC, lambda: F.log_union(torch.zeros(3), 1, backend="cpu")):
-    try: attempt()
-    except (ImportError, RuntimeError) as error: print(error)
+try: F.log_union(torch.zeros(3), 1, backend="cpu")
+except RuntimeError as error: print(error)
+union_torch.systems.MaskedMVDR(8000)(F.reverberate(torch.randn(1, 1, 4000), torch.randn(2, 9)))
+union_torch.nn.SubbandMFCC()
 """
-    union, path, warning, front_end, refusal = run_python(code).splitlines()
+    union, path, warning, refusal = run_python(code).splitlines()
     assert (union, path) == ("[1.0, 3.0]", "[[0, 1]]")
     assert warning == 'union_torch is using the slower backend="reference": numba is not installed'
-    assert "pip install --force-reinstall torch torchaudio" in front_end
     assert refusal.startswith('backend="cpu" cannot run: numba is not installed')
 
 

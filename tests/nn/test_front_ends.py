@@ -8,6 +8,7 @@ import torchaudio
 
 from tests.helpers import assert_close
 from union_torch.nn import FrequencyFiltered, FullbandMFCC, SubbandMFCC
+from union_torch.nn.extractor import mel_filters
 
 each_front_end = pytest.mark.parametrize("kind", [SubbandMFCC, FullbandMFCC, FrequencyFiltered])
 
@@ -26,6 +27,16 @@ def test_subband_mfcc_matches_torchaudio_and_scipy():
     features, length = SubbandMFCC(normalize_level=False)(waveform)
     assert length == 15
     assert_close(features, np.hstack([static, deltas]), 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_mel_filters_are_those_of_torchaudio_to_the_last_bit(seed):
+    """Cached features and checkpoints are named by a hash of them."""
+    rng = np.random.default_rng(seed)
+    rate, channels = int(rng.choice([8000, 11_025, 16_000, 44_100])), int(rng.integers(2, 65))
+    low, high = (0.0, rate / 2) if seed % 2 else (rng.uniform(0, 300), rng.uniform(0.3, 0.5) * rate)
+    expected = torchaudio.functional.melscale_fbanks(1025, low, high, channels, rate)
+    assert mel_filters(channels, 2048, rate, low, high).numpy().tobytes() == expected.numpy().tobytes()
 
 
 def test_frequency_filtering_takes_differences_of_neighbours():

@@ -11,11 +11,10 @@ _STEPS = 8  # Delays are found to this fraction of a sample.
 
 def reverberate(waveforms: Tensor, responses: Tensor) -> Tensor:
     """Convolve ``(..., samples)`` with impulse responses ``(..., taps)``, which broadcast, and keep the length."""
-    from torchaudio.functional import fftconvolve
-
-    dims = max(waveforms.dim(), responses.dim())
-    inputs = (part[(None,) * (dims - part.dim())] for part in (waveforms, responses[..., : waveforms.shape[-1]]))
-    return fftconvolve(*inputs)[..., : waveforms.shape[-1]]
+    samples = waveforms.shape[-1]
+    responses = responses[..., :samples]
+    size = samples + responses.shape[-1] - 1
+    return torch.fft.irfft(torch.fft.rfft(waveforms, size) * torch.fft.rfft(responses, size), size)[..., :samples]
 
 
 def wpe(
@@ -96,11 +95,11 @@ def mvdr(spectra: Tensor, speech: Tensor, noise: Tensor, reference: Tensor, load
         reference: 1 for the microphone whose speech is to be given, and 0 for the others, ``(..., microphones)``.
         loading: Added to the diagonal of the noise's covariance, as a share of its mean.
     """
-    from torchaudio.functional import mvdr_weights_souden
-
     scale = (speech + noise).diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + 1e-30
     noise = _loaded(noise / scale, loading, 1e-6)
-    weights = mvdr_weights_souden(speech / scale, noise, reference, False).conj().resolve_conj()
+    ratio = torch.linalg.solve(noise, speech / scale)
+    ratio = ratio / (ratio.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] + 1e-8)
+    weights = (ratio * reference[..., None, None, :]).sum(-1).conj().resolve_conj()
     return (weights[..., None, :] @ spectra.transpose(-3, -2).contiguous())[..., 0, :]
 
 

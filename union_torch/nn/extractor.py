@@ -1,7 +1,6 @@
 """The base of all front ends: frames, a log mel spectrum, and the level of a recording."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -157,16 +156,13 @@ class FeatureExtractor(nn.Module):
 
 
 def mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:
-    try:
-        from torchaudio.functional import melscale_fbanks
-    except (ImportError, OSError, RuntimeError) as error:  # The last is of a build for another CUDA.
-        raise ImportError(
-            f"the front ends need torchaudio, which failed to load ({error}); install the build that matches your "
-            "torch, from the same index: pip install --force-reinstall torch torchaudio"
-        ) from error
+    """Triangles ``(bins, channels)`` that are evenly spaced on the mel scale of HTK, and peak at 1."""
     size = spectral.fft_size(frame_length)
-    with warnings.catch_warnings(action="ignore"):  # It warns of empty filters, which are refused below.
-        filters = melscale_fbanks(size // 2 + 1, low_hz, high_hz, channels, sample_rate)
+    low, high = (2595 * math.log10(1 + hz / 700) for hz in (low_hz, high_hz))
+    corners = 700 * (10 ** (torch.linspace(low, high, channels + 2) / 2595) - 1)
+    above, widths = corners - torch.linspace(0, sample_rate // 2, size // 2 + 1)[:, None], corners.diff()
+    # Checkpoints are named by a hash of these, so even the sign of a zero must stay as it is.
+    filters = torch.zeros(1).maximum(torch.minimum(-above[:, :-2] / widths[:-1], above[:, 2:] / widths[1:]))
     if empty := (filters.sum(0) == 0).nonzero().flatten().tolist():
         raise ValueError(
             f"mel filter {empty[0]} of {channels} is empty: it falls between the bins of a {size}-point FFT at "

@@ -14,9 +14,8 @@ from union_torch.cli.output import printable
 from union_torch.evaluation.health import TOLERANCE, kernel_errors
 from union_torch.evaluation.timing import time_case, timed_cases, tune_tiles
 from union_torch.kernels import backends
-from union_torch.nn import SubbandMFCC
 
-_PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "pytorch-lightning", "soundfile")
+_PACKAGES = ("torch", "triton", "numba", "numpy", "pytorch-lightning", "soundfile")
 _LEAST_RIGHT = 80
 
 
@@ -50,9 +49,6 @@ def run(arguments: Namespace) -> int:
     gpus, cpu = [torch.device("cuda", index) for index in range(torch.cuda.device_count())], torch.device("cpu")
     _describe(report, gpus)
     report.begin("Each back end against the reference in float64")
-    with report.attempt("front ends"):
-        SubbandMFCC()
-        report.show("front ends", "ok")
     others = [*(("reference", gpu) for gpu in gpus), *(("triton", gpu) for gpu in gpus or [cpu])]
     for backend, where in [("reference", cpu), ("cpu", cpu), *others]:
         _check_backend(report, backend, where)
