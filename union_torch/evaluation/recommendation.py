@@ -93,7 +93,7 @@ def recommend(
         progress: Whether to show progress bars on standard error.
         conditions: The other keywords of :func:`evaluate`, such as ``noises``, ``snrs_db`` and ``rooms``.
     """
-    if not isinstance(system, System):
+    if not isinstance(system, System) or not system.truth_column:
         raise ValueError("recommend takes a recogniser or an identifier")
     problems, config = list[str](), system.config
     normalize = config.text.normalize if conditions.get("normalize_text") is None else conditions["normalize_text"]

@@ -15,8 +15,9 @@ from union_torch._progress import track
 from union_torch.data import Noise, Room, Utterance
 from union_torch.data.text import Normalizer
 from union_torch.registry import roles
-from union_torch.systems import Identification
+from union_torch.systems import Identification, Pipeline
 from union_torch.systems.methods.parsing import lacks_order
+from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.system import System
 from union_torch.systems.sound.inputs import Audio
 from union_torch.systems.sound.recordings import Manifest, check_recordings, in_room, read_rows
@@ -124,14 +125,14 @@ def evaluate(
             ``text.normalize`` if omitted.
         options: Further fields of :class:`~union_torch.systems.Options`, such as ``stages``, for every method.
     """
-    if not isinstance(system, System):
+    if not isinstance(system, System) or not system.truth_column:
         raise ValueError("evaluate takes a recogniser or an identifier; to test an enhancer, give it as a stage of one")
     pipelines = {}
     for spec, name in product(_listed(scoring), _listed(compensation)):
         own_order = order if lacks_order(spec or system.config.scoring.default) else None
         method = {"scoring": spec, "order": own_order, "compensation": name, "noise_estimate": noise_estimate}
         pipeline = system.pipeline(system.sample_rate, **method, **options)
-        pipelines[pipeline.engine.method] = pipeline
+        pipelines[_method_of(pipeline)] = pipeline
     if not pipelines:
         raise ValueError("scoring and compensation must each name one or more, or be None")
     if repeats < 1 or not np.isfinite(snrs_db).all():
@@ -142,9 +143,8 @@ def evaluate(
     ]
     levels: list[tuple[Noise | None, float | None]] = list(product(parsed, dict.fromkeys(map(float, snrs_db))))
     settings = [*product([None], levels), *product(places, [(None, math.inf), *levels])]
-    conditions = [_Condition()] * clean + [
-        _Condition(room, *level, repeat) for room, level in settings for repeat in range(repeats)
-    ]
+    conditions = [_Condition()] if clean else []
+    conditions += [_Condition(room, *level, repeat) for room, level in settings for repeat in range(repeats)]
     problems: list[str] = []
     normalize = system.config.text.normalize if normalize_text is None else normalize_text
     recordings = check_recordings(
@@ -178,6 +178,12 @@ def evaluate(
                 further: dict[str, Any] = {"seconds": seconds, **_speaker_scores(result, truth)}
                 found[index].append(Trial(row, *fields, **further))
     return [trial for trials in zip(*_distributed.unshard(list(found.values())), strict=True) for trial in trials]
+
+
+def _method_of(pipeline: Pipeline) -> tuple[str, str]:
+    if isinstance(pipeline.engine, ScoringEngine):
+        return str(pipeline.scorer), pipeline.compensation
+    return roles.NONE, roles.NONE
 
 
 def _listed(names: Sequence[str] | None) -> Sequence[str | None]:

@@ -25,7 +25,7 @@ def run_inference(
     pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Ids, Any], Iterable[str]]
 ) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
-    pipeline.engine.prepare()  # A bad grammar is one error, and not one for each recording.
+    _ = pipeline.decision  # A bad grammar is one error, and not one for each recording.
     failures = []
 
     def report(problem: str) -> None:

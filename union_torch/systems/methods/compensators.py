@@ -99,7 +99,8 @@ class VTS(ModelCompensator):
 
     @property
     def values_a_gaussian(self) -> int:
-        return super().values_a_gaussian + 3 * len(self._vts.front_end.transform) ** 2 * (type(self._vts) is nn.VTS)
+        slopes = 0 if isinstance(self._vts, nn.JUD) else 3 * len(self._vts.front_end.transform) ** 2
+        return super().values_a_gaussian + slopes
 
 
 class VTSFeatures(ModelCompensator):
@@ -118,7 +119,7 @@ class BPC(ModelCompensator):
 
     @property
     def values_a_gaussian(self) -> int:
-        return super().values_a_gaussian * (self._bpc.prior == "uniform")
+        return super().values_a_gaussian if self._bpc.prior == "uniform" else 0
 
 
 class JointBPC(PMC):

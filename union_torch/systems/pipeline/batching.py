@@ -2,14 +2,14 @@
 
 import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from union_torch._torch_state import standard_torch
-from union_torch.systems.pipeline.engine import Budget, Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
 
@@ -24,13 +24,20 @@ class Speech(NamedTuple):
     added_noise: np.ndarray | None = None
 
 
+class Budget(NamedTuple):
+    """The samples that a batch may hold, and as how many more each window counts."""
+
+    samples: float
+    overhead: int = 0
+
+
 def run_engine(
-    engine: Engine[Result], recordings: Sequence[Speech], device: torch.device, batch_seconds: float | None
+    engine: Engine[Result], recordings: Sequence[Speech], device: torch.device, budget: Callable[[int], Budget]
 ) -> list[Result]:
-    """The result for each recording. A batch that runs out of memory is halved."""
+    """The result for each recording. ``budget`` is given the microphones. A batch that runs out of memory is halved."""
     found: list[list[Found]] = [[] for _ in recordings]
     with standard_torch(grad=False):
-        waiting = deque(_plan(engine, recordings, device, batch_seconds))
+        waiting = deque(_plan(engine, recordings, budget))
         while waiting:
             jobs = waiting.popleft()
             try:
@@ -55,9 +62,7 @@ def run_engine(
     ]
 
 
-def _plan(
-    engine: Engine, recordings: Sequence[Speech], device: torch.device, batch_seconds: float | None
-) -> Iterator[list[_Job]]:
+def _plan(engine: Engine, recordings: Sequence[Speech], budget: Callable[[int], Budget]) -> Iterator[list[_Job]]:
     for microphones in sorted({len(speech.channels) for speech in recordings}):
         jobs = [
             (owner, window)
@@ -65,8 +70,7 @@ def _plan(
             if len(channels) == microphones and channels.shape[1] >= engine.shortest
             for window in engine.windows(channels.shape[1])
         ]
-        budget = Budget(batch_seconds * engine.sample_rate) if batch_seconds else engine.budget(device, microphones)
-        for group in group_by_length([window.samples for _, window in jobs], *budget):
+        for group in group_by_length([window.samples for _, window in jobs], *budget(microphones)):
             yield [jobs[index] for index in group]
 
 

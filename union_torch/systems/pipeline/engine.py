@@ -4,17 +4,14 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import torch
 from torch import Tensor
 
 from union_torch.config import Config
-from union_torch.registry import roles
 from union_torch.systems.pipeline.options import SOUND_OPTIONS, Options
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window
 
 Result = TypeVar("Result")
-_BATCH_SECONDS = 60
 
 
 class WindowBatch(NamedTuple):
@@ -41,13 +38,6 @@ class Found(NamedTuple):
 
     window: Window
     finding: Any
-
-
-class Budget(NamedTuple):
-    """The samples that a batch may hold, and as how many more each window counts."""
-
-    samples: float
-    overhead: int = 0
 
 
 class Engine(Generic[Result]):
@@ -93,30 +83,3 @@ class Engine(Generic[Result]):
             if not is_default and field.name not in (*SOUND_OPTIONS, *self.takes):
                 raise ValueError(f"the engine {type(self).__name__} takes no {field.name}; leave it out")
         return self
-
-    def prepare(self) -> None:
-        pass
-
-    def budget(self, device: torch.device, microphones: int) -> Budget:
-        return Budget(_BATCH_SECONDS * self.sample_rate / microphones)
-
-    # The rest is for an engine that scores frames, and can then decide on the same scores in several ways.
-
-    @property
-    def method(self) -> tuple[str, str]:
-        return roles.NONE, roles.NONE
-
-    @property
-    def decision(self) -> Any:
-        return self
-
-    def find_each(self, batch: WindowBatch, decisions: Sequence[Any]) -> list[Sequence[Any]]:
-        distinct = {id(engine): engine for engine in decisions}
-        found = {key: engine.find(batch) for key, engine in distinct.items()}
-        return [found[id(engine)] for engine in decisions]
-
-    def trace(self, batch: WindowBatch, steps: list[Any]) -> Sequence[Any]:
-        return self.find(batch)
-
-    def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        raise ValueError(f"the engine {type(self).__name__} has no frame scores, so it has no forward")

@@ -12,9 +12,14 @@ from torch.nn.functional import pad
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
 from union_torch.registry import roles
-from union_torch.systems.pipeline.batching import Speech, run_engine
+from union_torch.systems.methods.compensators import Compensator
+from union_torch.systems.methods.observation import Observation
+from union_torch.systems.methods.scorers import Scorer
+from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.pipeline.batching import Budget, Speech, run_engine
 from union_torch.systems.pipeline.engine import Engine, Result
 from union_torch.systems.pipeline.options import Options
+from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.trace import Trace
 from union_torch.systems.pipeline.wrappers import EachOf, Tracing
 from union_torch.systems.sound.chain import Listener, SignalChain, unpadded
@@ -23,7 +28,7 @@ from union_torch.systems.sound.inputs import Audio, audio_name
 from union_torch.systems.sound.segments import Segments, SpeechOdds
 
 _MAX_TRACE_MINUTES = 60
-_OF_THE_ENGINE = ("decision", "scorer", "compensation", "compensator", "info", "observe")
+_BATCH_SECONDS = 60  # For an engine that does not know what a batch costs it.
 
 
 class HasEngine(Listener, Protocol[Result]):
@@ -41,8 +46,6 @@ class Pipeline(Generic[Result]):
         options: As they were given.
         engine: What the windows of sound are handed to.
         detector: What finds the speech, unless that is turned off.
-        scorer: The engine's scorer, if it scores frames.
-        compensation: The name of such an engine's ``compensator``.
     """
 
     def __init__(
@@ -59,12 +62,38 @@ class Pipeline(Generic[Result]):
             self.detector = SpeechDetector(model.device, **asdict(model.config.detection)) if detect else None
             self.engine = model.make_engine(options, self.signal, sample_rate)
         if make_decision is not None:
-            self.engine.make_decision = make_decision  # type: ignore[attr-defined]
+            self._scoring.make_decision = make_decision
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _OF_THE_ENGINE:
-            return getattr(self.engine, name)
-        raise AttributeError(f"a pipeline has no attribute {name!r}")
+    @property
+    def _scoring(self) -> ScoringEngine[Result]:
+        if not isinstance(self.engine, ScoringEngine):
+            raise ValueError(f"the engine {type(self.engine).__name__} has no frame scores")
+        return self.engine
+
+    @property
+    def scorer(self) -> Scorer:
+        """The scorer, if the engine scores frames."""
+        return self._scoring.scorer
+
+    @property
+    def compensation(self) -> str:
+        """The name of such an engine's ``compensator``."""
+        return self._scoring.compensation
+
+    @property
+    def compensator(self) -> Compensator:
+        return self._scoring.compensator
+
+    @property
+    def info(self) -> ModelInfo:
+        return self._scoring.info
+
+    @property
+    def decision(self) -> Any:
+        return self.engine.decision if isinstance(self.engine, ScoringEngine) else self.engine
+
+    def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
+        return self._scoring.observe(waveforms, lengths, added_noise)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "engine" in state:
@@ -76,9 +105,9 @@ class Pipeline(Generic[Result]):
 
     def run(self, audio: Iterable[Audio], sample_rate: int | None = None) -> list[Result]:
         """The result for each recording. ``sample_rate`` is that of any bare samples among them."""
-        self.engine.prepare()
+        _ = self.decision  # A bad grammar is refused before any audio is read.
         speech = self._speech([self.read(item, sample_rate) for item in audio])
-        return run_engine(self.engine, speech, self.model.device, self.options.batch_seconds)
+        return run_engine(self.engine, speech, self.model.device, self._budget)
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
         """Any kind of input as ``(channels, samples)`` at the model's rate."""
@@ -87,7 +116,7 @@ class Pipeline(Generic[Result]):
     def decide(self, recordings: Sequence[np.ndarray], added_noise: Sequence[np.ndarray] | None = None) -> list[Result]:
         """The results for what :meth:`read` gave. ``added_noise`` is the noise in each, for an oracle."""
         speech = self._speech(recordings, added_noise)
-        return run_engine(self.engine, speech, self.model.device, self.options.batch_seconds)
+        return run_engine(self.engine, speech, self.model.device, self._budget)
 
     def decide_each(
         self,
@@ -98,7 +127,7 @@ class Pipeline(Generic[Result]):
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores. A stream gives the ``speech`` that it found itself."""
         engine, cut = EachOf(self.engine, decisions), self._speech(recordings, added_noise, speech)
-        by_recording = run_engine(engine, cut, self.model.device, self.options.batch_seconds)
+        by_recording = run_engine(engine, cut, self.model.device, self._budget)
         return [[results[place] for results in by_recording] for place in range(len(decisions))]
 
     def trace(self, audio: Audio, sample_rate: int | None = None) -> Trace[Result]:
@@ -112,7 +141,7 @@ class Pipeline(Generic[Result]):
         microphones, engine = self.microphones(steps[-1][1]), Tracing(self.engine)
         (segments,) = self.segments([microphones])
         speech = Speech(segments.cut(microphones), segments)
-        (result,) = run_engine(engine, [speech], self.model.device, self.options.batch_seconds)
+        (result,) = run_engine(engine, [speech], self.model.device, self._budget)
         return Trace(result, steps, segments, engine.batches)
 
     @standard_defaults()
@@ -129,7 +158,7 @@ class Pipeline(Generic[Result]):
         waveforms = self.signal.of_batch(waveforms if waveforms.dim() == 3 else waveforms[:, None], lengths)
         if self.options.detect is not None and len(waveforms):
             waveforms, lengths = self._cut(waveforms, lengths)
-        return self.engine.score(waveforms, lengths)
+        return self._scoring.score(waveforms, lengths)
 
     def microphones(self, channels: np.ndarray) -> np.ndarray:
         """What the model hears of ``(channels, samples)`` that have been through the stages."""
@@ -146,6 +175,12 @@ class Pipeline(Generic[Result]):
             Segments(own.within(detector.to_hear(odds, rate, lenient=lenient)).spans, detector.timed(odds, rate))
             for own, odds in zip(sounding, detector.log_odds(waveforms, rate), strict=True)
         ]
+
+    def _budget(self, microphones: int) -> Budget:
+        seconds, rate = self.options.batch_seconds, self.model.sample_rate
+        if seconds is None and isinstance(self.engine, ScoringEngine):
+            return self.engine.budget(self.model.device, microphones)
+        return Budget((seconds or _BATCH_SECONDS) * rate)
 
     def _speech(
         self,

@@ -16,8 +16,9 @@ from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.parsing import parse_scorer
 from union_torch.systems.methods.scorers import FrameScores, Scorer
 from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.pipeline.batching import Budget
 from union_torch.systems.pipeline.decision import Decision
-from union_torch.systems.pipeline.engine import Budget, Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.silence import favour_silence
 from union_torch.systems.pipeline.trace import BatchTrace
@@ -78,18 +79,11 @@ class ScoringEngine(Engine[Result]):
         """The floats that each window needs whatever its length, such as for a compensated model of its own."""
         return 0
 
-    @property
-    def method(self) -> tuple[str, str]:
-        return str(self.scorer), self.compensation
-
     @cached_property
     def decision(self) -> Decision[Result]:
         """It is made when first needed, as frame scores need no grammar."""
         with standard_torch(grad=False):
             return self.make_decision(self.scorer, self.compensation != roles.NONE, self.options)
-
-    def prepare(self) -> None:
-        _ = self.decision
 
     def windows(self, samples: int) -> list[Window]:
         return self.decision.windows(samples)
@@ -105,11 +99,10 @@ class ScoringEngine(Engine[Result]):
         proposals, _, compensated = self._propose(batch)
         return [decision.decide(proposals, compensated.lengths).findings for decision in decisions]
 
-    def trace(self, batch: WindowBatch, steps: list[BatchTrace]) -> Sequence[Any]:
+    def trace(self, batch: WindowBatch) -> tuple[Sequence[Any], BatchTrace]:
         proposals, observation, compensated = self._propose(batch)
         findings, scores, classes, orders = self.decision.decide(proposals, compensated.lengths)
-        steps.append(BatchTrace(batch.windows, observation, compensated, scores, classes, orders))
-        return findings
+        return findings, BatchTrace(batch.windows, observation, compensated, scores, classes, orders)
 
     def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         observations = [self.compensator(self.observe(microphone, lengths)) for microphone in waveforms.unbind(1)]

@@ -3,36 +3,30 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-
 from union_torch._torch_state import standard_torch
-from union_torch.systems.pipeline.engine import Budget, Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.trace import BatchTrace
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window
 
 
-class _Wrapper(Engine[Result]):
-    def __init__(self, engine: Engine[Any], cutter: Any) -> None:
-        self._engine, self.sample_rate, self.shortest = engine, engine.sample_rate, engine.shortest
-        self._cutter = cutter
+class EachOf(Engine[list[Any]]):
+    """A finding, and a result, for each of several decisions. The first of them cuts the windows.
 
-    def windows(self, samples: int) -> list[Window]:
-        return self._cutter.windows(samples)
-
-    def budget(self, device: torch.device, microphones: int) -> Budget:
-        return self._engine.budget(device, microphones)
-
-
-class EachOf(_Wrapper[list[Any]]):
-    """A finding, and a result, for each of several decisions. The first of them cuts the windows."""
+    An engine that has no scores to share is its own decision. Its copies differ only in how they join its findings.
+    """
 
     def __init__(self, engine: Engine[Any], decisions: Sequence[Any]) -> None:
-        super().__init__(engine, decisions[0])
-        self._decisions = decisions
+        self._engine, self._decisions, self.shortest = engine, decisions, engine.shortest
+
+    def windows(self, samples: int) -> list[Window]:
+        return self._decisions[0].windows(samples)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
-        return list(zip(*self._engine.find_each(batch, self._decisions), strict=True))
+        if isinstance(self._engine, ScoringEngine):
+            return list(zip(*self._engine.find_each(batch, self._decisions), strict=True))
+        return [[finding for _ in self._decisions] for finding in self._engine.find(batch)]
 
     def join(self, found: Sequence[Found], segments: Segments) -> list[Any]:
         return [
@@ -41,16 +35,22 @@ class EachOf(_Wrapper[list[Any]]):
         ]
 
 
-class Tracing(_Wrapper[Result]):
-    """Keeps what the engine made of each batch."""
+class Tracing(Engine[Result]):
+    """Keeps what an engine that scores frames made of each batch."""
 
     def __init__(self, engine: Engine[Result]) -> None:
-        super().__init__(engine, engine)
-        self.batches = list[BatchTrace]()
+        self._engine, self.shortest, self.batches = engine, engine.shortest, list[BatchTrace]()
+
+    def windows(self, samples: int) -> list[Window]:
+        return self._engine.windows(samples)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
+        if not isinstance(self._engine, ScoringEngine):
+            return self._engine.find(batch)
         with standard_torch(grad=False):  # Not in inference mode, as an inspection takes gradients of what is kept.
-            return self._engine.trace(batch, self.batches)
+            findings, steps = self._engine.trace(batch)
+        self.batches.append(steps)
+        return findings
 
     def join(self, found: Sequence[Found], segments: Segments) -> Result:
         return self._engine.join(found, segments)

@@ -28,7 +28,7 @@ def fine_tune(system: Recognizer, corpus: Corpus) -> None:
     optimizer, distortions = torch.optim.Adam(trained, _RATE), Distortions(system.front_end, _SOUNDS, 0)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 5, 1 - step / steps))
     lessons: dict[int, Tensor] = {}
-    with torch.random.fork_rng([system.device] * (system.device.type == "cuda")):
+    with torch.random.fork_rng([system.device] if system.device.type == "cuda" else []):
         torch.manual_seed(0)
         for index in islice(order, steps):
             spectra, lengths, _ = corpus.batch(index).to(system.device)
