@@ -107,3 +107,11 @@ def test_it_is_a_recogniser_with_no_features(folder, monkeypatch):
         system.recognize(sound, 16_000, detect=False, scoring="adaptive")
     sides = torch.tensor(np.stack([sound[::-1], sound]), dtype=torch.float32)[None]
     assert torch.equal(system(sides, channel=2)[0], system(sides[:, 1])[0])
+
+
+def test_a_state_that_release_0_2_0_stored_still_loads(folder):
+    holder = torch.nn.ModuleDict({"system": load(f"hf:{folder}")})
+    unused = ["log_transitions", "durations", "front_end.filters", "front_end.reference_levels"]
+    state = {name: tensor + 1 for name, tensor in holder.state_dict().items()}
+    holder.load_state_dict(state | {f"system.{name}": torch.zeros(3) for name in unused})
+    torch.testing.assert_close(holder.state_dict(), state)

@@ -1,9 +1,10 @@
 """A CTC network from Hugging Face as a recogniser."""
 
 from itertools import groupby
-from typing import NoReturn, cast
+from typing import Any, NoReturn, cast
 
 import torch
+from torch import Tensor
 
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
@@ -21,6 +22,7 @@ from union_torch.systems.words.grammars import GrammarRecognizer
 from union_torch.systems.words.recognizer import DURATION_BINS, Recognizer
 
 _WORD_MARK = "\u2581"  # With which SentencePiece begins a word.
+_UNUSED = ("front_end", "log_transitions", "durations")
 _SETTINGS = {
     "model.silence_states": 0,
     "scoring.default": roles.PLAIN_SCORER,
@@ -110,6 +112,14 @@ class CTCRecognizer(GrammarRecognizer):
                 words.append((text + piece, start, frame))
                 begins = False
         return words
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Release 0.2.0 also stored a front end and transitions, which nothing read."""
+        for key in list(state_dict):
+            name = key.removeprefix(prefix).partition(".")[0]
+            if key.startswith(prefix) and name in _UNUSED and not hasattr(self, name):
+                del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def save(self, path: object) -> NoReturn:
         """Refused, as the network has files of its own."""
