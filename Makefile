@@ -7,7 +7,7 @@ KERNEL_TESTS := tests/kernels $(patsubst %,tests/functional/test_%.py,log_union 
 # Installing compiles nothing to bytecode, which is quicker so long as Python may keep what it later compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs oldest oldest-triton install
+.PHONY: demo test lint docs site oldest oldest-triton install
 
 demo: install
 	$(BIN)/union-torch demo
@@ -23,6 +23,9 @@ lint: install
 
 docs: install
 	$(BIN)/python docs/generate.py
+
+site: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # Runs the kernels' tests with every dependency at its lower bound, in an environment of its own.
 oldest:
@@ -44,5 +47,5 @@ install:
 	@$(STAMP) | cmp -s - $(VENV)/installed || { \
 		$(PYTHON) -c 'import sys; sys.exit("union-torch needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)' \
 		&& $(PYTHON) -m venv $(VENV) \
-		&& $(BIN)/python -m pip install --no-compile --editable '.[dev]' \
+		&& $(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]' \
 		&& $(STAMP) > $(VENV)/installed; }

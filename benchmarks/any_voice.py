@@ -75,7 +75,7 @@ def sphinx(bench: Bench, task: Task) -> list[str]:
 
 
 def conditions(bench: Bench, task: Task, clatter: bool) -> dict[str, Task]:
-    forms = {"clean": task, "band 0 dB": task.in_noise(bench.data / "noise/band", 0)}
+    forms = {"clean": task, "rings 0 dB": task.in_noise(bench.data / "noise/band", 0)}
     if clatter:
         return forms | {"clatter 6 dB": tasks.with_clatter(bench, task, 6)}
     return forms | {"wide 10 dB": task.in_noise(bench.data / "noise/wide", 10)}

@@ -54,6 +54,9 @@ VARIANTS = {
         {"front_end.bands": 1, "front_end.coefficients": 30, "model.hidden": 1070, "scoring.default": "product"},
     ),
 }
+for kind in ("subband-mfcc-and-filtered", "frequency-filtered", "log-mel"):
+    change = {"front_end.kind": kind} | ({} if "mfcc" in kind else {"front_end.coefficients": None})
+    VARIANTS[f"{kind}-small"] = "digits", SMALL | change | {"scoring.compensation": "none"}
 for kind in ("pncc", "warped-mvdr", "rasta-plp", "normalize_variance"):
     change = {f"front_end.{kind}": True} if "_" in kind else {"front_end.kind": kind}
     VARIANTS[kind] = "digits", SMALL | change | {"scoring.compensation": "none"}
@@ -132,14 +135,14 @@ def recipe(name: str) -> ModuleType:
         return importlib.import_module(name)
 
 
-def main(description: str, *suites: Callable[[Bench], Iterator[dict]]) -> None:
+def main(description: str, *suites: Callable[[Bench], Iterator[dict]], published: bool = True) -> None:
     named = {suite.__name__: suite for suite in suites}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=named, default=list(named))
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
     arguments = parser.parse_args()
     if "UNION_TORCH_DATA" not in os.environ:
-        parser.error("set UNION_TORCH_DATA to the folder that holds the corpora; see docs/results.md")
+        parser.error("set UNION_TORCH_DATA to the folder that holds the corpora; see docs/results/test-sets.md")
     bench = Bench(Path(os.environ["UNION_TORCH_DATA"]).resolve(), arguments.work)
     for name in arguments.only:
-        report(RESULTS / f"{name}.csv", list(named[name](bench)))
+        report((RESULTS if published else arguments.work) / f"{name}.csv", list(named[name](bench)))

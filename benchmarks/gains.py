@@ -2,7 +2,7 @@
 
     UNION_TORCH_DATA=FOLDER python benchmarks/gains.py [--only SUITE...] [--work DIR]
 
-``make docs`` then makes the table in docs/gains.md.
+``make docs`` then makes the table in docs/results/gains.md.
 """
 
 import time
@@ -53,7 +53,7 @@ def compare(condition: str, task: Task, methods: Mapping[str, Method]) -> Iterat
             "method": name,
             "baseline": first[0],
             "word_errors": round(errors, 1),
-            "errors_removed": round(100 - 100 * errors / first[1]) if first[1] else 0,
+            "errors_removed": round(100 - 100 * errors / first[1]) if first[1] else "",  # There were none to remove.
             "cost": round(spent / first[2], 1),
             "recordings": len(task.truths),
             "recordings_right": tasks.percent(
@@ -165,14 +165,36 @@ def gains_scorers(bench: Bench) -> Iterator[dict]:
     ]
     methods = {f"`{name}`": using(system, scoring=name) for name in names}
     yield from compare("Scorers; rings, 0 dB", _conditions(bench)["Rings, 0 dB"], methods)
+    names = ["product", "segment-fixed", "segment", "adaptive", "segment+adaptive"]
+    methods = {f"`{name}`": using(system, scoring=name) for name in names}
+    task = tasks.strings(bench).in_noise(bench.noise("burst:0.2:bursts"), -10)
+    yield from compare("Scorers; a burst over 20%, -10 dB", task, methods)
+
+
+def gains_models(bench: Bench) -> Iterator[dict]:
+    task, small = _conditions(bench)["Rings, 0 dB"], {"subband-mfcc": "digits-small", "fullband-mfcc": "fullband-small"}
+    small |= {name: f"{name}-small" for name in ("frequency-filtered", "subband-mfcc-and-filtered", "log-mel")}
+    methods = {f"`{name}`": using(bench.system("fsdd", own), scoring="adaptive") for name, own in small.items()}
+    yield from compare("Linear front ends, with `adaptive`; rings, 0 dB", task, methods)
+    models = {"`gmm`": "digits", "`network`": "digits-neural"}
+    methods = {name: using(bench.system("fsdd", own), scoring="adaptive") for name, own in models.items()}
+    methods["`phone-network`: `english`, which never heard FSDD"] = using(union_torch.load("english"))
+    yield from compare("Acoustic models; rings, 0 dB", task, methods)
 
 
 def gains_compensations(bench: Bench) -> Iterator[dict]:
     system, wide = bench.system("fsdd", "digits"), _conditions(bench, 2)["Wide-band, 5 dB"]
-    names = ["pmc", "pmc-v", "pmc-differences", "pmc-lognormal", "pmc-mask", "vts", "jud", "bpc"]
+    names = ["pmc", "pmc-broad", "pmc-v", "pmc-differences", "pmc-lognormal", "pmc-lognormal-v", "pmc-mask"]
+    names += ["vts", "jud", "bpc", "bpc-uniform", "bpc-pmc", "bpc-pmc-lognormal"]
     adaptive = partial(using, system, scoring="adaptive")
     methods = {"`adaptive` alone": adaptive()} | {f"`{name}`": adaptive(compensation=name) for name in names}
     yield from compare("Changing the model; wide-band, 5 dB", wide, methods)
+    estimates = ("track", "first", "minimum", "learned", "oracle")
+    methods = {f"`{name}`": adaptive(compensation="pmc", noise_estimate=name) for name in estimates}
+    yield from compare("Noise estimates for `pmc`; wide-band, 5 dB", wide, methods)
+    each = partial(using, bench.system("fsdd", "digits-small@environments"), scoring="adaptive")
+    methods = {f"`{name}`": each(compensation=name) for name in ("none", "environment", "pmc")}
+    yield from compare("A model for each noise; wide-band, 5 dB", wide, methods)
     posterior = partial(using, system, scoring="posterior")
     methods = {"`posterior` alone": posterior(), "`mask-weights`": posterior(compensation="mask-weights")}
     methods["The same, learned noise"] = posterior(compensation="mask-weights", noise_estimate="learned")
@@ -355,6 +377,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         *before,
+        gains_models,
         gains_scorers,
         gains_compensations,
         gains_masks,

@@ -1,8 +1,9 @@
-"""This tree beside an earlier release, on models that the release trained: how accurate is each, and how fast?
+"""This tree beside the last release, on models that the release trained: how accurate is each, and how fast?
 
     UNION_TORCH_DATA=FOLDER python benchmarks/release.py [--work DIR]
 
-It needs the git history, and an idle machine. Each side runs in a process of its own, and they take turns.
+It needs the git history, and an idle machine. Each side runs in a process of its own, and they take turns. The
+tables go to the work folder, and not into the docs.
 """
 
 import json
@@ -23,11 +24,10 @@ from common import seconds
 from corpora import Bench, main
 from tasks import percent
 
-from union_torch import Config
 from union_torch.data import Noise, read_audio, read_manifest
 from union_torch.data.audio import write_audio
 
-RELEASE, ROOT = "7677a37", Path(__file__).parents[1]
+RELEASE, ROOT = "6f8ddfc", Path(__file__).parents[1]
 WORKER = """
 import json, pickle, sys, union_torch
 with open(sys.argv[2], "rb") as file:
@@ -105,10 +105,9 @@ def release(bench: Bench) -> Iterator[dict]:
         waveforms = [*clean, *(speech + noise.draw(speech, 0, turn, rng) for turn, speech in enumerate(clean))]
         audio.write_bytes(pickle.dumps(waveforms))
         forms = {"no detector": {"detect": False}, "as stored": {}}
-        forms["today's compensation"] = {"compensation": Config.load(preset).scoring.compensation}
         with _start(old, WORKER, model, audio) as before, _start(ROOT, WORKER, model, audio) as after:
             for form, options in forms.items():
-                sides, row = ((before, {}), (after, options)), {"model": preset, "form": form}
+                sides, row = ((before, options), (after, options)), {"model": preset, "form": form}
                 for name, (worker, own) in zip(("release_right", "right"), sides, strict=True):
                     answers = _ask(worker, json.dumps([len(waveforms), 1, own]))
                     row[name] = percent(answer == truth for (answer, _), truth in zip(answers, truths, strict=True))
@@ -166,4 +165,4 @@ def reading(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, release, marginal, reading)
+    main(__doc__, release, marginal, reading, published=False)

@@ -8,7 +8,9 @@ import csv
 import inspect
 import re
 import textwrap
+import tomllib
 from collections.abc import Iterator, Sequence
+from dataclasses import is_dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Literal, get_args, get_origin
@@ -19,7 +21,19 @@ from union_torch.config import settings
 FOLDER = Path(__file__).parent
 PACKAGES = ["", ".nn", ".functional", ".systems", ".decoding", ".data", ".evaluation", ".training"]
 MACHINE = ("hardware", "torch", "triton", "billion_multiply_adds", "gigabytes")
-GAINS = ("rooms", "arrays", "front_ends", "scorers", "compensations", "masks", "training", "adaptation", "english")
+GAINS = (
+    "rooms",
+    "arrays",
+    "front_ends",
+    "models",
+    "scorers",
+    "compensations",
+    "masks",
+    "training",
+    "adaptation",
+    "english",
+)
+HEADINGS = tomllib.loads((FOLDER / "headings.toml").read_text("utf-8"))
 METHODS = {f"{methods.kind}s": methods for methods in registry.ALL}
 
 
@@ -27,10 +41,12 @@ def pages() -> dict[Path, str]:
     """What each page should hold."""
     marked = re.compile(r"(<!-- ([a-z_ ]+) -->\n).*?(<!-- end -->)", re.DOTALL)
     found = {
-        path: marked.sub(lambda match: match[1] + _marked_table(match[2]) + match[3], path.read_text("utf-8"))
-        for path in FOLDER.glob("*.md")
+        path: marked.sub(
+            lambda match: f"{match[1]}\n{_marked_table(match[2]).strip()}\n\n{match[3]}", path.read_text("utf-8")
+        )
+        for path in FOLDER.glob("*/*.md")
     }
-    return found | {FOLDER / "api.md": "\n\n".join(_reference()) + "\n"}
+    return found | {FOLDER / "reference" / "api.md": "\n\n".join(_reference()) + "\n"}
 
 
 def _marked_table(name: str) -> str:
@@ -57,7 +73,7 @@ def _methods(methods: registry.Registry) -> str:
             text += table
         elif entries:
             summary = f"{standing.value.capitalize()}: {', '.join(entry.name for entry in entries)}"
-            text += f'\n<details markdown="1">\n<summary>{summary}</summary>\n\n{table}\n</details>\n\n'
+            text += f'\n<details markdown="1">\n<summary>{summary}</summary>\n\n{table}\n</details>\n'
     return text
 
 
@@ -70,8 +86,9 @@ def _measured(name: str, turned: str = "") -> str:
     """A benchmark's results, without the columns that describe the machine."""
     rows = _results(name)
     columns = [column for column in rows[0] if column not in MACHINE]
-    cells = [[(own[0].upper() + own[1:]).replace("_", " ") for own in columns]]
-    cells += [[row[column] for column in columns] for row in rows]
+    plain = HEADINGS["all"] | HEADINGS.get(name, {})
+    cells = [[plain.get(own, (own[0].upper() + own[1:]).replace("_", " ")) for own in columns]]
+    cells += [[plain.get(row[column], row[column]) for column in columns] for row in rows]
     header, *body = zip(*cells, strict=True) if turned else cells
     return _table(header, body)
 
@@ -80,9 +97,9 @@ def _gains() -> str:
     lines = []
     for row in (row for group in GAINS for row in _results(f"gains_{group}")):
         first = row["method"] == row["baseline"]
-        change = ["", ""] if first else [row["errors_removed"].lstrip("'"), row["cost"]]
+        change = ["", ""] if first else [row["errors_removed"].lstrip("'") or "It adds errors", row["cost"]]
         lines.append([row["condition"] * first, row["method"], row["word_errors"], *change])
-    return _table(["Condition", "Method", "Word errors, %", "Share of them removed, %", "Cost"], lines)
+    return _table(["Condition", "Method", "Word errors, %", "Errors removed, %", "Time, over the baseline's"], lines)
 
 
 def _setting(name: str, field) -> tuple[str, str, str]:
@@ -127,7 +144,7 @@ def _entry(item, public: list) -> Iterator[str]:
         ast.unparse(line.target)
         + (f"={_unparse(line.value)}" if isinstance(line.value, ast.Constant | ast.Attribute) else "")
         for line in node.body
-        if isinstance(line, ast.AnnAssign)
+        if isinstance(line, ast.AnnAssign) and (is_dataclass(item) or issubclass(item, tuple))
     ]
     makers = [line for body in bodies for line in body if getattr(line, "name", "") == "__init__"]
     heading = _signature(item.__name__, makers[0]) if makers else f"{item.__name__}({', '.join(fields)})"

@@ -44,7 +44,7 @@ def real_data():
     folder = Path(os.environ.get("UNION_TORCH_DATA", "unset"))
     if not (folder / "fsdd").is_dir():
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up("set UNION_TORCH_DATA to the folder of corpora (see docs/results.md)")
+        give_up("set UNION_TORCH_DATA to the folder of corpora (see docs/results/test-sets.md)")
     return folder
 
 

@@ -1,7 +1,7 @@
 """The demo, and the docs' code blocks, which run in the folder that it leaves.
 
 Blocks marked ``python`` and ``sh`` are run. Those marked ``bash`` need a corpus, a GPU or an installer, so only the
-arguments of their ``union-torch`` commands are checked.
+arguments of their ``union-torch`` commands are checked. ``make site`` checks the links.
 """
 
 import io
@@ -16,14 +16,14 @@ import pytest
 import yaml
 
 import union_torch
-from union_torch import Config
+from union_torch import Config, registry
 from union_torch.cli import main
 from union_torch.cli.parser import make_parser
 from union_torch.config import settings
 from union_torch.data import read_audio
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*/*.md"))]
 pytestmark = [pytest.mark.xdist_group("demo"), pytest.mark.filterwarnings("ignore:::pytorch_lightning")]
 
 
@@ -52,8 +52,8 @@ def test_the_demo_and_the_command_that_it_suggests(demo):
 
 
 @pytest.mark.usefixtures("own_registry")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_lead_somewhere(demo, page):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_code_blocks_run(demo, page):
     names = {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
         if language == "python":
@@ -64,12 +64,6 @@ def test_code_blocks_run_and_links_lead_somewhere(demo, page):
             for command in re.findall(r"(?:^union-torch|-m union_torch) (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 arguments = shlex.split(command, comments=True)
                 assert make_parser().parse_args(arguments) if language == "bash" else main(arguments) == 0
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub("`.*?`", "", page.read_text())):
-        path = page.parent / target if target else page
-        assert path.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_and_the_tables_are_those_of_the_code():
@@ -81,3 +75,9 @@ def test_every_public_name_and_setting_is_documented():
     text = "".join(page.read_text() for page in PAGES if page.name != "api.md")
     names = [*union_torch.nn.__all__, *union_torch.functional.__all__, *(name for name, _ in settings())]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_table_of_gains_has_every_method():
+    table = (ROOT / "docs/results/gains.md").read_text().split("<!-- gains -->")[1].split("<!-- end -->")[0]
+    measured = {word for code in re.findall("`(.*?)`", table) for word in re.split("[ :+]", code)}
+    assert {name for methods in registry.ALL if methods is not registry.engines for name in methods} <= measured

@@ -29,7 +29,7 @@ def figures(sentence):
 
 def test_english():
     assert table("Words right") == [
-        [measured("english", column, task=task, recogniser=name) for column in ("clean", "band 0 dB", "wide 10 dB")]
+        [measured("english", column, task=task, recogniser=name) for column in ("clean", "rings 0 dB", "wide 10 dB")]
         for task in ("commands", "an4")
         for name in ("PocketSphinx", "english")
     ]
@@ -70,12 +70,4 @@ def test_microphones():
     rules = ["mean of logits", "stream of least entropy", "MonitoredUnion"]
     assert table("Four microphones") == [
         [measured("microphones", scene, rule=rule) for scene in scenes] for rule in rules
-    ]
-
-
-def test_enhancer():
-    conditions = ["clean", "rings 0 dB", "rings -10 dB", "sounds 0 dB", "wide 5 dB"]
-    assert table("One microphone") == [
-        [measured("enhancer", "word_error_rate", method=method, condition=condition) for condition in conditions]
-        for method in ("untreated", "RNNoise", "speech-enhancer")
     ]

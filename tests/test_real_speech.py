@@ -1,4 +1,4 @@
-"""The presets on real speech. To be quick, the models are smaller, so the bounds sit below docs/results.md."""
+"""The presets on real speech. To be quick, the models are smaller, so the bounds sit below the published figures."""
 
 import pytest
 

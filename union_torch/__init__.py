@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from union_torch.registry import register
     from union_torch.systems import Enhancer, Recognizer, SpeakerIdentifier, SpeechDetector, load
 
-__version__ = "0.1.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "Config",
     "Enhancer",

@@ -1,4 +1,4 @@
-"""The settings of a system and of its training. ``docs/configs.md`` describes each one."""
+"""The settings of a system and of its training. ``docs/reference/configs.md`` describes each one."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -150,7 +150,7 @@ class DetectionConfig:
 
 @dataclass(frozen=True)
 class ConfidenceConfig:
-    """From misfits to probabilities. ``docs/methods.md`` defines a misfit."""
+    """From misfits to probabilities. ``docs/reference/methods.md`` defines a misfit."""
 
     threshold: float = _setting(0.1, "the confidence below which reject gives no words", 0, 1)
     text_misfit: float = _setting(0.128, "the misfit at which a text is as likely to be wrong as right", 0, 10)
@@ -188,7 +188,7 @@ class ConstantsConfig:
 
 @dataclass(frozen=True)
 class FilterConfig:
-    """How an enhancer weighs its evidence. ``docs/methods.md`` has the equations."""
+    """How an enhancer weighs its evidence. ``docs/reference/methods.md`` has the equations."""
 
     floor_db: float = _setting(50.0, "the most that an enhancer turns anything down", 0, 200)
     strength: float = _setting(1.45, "the factor on all that it takes out", 0, 10)

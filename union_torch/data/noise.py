@@ -43,7 +43,7 @@ class Noise:
     def parse(cls, spec: str, sample_rate: int) -> "Noise":
         """Make the noise that a spec such as ``band``, ``band:2-3`` or the path of a file or folder names.
 
-        ``docs/evaluation.md`` lists them all.
+        ``docs/how-to/evaluation.md`` lists them all.
         """
         first, plus, second = spec.rpartition("+")
         if plus and not Path(spec).exists() and not Path(spec.split(":", 2)[-1]).exists():

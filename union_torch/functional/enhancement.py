@@ -1,7 +1,8 @@
 """The union as a filter: which cells of a log mel spectrum are covered by noise, and what lies under them.
 
 Under the max model (Virtanen, Singh and Raj 2013, 12.5.1) a cell is either clean, or hides a quieter clean value. A
-product of those two cases over the channels is the union over every subset of them. ``docs/methods.md`` has the rest.
+product of those two cases over the channels is the union over every subset of them.
+``docs/reference/methods.md`` has the rest.
 """
 
 import math

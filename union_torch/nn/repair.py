@@ -20,7 +20,7 @@ from union_torch.nn._whitening import StreamWhitening
 from union_torch.nn.mixtures import Mixtures, chunk_values
 from union_torch.nn.union_mean import Restored
 
-# docs/methods.md gives the reason for each of these.
+# docs/reference/methods.md gives the reason for each of these.
 _MAX_ROWS, _ROWS_PER_GAUSSIAN, _SMOOTHING = 50_000, 10, 0.06
 _WILD_SCALE, _WILD_NATS, _STALE_NATS = 2.0, 2.0, 8.0
 _ALL_CLEAN_NATS, _MINORITY_NATS, _SHARPNESS = 1.5, 8.0, 1.2

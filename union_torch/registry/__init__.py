@@ -80,9 +80,9 @@ signal_stages.add(_SPECIAL, "nmf", "systems.sound.nmf_stage:NMFSeparation",
 front_ends.add(_BEST, "subband-mfcc", "SubbandMFCC", "A cepstrum for each band")
 front_ends.add(_SPECIAL, "fullband-mfcc", "FullbandMFCC", "One cepstrum")
 front_ends.add(_PAPER, "frequency-filtered", "FrequencyFiltered", "Differences of neighbouring log mel channels")
-front_ends.add(_PAPER, "subband-mfcc-and-filtered", "SubbandMFCCAndFiltered",
+front_ends.add(_SPECIAL, "subband-mfcc-and-filtered", "SubbandMFCCAndFiltered",
                "subband-mfcc and frequency-filtered together")
-front_ends.add(_BEST, "log-mel", "LogMel", "The log mel channels")
+front_ends.add(_BEST, "log-mel", "LogMel", "The log mel channels, for a phone network or an enhancer")
 front_ends.add(_SPECIAL, "pncc", "PNCC", "Power-normalised cepstral coefficients, for each band")
 front_ends.add(_PAPER, "warped-mvdr", "WarpedMVDR", "Cepstra of a warped MVDR envelope, for each band")
 front_ends.add(_SPECIAL, "rasta-plp", "RastaPLP", "Perceptual linear prediction after the RASTA filter, for each band")
@@ -104,7 +104,7 @@ scorers.add(_SPECIAL, "oracle", "OracleScorer",
             "Is told which bands the added noise covers, so it works only in evaluate", ["linear"])
 scorers.add(_PAPER, "duration", "systems.methods.path_scorers:DurationScorer",
             "Takes the one order whose state durations are most natural", ["words"])
-scorers.add(_BEST, "segment", "systems.methods.path_scorers:SegmentScorer",
+scorers.add(_SPECIAL, "segment", "systems.methods.path_scorers:SegmentScorer",
             "For bursts: drops up to a share of the time, as in segment:0.2 or segment+adaptive")
 scorers.add(_PAPER, "segment-fixed", "systems.methods.path_scorers:FixedSegmentScorer",
             "As segment, but always drops the whole share")

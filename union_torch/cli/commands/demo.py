@@ -30,9 +30,7 @@ _TASKS = {
 
 def run(arguments: Namespace) -> None:
     out = Path(arguments.out)
-    print(
-        "The speech in this demo is synthetic (eSpeak NG). Figures on real speech are in docs/results.md.", flush=True
-    )
+    print("The speech in this demo is synthetic (eSpeak NG). Figures on real speech are in docs/results/.", flush=True)
     corpus = synthesize_corpus(out)
     tables, plain = {}, [roles.PLAIN_SCORER]
     for task, (title, overrides) in _TASKS.items():

@@ -1,4 +1,4 @@
-"""The marginal union, with classes along the vector. ``docs/methods.md`` derives both passes."""
+"""The marginal union, with classes along the vector. ``docs/reference/methods.md`` derives both passes."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""The union of one vector of rows, and its gradient. ``docs/methods.md`` derives both recursions."""
+"""The union of one vector of rows, and its gradient. ``docs/reference/methods.md`` derives both recursions."""
 
 import math
 from abc import ABC, abstractmethod

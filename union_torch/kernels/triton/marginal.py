@@ -1,4 +1,4 @@
-"""The marginal union, with a row to each thread. ``docs/methods.md`` derives both passes; neither needs a tape."""
+"""The marginal union, with a row to each thread. ``docs/reference/methods.md`` derives both passes."""
 
 import triton
 import triton.language as tl

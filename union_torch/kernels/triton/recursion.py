@@ -1,4 +1,4 @@
-"""The union recursions of ``docs/methods.md`` on tuples of blocks, which Triton keeps in registers."""
+"""The union recursions of ``docs/reference/methods.md`` on tuples of blocks, which Triton keeps in registers."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The model file: safetensors, with one JSON entry of metadata. ``docs/files.md`` defines it."""
+"""The model file: safetensors, with one JSON entry of metadata. ``docs/reference/files.md`` defines it."""
 
 import json
 import shutil

@@ -9,6 +9,7 @@ from torch import Tensor
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.decoding import CTCLexicon
+from union_torch.graph import Graph
 from union_torch.nn import FeatureExtractor
 from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
@@ -76,9 +77,14 @@ class CTCRecognizer(GrammarRecognizer):
         return {"words"}
 
     def info(self) -> ModelInfo:
-        """What scorers may know of it. Its front end is the network's own, and it has seen no durations."""
-        durations = torch.zeros(self.num_classes, DURATION_BINS, device=self.device)
-        return ModelInfo(self.config, cast(FeatureExtractor, self.acoustic_model), durations)
+        """What scorers may know of it. Its front end is the network's own."""
+        return ModelInfo(self.config, cast(FeatureExtractor, self.acoustic_model), self.state_durations())
+
+    def state_durations(self) -> Tensor:
+        return torch.zeros(self.num_classes, DURATION_BINS, device=self.device)
+
+    def weigh(self, graph: Graph) -> Graph:
+        return graph
 
     def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> CTCEngine:
         return CTCEngine(self.info(), self.num_classes, self.provides, options, self._decision)
