@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-HEADLINES = (ROOT / "README.md").read_text().split("## Headlines")[1].split("\n## ")[0]
+HEADLINES = (ROOT / "README.md").read_text().split("## Headlines")[1].split("\n## ")[0] + "\n"
 
 
 def measured(table, column, **where):

@@ -11,7 +11,8 @@ from union_torch import Config
 from union_torch.data.recipes import DIGITS
 from union_torch.data.text import Normalizer
 from union_torch.evaluation import evaluate
-from union_torch.training import adapt, train, workflow
+from union_torch.training import adapt, train
+from union_torch.training.kinds import words
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def typed(rows):
 
 
 def test_training_adaptation_and_scoring_agree_and_say_so(recognizer, rows, monkeypatch):
-    monkeypatch.setattr(workflow, "choose_penalties", lambda *_: {})
+    monkeypatch.setattr(words, "choose_penalties", lambda *_: {})
     jobs = [
         lambda data: train(Config.load("digits", QUICK), data).acoustic_model.means.tolist(),
         lambda data: adapt(recognizer, data).acoustic_model.means.tolist(),
@@ -75,7 +76,7 @@ def test_training_adaptation_and_scoring_agree_and_say_so(recognizer, rows, monk
 
 
 def test_it_can_be_turned_off(recognizer, rows, monkeypatch):
-    monkeypatch.setattr(workflow, "choose_penalties", lambda *_: {})
+    monkeypatch.setattr(words, "choose_penalties", lambda *_: {})
     assert all(trial.truth != trial.guess for trial in evaluate(recognizer, typed(rows), normalize_text=False))
     assert "7" in train(Config.load("digits", QUICK | {"text.normalize": False}), typed(rows)).labels
 
