@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 _ARC_FIELDS = ("sources", "targets", "log_weights")
 # Padding makes arcs that cannot be taken and states that cannot be reached.
-_PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1, "emitting": 1}
+_PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +85,8 @@ class Graph:
 
     @classmethod
     def stack(cls, graphs: Sequence["Graph"]) -> Self:
-        """Pad single graphs of any sizes into a batch, one for each sequence."""
-        members = [graph.tensors() for graph in graphs]
+        """Pad single graphs of any sizes into a batch, one for each sequence. Non-emitting states are expanded."""
+        members = [graph.without_non_emitting().tensors() for graph in graphs]
         if not members or any(member.keys() != members[0].keys() for member in members):
             raise ValueError("Graph.stack needs one or more graphs that all have the same fields")
         if any(tensor.dim() != 1 for member in members for tensor in member.values()):
@@ -98,12 +98,17 @@ class Graph:
             }
         )
 
-    def check_non_emitting(self) -> None:
-        """Raise a ``ValueError`` if the non-emitting states break the rules that ``emitting`` gives."""
+    def check_non_emitting(self, *, values: bool = True) -> None:
+        """Raise a ``ValueError`` if the non-emitting states break the rules that ``emitting`` gives.
+
+        Without ``values``, only the shapes are checked, which needs no wait for a device.
+        """
         if self.emitting is None:
             return
         if self.emitting.dtype != torch.bool or any(tensor.dim() != 1 for tensor in self.tensors().values()):
-            raise ValueError("Graph.emitting must be booleans, in a single graph; stack graphs without_non_emitting()")
+            raise ValueError("Graph.emitting must be booleans, in a single graph; give a batch to Graph.stack")
+        if not values:
+            return
         joined = ~self.emitting[self.sources] & ~self.emitting[self.targets]
         if joined.any() or self.log_initial.maximum(self.log_final)[~self.emitting].isfinite().any():
             raise ValueError("a non-emitting state may be neither initial, nor final, nor joined to another")

@@ -4,11 +4,23 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.nn.functional import pad
 
 import union_torch.functional as F
-from tests.helpers import INF, assert_close, enumerate_paths
+from tests.helpers import INF, assert_close, assert_same_with_gradients, enumerate_paths
 from union_torch import Graph
-from union_torch.decoding import BeamSearch, CompiledGrammar, CTCLexicon, Grammar, Lexicon, n_best, transcript, weigh
+from union_torch.decoding import (
+    BeamSearch,
+    CompiledGrammar,
+    CTCLexicon,
+    Grammar,
+    Lexicon,
+    graphs,
+    n_best,
+    transcript,
+    weigh,
+    word_loop,
+)
 
 EMITS = torch.tensor([True, False, True, True, False, True])
 
@@ -48,13 +60,50 @@ def test_the_best_path_is_that_of_enumeration(backend):
         assert scores[2] == -INF
 
 
-def test_sums_and_their_gradients_pass_through_non_emitting_states():
-    for _ in range(10):
-        (graph, weights), emissions = random_graph(), torch.randn(4, 3, requires_grad=True)
-        expected = every_path(graph, ways(weights).logsumexp(0), emissions)[1].logsumexp(0)
-        assert_close(found := F.hmm_forward(emissions, graph), expected)
-        if expected > -INF:
-            assert_close(*(torch.autograd.grad(total, emissions)[0] for total in (found, expected)))
+@pytest.mark.parametrize("seed", range(4))
+def test_the_differentiable_passes_go_through_non_emitting_states_as_enumeration_does(backend, seed, monkeypatch):
+    torch.manual_seed(seed)
+    monkeypatch.delattr(Graph, "without_non_emitting")
+    graph, weights = random_graph()
+    while every_path(graph, ways(weights).amax(0), torch.zeros(4, 3))[1].max() == -INF:
+        graph, weights = random_graph()
+
+    def with_arcs(arcs):
+        return replace(graph, log_weights=arcs)
+
+    def enumerated(emissions, arcs, combine):
+        dense = arcs.new_full((6, 6), -1e4).index_put((graph.sources, graph.targets), arcs)
+        return every_path(graph, combine(ways(dense), 0), emissions)
+
+    def posteriors(emissions, arcs):
+        paths, totals = enumerated(emissions, arcs, torch.logsumexp)
+        return (torch.nn.functional.one_hot(paths, 6) * totals.softmax(0)[:, None, None]).sum(0)
+
+    inputs = [2 * torch.randn(4, 3), graph.log_weights]
+    for ours, expected in [
+        (backend.hmm_forward, lambda *x: enumerated(*x, torch.logsumexp)[1].logsumexp(0)),
+        (lambda *x: backend.viterbi(*x).scores, lambda *x: enumerated(*x, torch.amax)[1].max()),
+        (backend.hmm_posteriors, posteriors),
+    ]:
+        assert_same_with_gradients(lambda x, arcs, ours=ours: ours(x, with_arcs(arcs)), expected, inputs)
+    paths, totals = enumerated(*inputs, torch.amax)
+    assert torch.equal(backend.viterbi(inputs[0], graph).paths, paths[totals.argmax()])
+
+
+@pytest.mark.parametrize("silence_states", [0, 2])
+def test_a_long_loop_has_few_arcs_and_the_paths_of_a_dense_one(backend, silence_states, monkeypatch):
+    lexicon = Lexicon([str(word) for word in range(300)], 2, silence_states)
+    transitions, emissions = torch.randn(lexicon.num_columns, 2), 3 * torch.randn(2, 7, lexicon.num_columns)
+    loop, lengths = weigh(word_loop(lexicon), transitions, 2.0), torch.tensor([7, 4])
+    monkeypatch.setattr(graphs, "_MOST_JOINED", 300)
+    dense = weigh(word_loop(lexicon), transitions, 2.0)
+    assert len(loop.sources) < 7 * 300 < 300**2 < len(dense.sources)
+    found = backend.hmm_posteriors(emissions, loop, lengths), backend.viterbi(emissions, loop, lengths).paths
+    backend.assert_ran()
+    assert_close(found[0], pad(F.hmm_posteriors(emissions, dense, lengths, backend="reference"), (0, 2)))
+    assert torch.equal(found[1], F.viterbi(emissions, dense, lengths, backend="reference").paths)
+    backend.ran &= {backend.name}
+    assert Graph.stack([loop, transcript(lexicon, ["7"])]).emitting is None
 
 
 def pruned_by_hand(graph, transitions, emissions, beam):

@@ -17,6 +17,7 @@ from union_torch.graph import Graph
 
 SILENCE = -1
 # A word's number or SILENCE, and the columns of its states. With no columns, it is one non-emitting state.
+_MOST_JOINED = 100  # The words of a loop in which each is joined to every other.
 Place = tuple[int, Sequence[int] | None]
 
 
@@ -72,11 +73,19 @@ AnyLexicon = Lexicon | PhoneLexicon | CTCLexicon
 
 
 def word_loop(lexicon: Lexicon) -> Graph:
-    """Any number of words in any order, with optional silence before, between and after them."""
-    units = [*range(len(lexicon.words)), SILENCE]
-    places = range(len(units))
-    links = [(a, b) for a, b in product(places, places) if not units[a] == units[b] == SILENCE]
-    return expand([(unit, lexicon.columns_of(unit)) for unit in units], links, places, places)
+    """Any number of words in any order, with optional silence before, between and after them.
+
+    Over 100 words meet in two non-emitting states, which come last, so that the arcs grow only as the words do.
+    """
+    words, silence = range(len(lexicon.words)), len(lexicon.words)
+    places: list[Place] = [(unit, lexicon.columns_of(unit)) for unit in (*words, SILENCE)]
+    ends = range(len(places))
+    if len(words) <= _MOST_JOINED:
+        return expand(places, [link for link in product(ends, ends) if link != (silence, silence)], ends, ends)
+    after_word, after_silence = silence + 1, silence + 2
+    links = [*product(words, [after_word]), *product([after_word], ends)]
+    links += [(silence, after_silence), *product([after_silence], words)]
+    return expand([*places, (SILENCE, None), (SILENCE, None)], links, ends, ends)
 
 
 def isolated_words(lexicon: Lexicon) -> Graph:

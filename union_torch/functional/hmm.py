@@ -1,12 +1,12 @@
 """Inference in hidden Markov models, as pure functions of emission scores and a graph."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
+from union_torch.functional._checks import can_inspect, check_range, compute_dtype, resolve_lengths
 from union_torch.graph import Graph
 from union_torch.kernels import backends, posteriors
 from union_torch.kernels import hmm as kernel
@@ -41,7 +41,10 @@ def hmm_forward(
     """
     arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
-    scores = reference.hmm_forward(*arguments) if backend == "reference" else kernel.hmm_forward(*arguments, backend)[0]
+    if backend == "reference":
+        scores = reference.hmm_forward(*arguments, graph.emitting)
+    else:
+        scores, _ = kernel.hmm_forward(*arguments, backend, graph.emitting)
     return scores.reshape(emissions.shape[:-2])
 
 
@@ -55,14 +58,17 @@ def hmm_posteriors(
     """
     per_state = state_emissions(emissions, graph)
     arguments, backend = kernel_arguments(per_state, graph, lengths), backends.choose(backend, emissions)
-    found = _by_gradient(*arguments) if backend == "reference" else posteriors.hmm_posteriors(*arguments, backend)
+    if backend == "reference":
+        found = _by_gradient(*arguments, graph.emitting)
+    else:
+        found = posteriors.hmm_posteriors(*arguments, backend, graph.emitting)
     return found.reshape(per_state.shape)
 
 
-def _by_gradient(emissions: Tensor, *rest: Tensor) -> Tensor:
+def _by_gradient(emissions: Tensor, *rest: Any) -> Tensor:
     if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():  # There, torch 2.9 gives zeros.
         with torch.inference_mode(False), torch.no_grad():
-            return _by_gradient(emissions.clone(), *(part.clone() for part in rest))
+            return _by_gradient(emissions.clone(), *(None if part is None else part.clone() for part in rest))
     return torch.func.grad(lambda inputs: reference.hmm_forward(inputs, *rest).sum())(emissions)
 
 
@@ -71,9 +77,9 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
     arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
     if backend == "reference":
-        scores, paths = reference.viterbi(*arguments)
+        scores, paths = reference.viterbi(*arguments, graph.emitting)
     else:
-        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend)
+        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend, graph.emitting)
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
 
 
@@ -108,7 +114,7 @@ def kernel_arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) ->
     lengths = resolve_lengths(lengths, batch, frames, emissions.device)
     check_range("Graph.sources", graph.sources, states - 1)
     check_range("Graph.targets", graph.targets, states - 1)
-    graph = graph.without_non_emitting()
+    graph.check_non_emitting(values=can_inspect(graph.sources))
     weights = (tensor.to(emissions.dtype) for tensor in (graph.log_weights, graph.log_initial, graph.log_final))
     fields = (graph.sources.long(), graph.targets.long(), *weights)
     size = math.prod(batch)

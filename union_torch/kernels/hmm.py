@@ -1,7 +1,8 @@
 """The HMM operators.
 
 They take ``emissions (batch, frames, states)``, ``lengths (batch,)``, and the five tensors of a graph, all with a
-leading dimension of 1 or of the batch size.
+leading dimension of 1 or of the batch size. A single graph may also have ``emitting (states,)``. Its other states, the
+hubs, are filled in after each frame's emissions, from the same row. Their posteriors are given as zero.
 """
 
 from typing import Any, NamedTuple
@@ -46,12 +47,13 @@ def hmm_forward(
     log_initial: Tensor,
     log_final: Tensor,
     backend: str,
+    emitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the scores, and the forward variables, shifted so that the largest in each frame is zero."""
     scores, alphas = _blank_forward(emissions)
     if emissions.numel():
         inputs = _prepare(emissions, lengths, sources, targets, log_weights, log_initial, log_final)
-        implementation(backend, "hmm").forward(*inputs, scores, alphas)
+        implementation(backend, "hmm").forward(*inputs, scores, alphas, emitting)
     return scores, alphas
 
 
@@ -66,6 +68,7 @@ def hmm_backward(
     log_weights: Tensor,
     log_final: Tensor,
     backend: str,
+    emitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return each sequence's state posteriors and expected arc counts, both times ``grad``."""
     posteriors, counts = _blank_backward(grad, alphas, scores, lengths, sources)
@@ -73,7 +76,7 @@ def hmm_backward(
         lengths = torch.where(scores.isneginf(), 0, lengths.clamp(0, alphas.shape[1]))
         implementation(backend, "hmm").backward(
             grad.contiguous(), alphas.contiguous(), lengths, sources, targets, log_weights, log_final.contiguous(),
-            posteriors, counts,
+            posteriors, counts, emitting,
         )  # fmt: skip
     return posteriors, counts
 
@@ -88,12 +91,15 @@ def viterbi(
     log_initial: Tensor,
     log_final: Tensor,
     backend: str,
+    emitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the best scores, the state in each frame, and the arc that led to it. Both are -1 where there is none."""
+    """Return the best scores, the state in each frame, and the two arcs that led to it: into it, and into the hub
+    before it. All are -1 where there is none.
+    """
     scores, paths, arcs = _blank_viterbi(emissions)
     if emissions.numel():
         inputs = _prepare(emissions, lengths, sources, targets, log_weights, log_initial, log_final)
-        implementation(backend, "hmm").viterbi(*inputs, scores, paths, arcs)
+        implementation(backend, "hmm").viterbi(*inputs, scores, paths, arcs, emitting)
     return scores, paths, arcs
 
 
@@ -123,7 +129,7 @@ def _blank_backward(
 
 def _blank_viterbi(emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     paths = emissions.new_full(emissions.shape[:2], -1, dtype=torch.long)
-    return emissions.new_full(emissions.shape[:1], -torch.inf), paths, paths.clone()
+    return emissions.new_full(emissions.shape[:1], -torch.inf), paths, paths.new_full((*paths.shape, 2), -1)
 
 
 def gradients_of_use(
@@ -135,24 +141,24 @@ def gradients_of_use(
     )
     per_sequence = (counts, occupancy[:, :1].sum(1), (occupancy * last[..., None]).sum(1))
     per_graph = (grad.sum_to_size(log_weights.shape[0], grad.shape[1]) for grad in per_sequence)
-    return occupancy, None, None, None, *per_graph, None
+    return occupancy, None, None, None, *per_graph, None, None
 
 
 def _save_forward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    _, lengths, sources, targets, log_weights, _, log_final, ctx.backend = inputs
+    _, lengths, sources, targets, log_weights, _, log_final, ctx.backend, emitting = inputs
     scores, alphas = output
     ctx.mark_non_differentiable(alphas)
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(alphas, scores, lengths, sources, targets, log_weights, log_final)
+    ctx.save_for_backward(alphas, scores, lengths, sources, targets, log_weights, log_final, emitting)
 
 
 def _differentiate_forward(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
     if grad is None:
-        return (None,) * 8
-    saved = ctx.saved_tensors
-    posteriors, counts = hmm_backward(grad, *saved, ctx.backend)
+        return (None,) * 9
+    *saved, emitting = ctx.saved_tensors
+    posteriors, counts = hmm_backward(grad, *saved, ctx.backend, emitting)
     if not any(ctx.needs_input_grad[1:]):
-        return posteriors, *(None,) * 7
+        return posteriors, *(None,) * 8
     return gradients_of_use(posteriors, counts, saved[2], saved[5])
 
 
@@ -163,7 +169,7 @@ def _save_viterbi(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
 
 def _differentiate_viterbi(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     paths, arcs, lengths, log_weights = ctx.saved_tensors
-    visited = paths[..., None] == torch.arange(ctx.states, device=paths.device)
+    visited, arcs = paths[..., None] == torch.arange(ctx.states, device=paths.device), arcs.flatten(1)
     taken = arcs.new_zeros(arcs.shape[0], log_weights.shape[1] + 1).scatter_add(1, arcs + 1, torch.ones_like(arcs))
     return gradients_of_use(visited * grad[:, None, None], taken[:, 1:] * grad[:, None], lengths, log_weights)
 

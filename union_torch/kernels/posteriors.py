@@ -23,8 +23,9 @@ def hmm_posteriors(
     log_initial: Tensor,
     log_final: Tensor,
     backend: str,
+    emitting: Tensor | None = None,
 ) -> Tensor:
-    return _use(emissions, lengths, sources, targets, log_weights, log_initial, log_final, backend)[1]
+    return _use(emissions, lengths, sources, targets, log_weights, log_initial, log_final, backend, emitting)[1]
 
 
 @backward_operator
@@ -38,38 +39,43 @@ def hmm_posteriors_backward(
     log_initial: Tensor,
     log_final: Tensor,
     backend: str,
+    emitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The gradients of the emissions and of each sequence's arcs. They are differences, so float64 computes them."""
     dtype, states = emissions.dtype, emissions.shape[2]
     emissions, log_weights, log_initial, log_final = (
         part.double() for part in (emissions, log_weights, log_initial, log_final)
     )
-    total, posteriors, counts = _use(emissions, lengths, sources, targets, log_weights, log_initial, log_final, backend)
+    total, posteriors, counts = _use(
+        emissions, lengths, sources, targets, log_weights, log_initial, log_final, backend, emitting
+    )
     never = torch.full_like(log_initial, -torch.inf)
+    # An arc into a hub takes no frame, so it stays in its copy.
+    into_hub = torch.zeros_like(targets, dtype=torch.bool) if emitting is None else ~emitting[targets]
     tripled = (
-        torch.cat([sources, sources, sources + states, sources + 2 * states], 1),
+        torch.cat([sources, sources + states * into_hub, sources + states, sources + 2 * states], 1),
         torch.cat([targets, targets + states, targets + 2 * states, targets + 2 * states], 1),
-        log_weights.repeat(1, 4),
+        torch.cat([log_weights, log_weights, log_weights.masked_fill(into_hub, -torch.inf), log_weights], 1),
         torch.cat([log_initial, log_initial, never], 1),
         torch.cat([never, log_final, log_final], 1),
+        backend,
+        None if emitting is None else emitting.repeat(3),
     )
     by_state, by_arc = torch.zeros_like(posteriors), torch.zeros_like(counts)
     for sign in (1, -1):  # Marks are logs, so each sign takes a pass.
         marks = torch.where(posteriors > 0, sign * grad.double(), 0).clamp_min(0).log()
-        marked, visits, flows = _use(
-            torch.cat([emissions, emissions + marks, emissions], 2), lengths, *tripled, backend
-        )
+        marked, visits, flows = _use(torch.cat([emissions, emissions + marks, emissions], 2), lengths, *tripled)
         mean = sign * torch.where(total.isneginf(), 0, (marked - total).exp())
         by_state += mean[:, None, None] * (visits.unflatten(2, (3, states)).sum(2) - posteriors)
         by_arc += mean[:, None] * (flows.unflatten(1, (4, sources.shape[1])).sum(1) - counts)
     return by_state.to(dtype), by_arc.to(dtype)
 
 
-def _use(emissions: Tensor, lengths: Tensor, *graph_and_backend: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _use(emissions: Tensor, lengths: Tensor, *graph: Any) -> tuple[Tensor, Tensor, Tensor]:
     """Each sequence's score, and how often its paths use each state in each frame, and each arc."""
-    *arcs, _, log_final, backend = graph_and_backend
-    scores, alphas = hmm_forward(emissions, lengths, *graph_and_backend)
-    return scores, *hmm_backward(torch.ones_like(scores), alphas, scores, lengths, *arcs, log_final, backend)
+    *arcs, _, log_final, backend, emitting = graph
+    scores, alphas = hmm_forward(emissions, lengths, *graph)
+    return scores, *hmm_backward(torch.ones_like(scores), alphas, scores, lengths, *arcs, log_final, backend, emitting)
 
 
 def _empty_posteriors(emissions: Tensor, *_: Any) -> Tensor:
@@ -81,13 +87,13 @@ def _empty_gradients(grad: Tensor, emissions: Tensor, lengths: Tensor, sources: 
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend = inputs[-1]
-    ctx.save_for_backward(*inputs[:-1])
+    *tensors, ctx.backend, emitting = inputs
+    ctx.save_for_backward(*tensors, emitting)
 
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    saved = ctx.saved_tensors
-    by_state, by_arc = hmm_posteriors_backward(grad, *saved, ctx.backend)
+    *saved, emitting = ctx.saved_tensors
+    by_state, by_arc = hmm_posteriors_backward(grad, *saved, ctx.backend, emitting)
     return gradients_of_use(by_state, by_arc, saved[1], saved[4])
 
 

@@ -8,14 +8,21 @@ from torch import Tensor
 
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import compiled, flush_denormals, restore_denormals
-from union_torch.kernels.cpu.hmm_steps import LANES, emit, flow_step, lay_out, max_step, sum_step
+from union_torch.kernels.cpu.hmm_steps import LANES, drain_hubs, emit, fill_hubs, flow_step, lay_out, max_step, sum_step
 from union_torch.kernels.hmm import SortedArcs, sort_arcs
 
 
 def forward(
-    emissions: Tensor, lengths: Tensor, arcs: SortedArcs, initial: Tensor, final: Tensor, scores: Tensor, alphas: Tensor
+    emissions: Tensor,
+    lengths: Tensor,
+    arcs: SortedArcs,
+    initial: Tensor,
+    final: Tensor,
+    scores: Tensor,
+    alphas: Tensor,
+    emitting: Tensor | None = None,
 ) -> None:
-    _launch(_forward, arcs, emissions, lengths, initial, final, scores, alphas)
+    _launch(_forward, arcs, emitting, emissions, lengths, initial, final, scores, alphas)
 
 
 def backward(
@@ -28,9 +35,10 @@ def backward(
     final: Tensor,
     posteriors: Tensor,
     counts: Tensor,
+    emitting: Tensor | None = None,
 ) -> None:
     arcs = sort_arcs(targets, sources, log_weights, alphas.shape[2])
-    _launch(_backward, arcs, alphas, lengths, final, grad, posteriors, counts)
+    _launch(_backward, arcs, emitting, alphas, lengths, final, grad, posteriors, counts)
 
 
 def viterbi(
@@ -42,21 +50,24 @@ def viterbi(
     scores: Tensor,
     paths: Tensor,
     taken: Tensor,
+    emitting: Tensor | None = None,
 ) -> None:
-    _launch(_viterbi, arcs, emissions, lengths, initial, final, scores, paths, taken)
+    _launch(_viterbi, arcs, emitting, emissions, lengths, initial, final, scores, paths, taken)
 
 
-def _launch(function: Callable[..., None], arcs: SortedArcs, frames: Tensor, *tensors: Tensor) -> None:
-    layout = lay_out(arcs)
+def _launch(
+    function: Callable[..., None], arcs: SortedArcs, emitting: Tensor | None, frames: Tensor, *tensors: Tensor
+) -> None:
+    layout, hubs = lay_out(arcs, emitting)
     arrays = [tensor.detach().numpy() for tensor in (frames, *tensors)]
     spans = threads.split(
         len(frames), frames.shape[0] * frames.shape[1] * (layout.arcs.shape[1] + frames.shape[2]) // 8
     )
-    threads.run(compiled(function, frames.dtype), [(*layout, *arrays, *span) for span in spans])
+    threads.run(compiled(function, frames.dtype), [(*layout, tuple(hubs), *arrays, *span) for span in spans])
 
 
 def _forward(
-    states: Any, starts: Any, sources: Any, weights: Any, _: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, _: Any, hubs: Any,
     emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, alphas: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     """The forward variables are stored by rank, for the backward pass alone."""
@@ -64,6 +75,7 @@ def _forward(
     count, blocks, dtype = emissions.shape[2], starts.shape[1] - 1, emissions.dtype
     alpha, arrived = np.empty(blocks * LANES, dtype), np.empty(blocks * LANES, dtype)
     shares, shift = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype)
+    no_winners = np.empty(0, np.int64)
     for item in range(start, stop):
         graph, score = item % len(states), 0.0
         for rank in range(len(arrived)):
@@ -73,6 +85,7 @@ def _forward(
                 sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, arrived, shares))
             emit((arrived, emissions[item, frame], states[graph], blocks, alpha, shift))
             score += shift[0]
+            fill_hubs(hubs, alpha, no_winners)
             for rank in range(count):
                 alphas[item, frame, rank] = alpha[rank]
         if lengths[item]:
@@ -85,7 +98,7 @@ def _forward(
 
 
 def _backward(
-    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any,
     alphas: Any, lengths: Any, final: Any, grad: Any, posteriors: Any, counts: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Send each state's posterior back along its incoming arcs, in the shares that they had going forwards."""
@@ -117,6 +130,7 @@ def _backward(
                     flows[arc] += shares[arc]
                 for arc in range(len(flows)):
                     posterior[origins[arc]] += shares[arc]
+                drain_hubs(hubs, alpha, posterior, counts[item], grad[item])
             row, scale = posteriors[item, frame], grad[item]
             for rank in range(count):
                 row[ranked[rank]] = posterior[rank] * scale
@@ -127,18 +141,21 @@ def _backward(
 
 
 def _viterbi(
-    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any,
     emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, paths: Any, taken: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     frames, count, blocks, dtype = emissions.shape[1], emissions.shape[2], starts.shape[1] - 1, emissions.dtype
     alpha, arrived = np.empty(blocks * LANES, dtype), np.empty(blocks * LANES, dtype)
     winners, shift = np.empty((frames, blocks * LANES), dtype), np.empty(LANES, dtype)
+    hub_ranks, _, hub_sources, _, hub_arcs, places = hubs
+    hub_winners = np.empty((frames, len(hub_ranks)), np.int64)
     for item in range(start, stop):
         graph, score = item % len(states), 0.0
         for rank in range(len(arrived)):
             arrived[rank] = initial[graph, states[graph, rank]] if rank < count else -np.inf
         for frame in range(lengths[item]):
             if frame:
+                fill_hubs(hubs, alpha, hub_winners[frame])
                 max_step((alpha, starts[graph], sources[graph], weights[graph], blocks, arrived, winners[frame]))
             emit((arrived, emissions[item, frame], states[graph], blocks, alpha, shift))
             score += shift[0]
@@ -155,4 +172,7 @@ def _viterbi(
             paths[item, frame] = states[graph, best]
             if frame:
                 arc = (starts[graph, best // LANES] + int(winners[frame, best])) * LANES + best % LANES
-                taken[item, frame], best = arcs[graph, arc], sources[graph, arc]
+                taken[item, frame, 0], best = arcs[graph, arc], sources[graph, arc]
+                if places[best] >= 0:
+                    arc = hub_winners[frame, places[best]]
+                    taken[item, frame, 1], best = hub_arcs[arc], hub_sources[arc]

@@ -6,9 +6,11 @@ Ranking keeps that padding small when a few states, such as the first of each wo
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
+from torch import Tensor
 
 from union_torch.kernels.cpu.compiler import inlined
 from union_torch.kernels.cpu.elementary import exp, log
@@ -16,6 +18,7 @@ from union_torch.kernels.cpu.vector import Array, Buffer, Index, Vector, across_
 from union_torch.kernels.hmm import SortedArcs
 
 LANES = 16
+_NEGLIGIBLE = -60.0  # In nats. A share below this is lost in rounding, in float64 too.
 
 
 class Layout(NamedTuple):
@@ -36,16 +39,40 @@ class Layout(NamedTuple):
     arcs: np.ndarray
 
 
-def lay_out(incoming: SortedArcs) -> Layout:
+class Hubs(NamedTuple):
+    """The non-emitting states of a single graph. They take their arcs one at a time, as one may have thousands.
+
+    Attributes:
+        ranks: Those of the hubs.
+        spans: Where each one's arcs begin and end, ``(hubs, 2)``.
+        sources: The rank of each arc's source.
+        weights: Its log-weight.
+        arcs: Its position in the graph.
+        places: For each rank, which hub it is, or -1.
+    """
+
+    ranks: np.ndarray
+    spans: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
+    arcs: np.ndarray
+    places: np.ndarray
+
+
+def lay_out(incoming: SortedArcs, emitting: Tensor | None) -> tuple[Layout, Hubs]:
     bounds, sources, weights, order = (tensor.detach().numpy() for tensor in incoming)
     degrees = np.diff(bounds)
     graphs, count = degrees.shape
-    states = np.argsort(-degrees, kind="stable")
+    emits = np.ones(count, bool) if emitting is None else emitting.numpy()
+    states = np.argsort(-degrees * emits, kind="stable")
     ranks = np.argsort(states)
-    starts = np.pad(np.take_along_axis(degrees, states[:, ::LANES], 1).cumsum(1, dtype=np.int64), ((0, 0), (1, 0)))
+    starts = np.pad(
+        np.take_along_axis(degrees * emits, states[:, ::LANES], 1).cumsum(1, dtype=np.int64), ((0, 0), (1, 0))
+    )
 
     graph, arc = np.nonzero(np.arange(sources.shape[1]) < bounds[:, -1:])
     target = np.repeat(np.tile(np.arange(count), graphs), degrees.ravel())
+    graph, arc, target = (part[emits[target]] for part in (graph, arc, target))
     block, lane = np.divmod(ranks[graph, target], LANES)
     slot = (starts[graph, block] + arc - bounds[graph, target]) * LANES + lane
     shape = (graphs, starts.max() * LANES)
@@ -58,7 +85,42 @@ def lay_out(incoming: SortedArcs) -> Layout:
     )
     layout.sources[graph, slot] = ranks[graph, sources[graph, arc]]
     layout.weights[graph, slot], layout.arcs[graph, slot] = weights[graph, arc], order[graph, arc]
-    return layout
+    hubs, places = np.flatnonzero(~emits), np.full(count, -1)
+    places[ranks[0, hubs]] = np.arange(len(hubs))
+    spans = np.stack([bounds[0, hubs], bounds[0, hubs + 1]], 1).astype(np.int64)
+    return layout, Hubs(ranks[0, hubs], spans, ranks[0, sources[0, : bounds[0, -1]]], weights[0], order[0], places)
+
+
+@register_jitable
+def fill_hubs(hubs: Any, alpha: Any, winners: Any) -> None:
+    """Give each hub the best of its arcs, and note which in ``winners``; or if there is no room there, their sum."""
+    ranks, spans, sources, weights, _, _ = hubs
+    for hub in range(len(ranks)):
+        peak, winner, total = -np.inf, 0, 0.0
+        for arc in range(spans[hub, 0], spans[hub, 1]):
+            if (score := alpha[sources[arc]] + weights[arc]) > peak:
+                peak, winner = score, arc
+        if len(winners):
+            winners[hub] = winner
+        elif peak > -np.inf:
+            for arc in range(spans[hub, 0], spans[hub, 1]):
+                if (behind := alpha[sources[arc]] + weights[arc] - peak) > _NEGLIGIBLE:
+                    total += np.exp(behind)
+            peak += np.log(total)
+        alpha[ranks[hub]] = peak
+
+
+@register_jitable
+def drain_hubs(hubs: Any, alpha: Any, posterior: Any, counts: Any, scale: float) -> None:
+    """Send each hub's posterior on to the states before it, and add that to the ``counts`` of its arcs."""
+    ranks, spans, sources, weights, arcs, _ = hubs
+    for hub in range(len(ranks)):
+        held, posterior[ranks[hub]] = posterior[ranks[hub]], 0
+        for arc in range(spans[hub, 0], spans[hub, 1]):
+            if (behind := alpha[sources[arc]] + weights[arc] - alpha[ranks[hub]]) > _NEGLIGIBLE:
+                flow = held * np.exp(behind)
+                posterior[sources[arc]] += flow
+                counts[arcs[arc]] += flow * scale
 
 
 def _sum_step(

@@ -17,6 +17,7 @@ def hmm_forward(
     log_weights: Tensor,
     log_initial: Tensor,
     log_final: Tensor,
+    emitting: Tensor | None = None,
 ) -> Tensor:
     targets = targets.expand(emissions.shape[0], -1)
 
@@ -25,7 +26,7 @@ def hmm_forward(
         terms = (arc_scores - shift.gather(1, targets)).exp()
         return safe_log(torch.zeros_like(shift).scatter_add(1, targets, terms)) + shift
 
-    alpha, shift = _recurse(emissions, lengths, sources, log_weights, log_initial, total)
+    alpha, shift = _recurse(emissions, lengths, sources, log_weights, log_initial, emitting, total)
     return logsumexp(alpha + log_final, 1) + shift
 
 
@@ -37,6 +38,7 @@ def viterbi(
     log_weights: Tensor,
     log_initial: Tensor,
     log_final: Tensor,
+    emitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     batch, frames, states = emissions.shape
     targets, arcs = targets.expand(batch, -1), targets.shape[1]
@@ -50,10 +52,13 @@ def viterbi(
         previous.append(origins.gather(1, winners))
         return pad(arc_scores, (0, 1), value=-torch.inf).gather(1, winners)
 
-    alpha, shift = _recurse(emissions, lengths, sources, log_weights, log_initial, best)
+    alpha, shift = _recurse(emissions, lengths, sources, log_weights, log_initial, emitting, best)
     scores, state = (alpha + log_final).max(1, keepdim=True)
     scores = scores[:, 0] + shift
     path = [state]
+    if emitting is not None:  # Each frame took two steps: into the hubs, and then into the other states.
+        steps = zip(previous[::2], previous[1::2], strict=True)
+        previous = [last.where(emitting[last], first.gather(1, last)) for first, last in steps]
     for frame in range(frames - 1, 0, -1):
         path.append(torch.where(frame < lengths[:, None], previous[frame - 1].gather(1, path[-1]), path[-1]))
     used = (torch.arange(frames, device=lengths.device) < lengths[:, None]) & scores.isfinite()[:, None]
@@ -72,6 +77,7 @@ def _recurse(
     sources: Tensor,
     log_weights: Tensor,
     log_initial: Tensor,
+    emitting: Tensor | None,
     merge: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """Return the scores of the states in each sequence's last frame, and the shift that was taken out of them."""
@@ -81,6 +87,10 @@ def _recurse(
     for frame, emission in enumerate(emissions.unbind(1)):
         live = frame < lengths[:, None]
         arriving = merge(alpha.gather(1, sources) + log_weights) if frame else log_initial
+        if emitting is not None:
+            if frame:  # That filled the hubs. Now paths leave them too.
+                arriving = merge(alpha.where(emitting, arriving).gather(1, sources) + log_weights)
+            arriving, emission = arriving.where(emitting, -torch.inf), emission.where(emitting, 0)
         alpha = torch.where(live, arriving + emission.masked_fill(~live, 0), alpha)
         # Keeping the best state at zero preserves float32 precision over long sequences, and exposes any NaN.
         peak = alpha.detach().amax(1)

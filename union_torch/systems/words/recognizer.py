@@ -118,4 +118,4 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         with standard_torch(grad=False):  # It is kept, and training may use it later.
             if isinstance(self.lexicon, decoding.Lexicon):
                 return _GRAMMARS[self.config.model.grammar](self.lexicon)
-            return self._own_grammar().graph.without_non_emitting()
+            return self._own_grammar().graph
