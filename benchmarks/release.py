@@ -1,168 +1,134 @@
 """This tree beside the last release, on models that the release trained: how accurate is each, and how fast?
 
-    UNION_TORCH_DATA=FOLDER python benchmarks/release.py [--work DIR]
+    UNION_TORCH_DATA=FOLDER python benchmarks/release.py [--only SUITE...] [--work DIR]
 
-It needs the git history, and an idle machine. Each side runs in a process of its own, and they take turns. The
-tables go to the work folder, and not into the docs.
+It needs the git history, and an idle machine. Each side runs in a process of its own, and they take turns. The tables
+go to the work folder, and not into the docs.
 """
 
-import json
 import os
 import pickle
 import subprocess
 import sys
 import tarfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from functools import partial
-from itertools import product
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-import torch
-from common import seconds
+import tasks
 from corpora import Bench, main
 from tasks import percent
 
-from union_torch.data import Noise, read_audio, read_manifest
-from union_torch.data.audio import write_audio
+from union_torch.data import Noise, read_manifest
 
-RELEASE, ROOT = "6f8ddfc", Path(__file__).parents[1]
-WORKER = """
-import json, pickle, sys, union_torch
-with open(sys.argv[2], "rb") as file:
-    system, waveforms = union_torch.load(sys.argv[1]), pickle.load(file)
-run, name = (system.recognize_batch, "text") if system.config.task == "words" else (system.identify_batch, "speaker")
-for line in sys.stdin:
-    size, step, options = json.loads(line)
-    chosen = waveforms[::step]
-    results = [result for at in range(0, len(chosen), size) for result in run(chosen[at : at + size], 8000, **options)]
-    pickle.dump([(getattr(result, name), result.score) for result in results], sys.stdout.buffer)
-    sys.stdout.flush()
-"""
-LAYERS = """
-import json, pickle, sys, torch
-from union_torch import nn
-torch.manual_seed(0)
-gmm, features = nn.DiagonalGMM(113, 8, [3] * 10).requires_grad_(False), torch.randn(8192, 30)
-scores = [(3 * torch.randn(shape)).requires_grad_() for shape in ((16, 200, 500, 8), (8, 100, 40, 64))]
-def both_ways(own):  # It gives the scores to compare, as the release's gradient was wrong.
-    united = nn.MarginalUnion()(own)
-    torch.autograd.grad(united.sum(), own)
-    return united
-jobs = [
-    lambda: nn.MarginalUnion()(gmm.evidence(features)),
-    lambda: nn.MarginalUnion()(gmm.evidence(features), background=torch.full((10,), -5.0)),
-    *(lambda own=own: both_ways(own) for own in scores),
-]
-for line in sys.stdin:
-    pickle.dump(jobs[int(line)]().flatten()[:1000].tolist(), sys.stdout.buffer)
-    sys.stdout.flush()
-"""
-AVX2 = {"ATEN_CPU_CAPABILITY": "avx2", "NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
-READER = """
-import pickle, sys
-from union_torch.data import read_audio
-for line in sys.stdin:
-    times, path = line.rstrip().split(" ", 1)
-    pickle.dump([read_audio(path)[1] for _ in range(int(times))], sys.stdout.buffer)
-    sys.stdout.flush()
-"""
+RELEASE, ROOT, ROUNDS = "6f8ddfc", Path(__file__).parents[1], 7
 
 
-def _start(tree: Path, code: str, *arguments: object, **settings: str) -> subprocess.Popen:
-    command, environment = [sys.executable, "-c", code, *arguments], os.environ | settings
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=tree, env=environment)
+class Side:
+    """A process that runs the jobs of ``release_jobs.py`` on one tree."""
+
+    def __init__(self, process: subprocess.Popen) -> None:
+        self._process = process
+
+    def run(self, job: str, *arguments: object) -> tuple[float, object]:
+        """The seconds, and the result."""
+        pickle.dump((job, arguments), self._process.stdin)
+        self._process.stdin.flush()
+        return pickle.load(self._process.stdout)
 
 
-def _unpack(folder: Path) -> Path:
-    if not folder.exists():
+def _released(bench: Bench) -> Path:
+    if not (folder := bench.work.resolve() / RELEASE).exists():
         with subprocess.Popen(["git", "archive", RELEASE], cwd=ROOT, stdout=subprocess.PIPE) as git:
             tarfile.open(fileobj=git.stdout, mode="r|").extractall(folder, filter="data")  # noqa: SIM115
     return folder
 
 
-def _ask(worker: subprocess.Popen, *words: object) -> list:
-    worker.stdin.write(f"{' '.join(map(str, words))}\n".encode())
-    worker.stdin.flush()
-    return pickle.load(worker.stdout)
-
-
-def release(bench: Bench) -> Iterator[dict]:
-    """The default method on the test recordings, clean and in recorded noise at 0 dB."""
-    old, noise = _unpack(bench.work.resolve() / RELEASE), Noise.parse(bench.noise("recorded"), 8000)
-    for corpus, preset in (("fsdd", "digits"), ("an4/speakers", "speakers")):
-        model, audio = old / f"{preset}.safetensors", old / f"{preset}.pickle"
-        if not model.exists():
-            data = [f"--{split}={bench.manifest(corpus, split).resolve()}" for split in ("train", "dev")]
-            command = [sys.executable, "-m", "union_torch", "train", f"--config={preset}", *data, f"--out={model}"]
-            subprocess.run(command, cwd=old, check=True)
-        rows, rng = read_manifest(bench.manifest(corpus, "test")), np.random.default_rng(0)
-        clean, truths = (
-            [row.read(8000) for row in rows],
-            2 * [row.text if preset == "digits" else row.speaker for row in rows],
-        )
-        waveforms = [*clean, *(speech + noise.draw(speech, 0, turn, rng) for turn, speech in enumerate(clean))]
-        audio.write_bytes(pickle.dumps(waveforms))
-        forms = {"no detector": {"detect": False}, "as stored": {}}
-        with _start(old, WORKER, model, audio) as before, _start(ROOT, WORKER, model, audio) as after:
-            for form, options in forms.items():
-                sides, row = ((before, options), (after, options)), {"model": preset, "form": form}
-                for name, (worker, own) in zip(("release_right", "right"), sides, strict=True):
-                    answers = _ask(worker, json.dumps([len(waveforms), 1, own]))
-                    row[name] = percent(answer == truth for (answer, _), truth in zip(answers, truths, strict=True))
-                for way, batch, step in (("batches", len(waveforms), 6), ("singly", 1, 20)):
-                    spent, ratio = _race(
-                        *(partial(_ask, worker, json.dumps([batch, step, own])) for worker, own in sides)
-                    )
-                    pace = round(sum(map(len, waveforms[::step])) / 8000 / spent)
-                    row |= {f"{way}_times_real_time": pace, f"{way}_times_the_release": ratio}
-                yield row
-
-
-def marginal(bench: Bench) -> Iterator[dict]:
-    """``MarginalUnion``, with the processor's widest vectors and with AVX2 alone."""
-    old = _unpack(bench.work.resolve() / RELEASE)
-    names = (
-        "113 x 8 Gaussians",
-        "The same, with a background",
-        "(16, 200, 500, 8), both ways",
-        "(8, 100, 40, 64), both ways",
+@contextmanager
+def _sides(*trees: tuple[Path, int | None]) -> Iterator[list[Side]]:
+    """Each is a tree, and its threads or ``None`` for torch's choice."""
+    command, pipes = (
+        [sys.executable, Path(__file__).with_name("release_jobs.py")],
+        dict.fromkeys(["stdin", "stdout"], subprocess.PIPE),
     )
-    for vectors, settings in (("widest", {}), ("AVX2", AVX2)):
-        with _start(old, LAYERS, **settings) as before, _start(ROOT, LAYERS, **settings) as after:
-            for number, name in enumerate(names):
-                np.testing.assert_allclose(_ask(after, number), _ask(before, number), rtol=1e-3, atol=1e-3)
-                spent, ratio = _race(partial(_ask, before, number), partial(_ask, after, number))
-                yield {
-                    "job": name,
-                    "vectors": vectors,
-                    "milliseconds": round(1000 * spent, 1),
-                    "times_the_release": ratio,
-                }
-
-
-def _race(old: Callable[[], object], new: Callable[[], object]) -> tuple[float, float]:
-    """Our median seconds, and the median of the release's over ours."""
-    times = np.array([[seconds(job, torch.device("cpu")) for job in (old, new)] for _ in range(8)])[1:]
-    return float(np.median(times[:, 1])), round(float(np.median(times[:, 0] / times[:, 1])), 2)
-
-
-def reading(bench: Bench) -> Iterator[dict]:
-    """``read_audio`` on plain files, at their own rate."""
-    old, speech = _unpack(bench.work.resolve() / RELEASE), read_audio(bench.data / "array/headset.flac")[0]
     with ExitStack() as stack:
-        workers = [stack.enter_context(_start(tree, READER)) for tree in (old, ROOT)]
-        for suffix, (length, times) in product(("wav", "flac"), ((1, 300), (10, 60), (600, 1))):
-            write_audio(path := old / f"reading.{suffix}", np.resize(speech, length * 16_000), 16_000)
-            spent, ratio = _race(*(partial(_ask, worker, times, path) for worker in workers))
-            yield {
-                "format": suffix,
-                "seconds": length,
-                "milliseconds": round(1000 * spent / times, 2),
-                "times_the_release": ratio,
-            }
+        settings = (
+            {"PYTHONPATH": str(tree)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+            for tree, threads in trees
+        )
+        yield [Side(stack.enter_context(subprocess.Popen(command, env=os.environ | own, **pipes))) for own in settings]
+
+
+def _race(sides: Sequence[Side], job: str, *arguments: object) -> dict[str, float]:
+    """The second side's median time, and the median of the first's over it."""
+    times = np.array([[side.run(job, *arguments)[0] for side in sides] for _ in range(ROUNDS + 1)])[1:]
+    return {
+        "milliseconds": round(1000 * float(np.median(times[:, 1])), 1),
+        "times_as_fast": round(float(np.median(times[:, 0] / times[:, 1])), 2),
+    }
+
+
+def _stored(bench: Bench, corpus: str, preset: str) -> tuple[str, list[np.ndarray], list[str]]:
+    """A model that the release trained, and its test recordings: clean, in rings at 0 dB, and wide-band at 10 dB."""
+    if not (model := _released(bench) / f"{preset}.safetensors").exists():
+        data = [f"--{split}={bench.manifest(corpus, split).resolve()}" for split in ("train", "dev")]
+        command = [sys.executable, "-m", "union_torch", "train", f"--config={preset}", *data, f"--out={model}"]
+        subprocess.run(command, cwd=model.parent, check=True)
+    rows, rng = read_manifest(bench.manifest(corpus, "test")), np.random.default_rng(0)
+    sounds = clean = [row.read(8000) for row in rows]
+    for spec, snr in (("recorded", 0), ("wide", 10)):
+        noise = Noise.parse(bench.noise(spec), 8000)
+        sounds = sounds + [speech + noise.draw(speech, snr, turn, rng) for turn, speech in enumerate(clean)]
+    return str(model), sounds, 3 * [row.text if preset == "digits" else row.speaker for row in rows]
+
+
+def systems(bench: Bench) -> Iterator[dict]:
+    """Each with its defaults."""
+    commands = tasks.commands(bench).every(10)
+    words = {"grammar": commands.grammar}
+    with _sides((_released(bench), None), (ROOT, None)) as sides:
+        for name, (model, sounds, truths), rate, options in (
+            ("digits", _stored(bench, "fsdd", "digits"), 8000, {}),
+            ("speakers", _stored(bench, "an4/speakers", "speakers"), 8000, {}),
+            ("english", ("english", commands.sounds, commands.truths), commands.rate, words),
+        ):
+            answers = (side.run("answer", model, sounds, rate, len(sounds), options)[1] for side in sides)
+            right = [percent(one == truth for one, truth in zip(own, truths, strict=True)) for own in answers]
+            accuracy = {"release_right": right[0], "right": right[1]}
+            for way, chosen, size in (
+                ("in batches", sounds[:: len(sounds) // 300 + 1], 9999),
+                ("singly", sounds[:: len(sounds) // 50], 1),
+            ):
+                yield {"job": f"{name}, {way}"} | _race(sides, "answer", model, chosen, rate, size, options) | accuracy
+
+
+def sounds(bench: Bench) -> Iterator[dict]:
+    model, strings, _ = _stored(bench, "fsdd", "digits")
+    rng, commands = np.random.default_rng(0), tasks.commands(bench).every(60)
+    with _sides((_released(bench), None), (ROOT, None)) as sides:
+        for name, system, parts, rate, options in (
+            ("digits", model, strings[:10], 8000, {}),
+            ("english", "english", commands.sounds, commands.rate, {"grammar": commands.grammar}),
+        ):
+            sound = np.concatenate([np.r_[part, rng.normal(0, part.std() / 100, rate)] for part in parts])
+            yield {"job": f"a stream of {name}, with partial"} | _race(sides, "stream", system, sound, rate, options)
+        yield {"job": "the enhancer, a minute"} | _race(sides, "enhance", np.resize(sound, 60 * rate), rate)
+
+
+def layers(bench: Bench) -> Iterator[dict]:
+    with _sides((_released(bench), None), (ROOT, None)) as sides:
+        for layer, shape in (("MonitoredUnion", (2, 500, 1000, 4)), ("MarginalUnion", (16, 200, 500, 8))):
+            for way, backward in (("forwards", False), ("both ways", True)):
+                yield {"job": f"{layer} on {shape}, {way}"} | _race(sides, "layer", layer, shape, backward)
+
+
+def cores(bench: Bench) -> Iterator[dict]:
+    """This tree on two cores, beside itself on one."""
+    model, sounds, _ = _stored(bench, "fsdd", "digits")
+    with _sides((ROOT, 1), (ROOT, 2)) as sides:
+        yield {"job": "digits, in batches"} | _race(sides, "answer", model, sounds[::3], 8000, 9999, {})
 
 
 if __name__ == "__main__":
-    main(__doc__, release, marginal, reading, published=False)
+    main(__doc__, systems, sounds, layers, cores, published=False)

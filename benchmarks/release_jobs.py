@@ -1,0 +1,53 @@
+"""The jobs that ``release.py`` times. They use only what the last release had, and run in a process for each tree."""
+
+import pickle
+import sys
+import time
+from functools import cache
+
+import torch
+
+import union_torch
+
+load = cache(union_torch.load)
+
+
+def answer(model: str, sounds: list, rate: int, size: int, options: dict) -> list[str]:
+    system = load(model)
+    run, name = (
+        (system.recognize_batch, "text") if system.config.task == "words" else (system.identify_batch, "speaker")
+    )
+    batches = (sounds[at : at + size] for at in range(0, len(sounds), size))
+    return [getattr(result, name) for batch in batches for result in run(batch, rate, **options)]
+
+
+def stream(model: str, sound: object, rate: int, options: dict) -> list[str]:
+    """It reads the partial text after every 100 ms."""
+    live, texts = load(model).stream(rate, **options), []
+    for at in range(0, len(sound), rate // 10):
+        texts += [*(result.text for result in live.accept(sound[at : at + rate // 10])), live.partial]
+    return texts + [result.text for result in live.finish()]
+
+
+def enhance(sound: object, rate: int) -> None:
+    load("speech-enhancer").enhance(sound, rate)
+
+
+@cache
+def _logits(shape: tuple[int, ...]) -> torch.Tensor:
+    return (3 * torch.randn(shape)).requires_grad_()
+
+
+def layer(name: str, shape: tuple[int, ...], backward: bool) -> None:
+    with torch.set_grad_enabled(backward):
+        scores = getattr(union_torch.nn, name)()(_logits(shape))
+        if backward:
+            torch.autograd.grad(scores.sum(), _logits(shape))
+
+
+if __name__ == "__main__":
+    while sys.stdin.buffer.peek():
+        job, arguments = pickle.load(sys.stdin.buffer)
+        start, result = time.perf_counter(), globals()[job](*arguments)
+        pickle.dump((time.perf_counter() - start, result), sys.stdout.buffer)
+        sys.stdout.flush()
