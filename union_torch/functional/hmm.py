@@ -108,7 +108,9 @@ def state_emissions(emissions: Tensor, graph: Graph) -> Tensor:
     return emissions.to(dtype).gather(-1, columns[..., None, :].expand(*emissions.shape[:-1], -1))
 
 
-def kernel_arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) -> tuple[Tensor, ...]:
+def kernel_arguments(
+    emissions: Tensor, graph: Graph, lengths: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Bring the arguments to the one form that every back end takes."""
     batch, (frames, states) = emissions.shape[:-2], emissions.shape[-2:]
     lengths = resolve_lengths(lengths, batch, frames, emissions.device)
@@ -119,8 +121,5 @@ def kernel_arguments(emissions: Tensor, graph: Graph, lengths: Tensor | None) ->
     fields = (graph.sources.long(), graph.targets.long(), *weights)
     size = math.prod(batch)
     graphs = size if any(field.dim() == 2 for field in fields) else 1
-    return (
-        emissions.reshape(size, frames, states),
-        lengths.reshape(size),
-        *(field.expand(graphs, -1) for field in fields),
-    )
+    sources, targets, arcs, initial, final = (field.expand(graphs, -1) for field in fields)
+    return emissions.reshape(size, frames, states), lengths.reshape(size), sources, targets, arcs, initial, final

@@ -98,13 +98,15 @@ def fill_hubs(hubs: Any, alpha: Any, winners: Any) -> None:
     for hub in range(len(ranks)):
         peak, winner, total = -np.inf, 0, 0.0
         for arc in range(spans[hub, 0], spans[hub, 1]):
-            if (score := alpha[sources[arc]] + weights[arc]) > peak:
+            score = alpha[sources[arc]] + weights[arc]
+            if score > peak:
                 peak, winner = score, arc
         if len(winners):
             winners[hub] = winner
         elif peak > -np.inf:
             for arc in range(spans[hub, 0], spans[hub, 1]):
-                if (behind := alpha[sources[arc]] + weights[arc] - peak) > _NEGLIGIBLE:
+                behind = alpha[sources[arc]] + weights[arc] - peak
+                if behind > _NEGLIGIBLE:
                     total += np.exp(behind)
             peak += np.log(total)
         alpha[ranks[hub]] = peak
@@ -117,7 +119,8 @@ def drain_hubs(hubs: Any, alpha: Any, posterior: Any, counts: Any, scale: float)
     for hub in range(len(ranks)):
         held, posterior[ranks[hub]] = posterior[ranks[hub]], 0
         for arc in range(spans[hub, 0], spans[hub, 1]):
-            if (behind := alpha[sources[arc]] + weights[arc] - alpha[ranks[hub]]) > _NEGLIGIBLE:
+            behind = alpha[sources[arc]] + weights[arc] - alpha[ranks[hub]]
+            if behind > _NEGLIGIBLE:
                 flow = held * np.exp(behind)
                 posterior[sources[arc]] += flow
                 counts[arcs[arc]] += flow * scale
