@@ -1,21 +1,26 @@
-"""Compile every Triton kernel, without a GPU, and report its registers, its spills and the seconds that it took.
+"""Compile every Triton kernel, without a GPU, and report its registers, its spills and what its inner loop holds.
 
-    python benchmarks/triton_resources.py [--out CSV] [--presets NAME...] [--targets NAME...]
+    python benchmarks/triton_resources.py [--out CSV] [--presets NAME...] [--targets NAME...] [--all-tiles]
 
 The kernels are taken from real calls of the operators, so they are compiled with the arguments that a GPU would get.
 """
 
 import argparse
+import json
+import os
 import re
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import machine_code
 import torch
 import triton
 from common import RESULTS, report
@@ -29,11 +34,11 @@ from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
 from union_torch.functional.spectra import wiener_filter
 from union_torch.kernels import backends
+from union_torch.kernels.triton import tiles
 from union_torch.systems.model.front_ends import make_front_end
 
 TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
+    **{f"sm_{version}": GPUTarget("cuda", version, 32) for version in (75, 80, 89, 90, 120)},
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 FRAMES, CLASSES, ANY = 256, 5, "any"
@@ -47,7 +52,10 @@ class Launch(NamedTuple):
     @property
     def name(self) -> str:
         name = self.kernel.__name__.lstrip("_")
-        return "viterbi" if name == "hmm_forward" and self.arguments[6] is not None else name
+        if not name.startswith("hmm"):
+            return name
+        given = dict(zip(self.kernel.arg_names, self.arguments, strict=False))
+        return ("viterbi" if given.get("winners") is not None else name) + ("" if given["hubs"] is None else "_hubs")
 
     def bind(self, target: GPUTarget) -> tuple:
         binder = create_function_from_signature(self.kernel.signature, self.kernel.params, make_backend(target))
@@ -74,32 +82,58 @@ def recording() -> Iterator[dict[str, Launch]]:
         yield found
 
 
-def run_preset(config: Config) -> None:
+def run_preset(config: Config, frames: int = FRAMES, classes: int = CLASSES) -> None:
     """What EM, gradient training and the scorers ask of the operators, at a preset's shape."""
     front_end, limit = make_front_end(config.front_end), config.scoring.max_order
     streams = front_end.streams
-    gmm = nn.DiagonalGMM(CLASSES, config.model.gaussians, streams, backend="triton")
-    features = torch.zeros(FRAMES, sum(streams), requires_grad=True)
+    gmm = nn.DiagonalGMM(classes, config.model.gaussians, streams, backend="triton")
+    features = torch.zeros(frames, sum(streams), requires_grad=True)
     gmm(features.detach()).sum().backward()
     if config.task == "enhancement":
-        F.max_union(*(torch.zeros(rows, sum(streams)) for rows in (FRAMES, FRAMES, 256, 256)), backend="triton")
+        F.max_union(*(torch.zeros(rows, sum(streams)) for rows in (frames, frames, 256, 256)), backend="triton")
         return
     count = config.phone_network.bands if config.model.kind == "phone-network" else len(streams)
     with torch.no_grad():
         gmm.evidence(features).corruption(torch.zeros(len(streams)), None)
-    scores = torch.zeros(FRAMES, CLASSES, count, requires_grad=True)
+    scores = torch.zeros(frames, classes, count, requires_grad=True)
     for evidence in [gmm.evidence(features)] * (config.model.kind == "gmm") + [nn.StreamScores(scores, "triton")]:
         evidence.union(count // 2 if limit is None else limit).sum().backward(retain_graph=True)
         nn.MarginalUnion()(evidence, background=torch.zeros(count)).sum().backward()
 
 
-def run_searches() -> None:
-    graph, emissions = word_loop(Lexicon(list("abc"), 10, 3)), torch.zeros(4, FRAMES, 33, requires_grad=True)
-    F.hmm_forward(emissions, graph, backend="triton").sum().backward()
-    F.viterbi(emissions, graph, backend="triton")
+def run_searches(frames: int = FRAMES) -> None:
+    for words in (3, 101):  # The second loop has hubs.
+        lexicon = Lexicon([str(word) for word in range(words)], 10, 3)
+        graph, emissions = word_loop(lexicon), torch.zeros(4, frames, lexicon.num_columns, requires_grad=True)
+        F.hmm_forward(emissions, graph, backend="triton").sum().backward()
+        F.viterbi(emissions, graph, backend="triton")
     wiener_filter(emissions.detach(), torch.zeros(()), 0.9, 0.01, "triton")
     search = BeamSearch(graph, 50.0, backend="triton")
     search.finish(search.step(search.start(4), emissions))
+
+
+def print_load_patterns() -> None:
+    with machine_code.watching_loads() as patterns:
+        run_searches(3)
+        for preset, changes in (("digits", {"model.gaussians": 1}), ("enhancer", {"model.gaussians": 16})):
+            run_preset(Config.load(preset, changes), 40, 2)
+    print(json.dumps(patterns))
+
+
+def load_patterns() -> dict[str, str]:
+    """Triton either interprets or compiles, so another process watches the loads."""
+    command = [sys.executable, "-c", "import triton_resources; triton_resources.print_load_patterns()"]
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    return json.loads(subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": paths}))
+
+
+def launches_of(preset: str, all_tiles: bool) -> Iterable[Launch]:
+    with recording() as launches:
+        for choice in range(max(map(len, tiles.CHOICES.values())) if all_tiles else 1):
+            sizes = {kind: own[min(choice, len(own) - 1)] for kind, own in tiles.CHOICES.items()}
+            with mock.patch.object(tiles, "size", lambda kind, _, sizes=sizes: sizes[kind]):
+                run_searches() if preset == ANY else run_preset(Config.load(preset))
+    return launches.values()
 
 
 def compile_for(target: GPUTarget, launch: Launch):
@@ -112,9 +146,7 @@ def resources(compiled) -> dict[str, int]:
     if "amdgcn" in compiled.asm:
         text, patterns = compiled.asm["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)")
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            (binary := Path(folder, "kernel.cubin")).write_bytes(compiled.asm["cubin"])
-            text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True)
+        text = machine_code.run_tool(triton.knobs.nvidia.cuobjdump, compiled.asm["cubin"], "-res-usage")
         patterns = r"REG:(\d+)", r"STACK:(\d+)"
     return {
         name: int(re.search(pattern, text)[1])
@@ -122,27 +154,37 @@ def resources(compiled) -> dict[str, int]:
     }
 
 
+def measure(launch: Launch, target: str, patterns: dict[str, str]) -> dict[str, object]:
+    if "PRECISION" in launch.options and TARGETS[target].backend == "hip":
+        launch = launch._replace(options=launch.options | {"PRECISION": "ieee"})
+    start, compiled = time.perf_counter(), compile_for(TARGETS[target], launch)
+    found = {"compile_seconds": round(time.perf_counter() - start, 1), **resources(compiled)}
+    if chip := machine_code.CHIPS.get(target):
+        warps = launch.options["num_warps"]
+        found |= machine_code.judge(compiled.asm["cubin"], chip, found["registers"], warps, patterns)
+    return found
+
+
 def main() -> None:
     parser, presets = argparse.ArgumentParser(description=__doc__), [ANY, *preset_files()]
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
     parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    chosen, rows, compiled = parser.parse_args(), [], {}
+    parser.add_argument("--all-tiles", action="store_true", help="also the sizes that doctor may choose")
+    chosen, rows, known = parser.parse_args(), [], {}
+    patterns = load_patterns() if machine_code.CHIPS.keys() & set(chosen.targets) else {}
     with tempfile.TemporaryDirectory() as triton.knobs.cache.dir:
         for preset in chosen.presets:
-            with recording() as launches:
-                run_searches() if preset == ANY else run_preset(Config.load(preset))
-            for variant, launch in launches.items():
-                for target in chosen.targets:
-                    if "PRECISION" in launch.options and TARGETS[target].backend == "hip":
-                        launch = launch._replace(options=launch.options | {"PRECISION": "ieee"})
-                    if (variant, target) not in compiled:
-                        start, result = time.perf_counter(), compile_for(TARGETS[target], launch)
-                        seconds = round(time.perf_counter() - start, 1)
-                        compiled[variant, target] = resources(result) | {"compile_seconds": seconds}
-                    rows.append(
-                        {"kernel": launch.name, "preset": preset, "target": target, **compiled[variant, target]}
-                    )
+            for launch, target in product(launches_of(preset, chosen.all_tiles), chosen.targets):
+                if (key := (launch.variant, target)) not in known:
+                    known[key] = measure(launch, target, patterns)
+                about = {
+                    "kernel": launch.name,
+                    "preset": preset,
+                    "tile": launch.options.get("BLOCK", ""),
+                    "target": target,
+                }
+                rows.append(about | known[key])
     report(chosen.out, rows, triton=triton.__version__)
 
 

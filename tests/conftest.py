@@ -23,7 +23,7 @@ from union_torch.data.synthetic import VOICES
 
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that the workers finish together."""
-    items.sort(key=lambda item: "three_gpus" not in item.name)
+    items.sort(key=lambda item: "for_gpus" not in item.name)
 
 
 @pytest.fixture(autouse=True)

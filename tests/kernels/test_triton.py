@@ -26,13 +26,13 @@ on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 @pytest.mark.parametrize(
     ("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["speakers"], ["sm_90"])]
 )
-def test_every_kernel_compiles_for_three_gpus_without_spilling(tmp_path, presets, targets):
+def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
     arguments = "--presets", *presets, "--targets", *targets, "--out", tmp_path / "out.csv"
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == set(targets)
-    assert len({row["kernel"] for row in rows}) == (20 if "any" in presets else 13)
+    assert len({row["kernel"] for row in rows}) == (23 if "any" in presets else 13)
     assert [row for row in rows if row["spilled_bytes"] != "0"] == []
 
 
@@ -117,7 +117,9 @@ def test_the_fastest_tile_is_remembered_and_tuning_stops_in_time(monkeypatch, tm
     tiles._chosen.cache_clear()
     device = torch.device("cpu")
     assert tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, 0) == {128: 1 / 128}
-    assert len(tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, float("inf"))) == 3
+    assert len(tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, float("inf"))) == len(
+        tiles.CHOICES["gmm"]
+    )
     tiles._chosen.cache_clear()
     assert tiles.size("gmm", device) == 256
     (tmp_path / "union-torch" / "tiles.json").write_text("[damaged")

@@ -6,7 +6,16 @@ from torch import Tensor
 
 from union_torch.kernels.corruption import REACH
 from union_torch.kernels.gmm import make_table
-from union_torch.kernels.triton.gaussians import constants, frames_of, mix, stream_scores
+from union_torch.kernels.triton.gaussians import (
+    by_dimension,
+    constants,
+    frames_of,
+    hear,
+    in_fours,
+    mix,
+    row_of,
+    stream_scores,
+)
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, filled
 
@@ -17,21 +26,22 @@ def forward(
     features: Tensor, means: Tensor, rest: Tensor, offsets: Tensor, streams: tuple[int, ...], shares: Tensor
 ) -> None:
     (batch, frames, _), settings = shares.shape, constants(features, streams)
-    tensors = features, offsets, make_table(means, rest), shares
+    tensors = by_dimension(features, offsets), in_fours(make_table(means, rest)), shares
     launch(
         _gmm_corruption, batch * triton.cdiv(frames, settings["BLOCK"]), *tensors, frames, means.shape[1], **settings
     )
 
 
 @triton.jit(do_not_specialize=["frames", "classes"])
-def _gmm_corruption(features, offsets, table, shares, frames, classes, BOUNDS: tl.constexpr, BLOCK: tl.constexpr):
+def _gmm_corruption(
+    columns, table, shares, frames, classes, BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr
+):
     STREAMS: tl.constexpr = len(BOUNDS) - 1
-    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
     item, frame, live = frames_of(tl.program_id(0).to(tl.int64), frames, BLOCK)
-    zero = tl.zeros((BLOCK,), features.dtype.element_ty)
+    heard, zero = hear(columns, item, frame, frames, BOUNDS, HELD), tl.zeros((BLOCK,), table.dtype.element_ty)
     sums, peak, total = filled(zero, 0.0, STREAMS), zero + NEVER, zero
     for k in range(classes):
-        scores = stream_scores(features, offsets, table + (item * classes + k) * WIDTH, frame, BOUNDS)
+        scores = stream_scores(heard, row_of(table, item * classes + k, BOUNDS)[0], BOUNDS)
         top, factor, corrupt, mixed = zero, zero + 1, (), ()
         for n in tl.static_range(STREAMS):
             score = tl.where(scores[n] > -_REACH, tl.minimum(scores[n], _REACH), -_REACH)

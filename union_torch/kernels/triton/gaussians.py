@@ -1,18 +1,39 @@
-"""What the mixtures' kernels share: each thread has a frame, and scores it under one Gaussian at a time."""
+"""What the mixtures' kernels share: each thread has a frame, and scores it under one Gaussian at a time.
+
+A thread holds its frame in registers, and every thread loads the same row of the table, four values at a time. A frame
+that is too wide for that is read again for each Gaussian, from a layout in which those loads coalesce.
+"""
 
 from itertools import accumulate
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
 
+from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.kernels.triton import tiles
 from union_torch.kernels.triton.recursion import NEVER
 
+_GROUP = tl.constexpr(16)
+_MOST_HELD = 100  # Features and offsets. A thread has 255 registers, and the backward pass needs over half.
+
 
 def constants(features: Tensor, streams: tuple[int, ...]) -> dict[str, Any]:
-    return {"BOUNDS": (0, *accumulate(streams)), "BLOCK": tiles.size("gmm", features.device)}
+    held = len(streams) <= MAX_SORTED_STREAMS and sum(streams) + len(streams) <= _MOST_HELD
+    return {"BOUNDS": (0, *accumulate(streams)), "HELD": held, "BLOCK": tiles.size("gmm", features.device)}
+
+
+def by_dimension(features: Tensor, offsets: Tensor) -> Tensor:
+    """The features and then the offsets, with the frames last: ``(batch, D + N, frames)``."""
+    return torch.cat([features.mT, offsets.mT], 1).contiguous()
+
+
+def in_fours(table: Tensor) -> Tensor:
+    """The table with each row padded to a multiple of four values."""
+    return pad(table, (0, -table.shape[-1] % 4)).contiguous()
 
 
 @triton.jit
@@ -21,6 +42,21 @@ def frames_of(block, frames, BLOCK: tl.constexpr):
     blocks = tl.cdiv(frames, BLOCK)
     item, position = block // blocks, block % blocks * BLOCK + tl.arange(0, BLOCK)
     return item, item * frames + tl.minimum(position, frames - 1), position < frames
+
+
+def gaussian_groups(table: Tensor) -> int:
+    """How many groups a backward pass cuts each model's Gaussians into. A program has one, which is of one class."""
+    return table.shape[1] * triton.cdiv(table.shape[2], _GROUP.value)
+
+
+@triton.jit
+def group_of(job, frames, classes, gaussians, BLOCK: tl.constexpr):
+    """What :func:`frames_of` gives, then the class, and the group's first Gaussian and the one after its last."""
+    groups = tl.cdiv(gaussians, _GROUP)
+    item, frame, live = frames_of(job // groups // classes, frames, BLOCK)
+    k, first = job // groups % classes, job % groups * _GROUP
+    before = (item * classes + k) * gaussians
+    return item, frame, live, k, before + first, before + tl.minimum(first + _GROUP, gaussians)
 
 
 @triton.jit
@@ -32,34 +68,70 @@ def stream_of(d, BOUNDS: tl.constexpr):
 
 
 @triton.jit
-def stream_score(features, offsets, row, frame, n, BOUNDS: tl.constexpr):
-    """The score of a stream that is known only at run time."""
+def row_of(table, gaussian, BOUNDS: tl.constexpr):
+    """A Gaussian's row in a table that is :func:`in_fours`, and its log-weight."""
+    LAST: tl.constexpr = 2 * BOUNDS[len(BOUNDS) - 1] + len(BOUNDS) - 1
+    row = table + gaussian * (LAST // 4 * 4 + 4)
+    return row, tl.load(row + LAST)
+
+
+@triton.jit
+def hear(columns, item, frame, frames, BOUNDS: tl.constexpr, HELD: tl.constexpr):
+    """Where each thread's frame lies in :func:`by_dimension`, the stride there, and its values if they are held."""
+    WIDTH: tl.constexpr = BOUNDS[len(BOUNDS) - 1] + len(BOUNDS) - 1
+    stride, values = frames.to(tl.int64), ()
+    place = columns + item * (WIDTH - 1) * stride + frame
+    if HELD:
+        for d in tl.static_range(WIDTH):
+            values += (tl.load(place + d * stride),)
+    return place, stride, values
+
+
+@triton.jit
+def stream_score(heard, row, n, BOUNDS: tl.constexpr):
+    """The score of one stream, from memory. It need only be known at run time."""
     STREAMS: tl.constexpr = len(BOUNDS) - 1
     SIZE: tl.constexpr = BOUNDS[STREAMS]
-    start, stop = 0, 0
+    place, stride, start, stop = heard[0], heard[1], 0, 0
     for i in tl.static_range(STREAMS):
         start += tl.where(n > i, BOUNDS[i + 1] - BOUNDS[i], 0)
         stop += tl.where(n >= i, BOUNDS[i + 1] - BOUNDS[i], 0)
-    score = tl.load(row + 2 * SIZE + n) - tl.load(offsets + frame * STREAMS + n)
+    score = tl.load(row + 2 * SIZE + n) - tl.load(place + (SIZE + n) * stride)
     for d in range(start, stop):
-        deviation = tl.load(features + frame * SIZE + d) - tl.load(row + d)
+        deviation = tl.load(place + d * stride) - tl.load(row + d)
         score += deviation * tl.load(row + SIZE + d) * deviation
     return score
 
 
 @triton.jit
-def stream_scores(features, offsets, row, frame, BOUNDS: tl.constexpr):
+def stream_scores(heard, row, BOUNDS: tl.constexpr):
     """Those of all the streams, unrolled."""
     STREAMS: tl.constexpr = len(BOUNDS) - 1
     SIZE: tl.constexpr = BOUNDS[STREAMS]
-    features, offsets, scores = features + frame * SIZE, offsets + frame * STREAMS, ()
-    for n in tl.static_range(STREAMS):
-        score = tl.load(row + 2 * SIZE + n) - tl.load(offsets + n)
-        for d in range(BOUNDS[n], BOUNDS[n + 1]):  # LLVM unrolls it, much sooner than Triton would.
-            deviation = tl.load(features + d) - tl.load(row + d)  # Expanding the square would cancel.
-            score += deviation * tl.load(row + SIZE + d) * deviation
-        scores += (score,)
+    values, scores = heard[2], ()
+    if len(values) == 0:
+        for n in tl.static_range(STREAMS):
+            scores += (stream_score(heard, row, n, BOUNDS),)
+    else:
+        model = ()
+        for first in tl.static_range(0, 2 * SIZE + STREAMS, 4):
+            model += _four(row + first, values[0].numel)
+        for n in tl.static_range(STREAMS):
+            score = model[2 * SIZE + n] - values[SIZE + n]
+            for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
+                deviation = values[d] - model[d]  # Expanding the square would cancel.
+                score += deviation * model[SIZE + d] * deviation
+            scores += (score,)
     return scores
+
+
+@triton.jit
+def _four(place, BLOCK: tl.constexpr):
+    """Four neighbours, for every thread, in one load."""
+    values = tl.load(tl.broadcast_to(place + tl.arange(0, 4)[None, :], (BLOCK, 4)))
+    even, odd = tl.split(tl.reshape(values, (BLOCK, 2, 2)))
+    (first, third), (second, fourth) = tl.split(even), tl.split(odd)
+    return first, second, third, fourth
 
 
 @triton.jit

@@ -13,7 +13,20 @@ import triton.language as tl
 from torch import Tensor
 
 from union_torch.kernels.triton import gmm_marginal, product
-from union_torch.kernels.triton.gaussians import constants, frames_of, mix, stream_of, stream_score, stream_scores
+from union_torch.kernels.triton.gaussians import (
+    by_dimension,
+    constants,
+    frames_of,
+    gaussian_groups,
+    group_of,
+    hear,
+    in_fours,
+    mix,
+    row_of,
+    stream_of,
+    stream_score,
+    stream_scores,
+)
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import (
     NEVER,
@@ -38,7 +51,8 @@ def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tu
     batch, frames, classes, orders = union.shape
     if _is_product(union, offsets):
         return product.forward(features, table, len(streams), union)
-    settings, tensors = _constants(features, streams, orders), (features, _or_zero(offsets, features, streams), table)
+    settings = _constants(features, streams, orders)
+    tensors = by_dimension(features, _or_zero(offsets, features, streams)), in_fours(table)
     programs = batch * triton.cdiv(frames, settings["BLOCK"]) * classes
     return launch(_gmm_forward, programs, *tensors, union, frames, classes, table.shape[2], orders, **settings)
 
@@ -58,17 +72,21 @@ def backward(
     if _is_product(union, offsets) and grad_table is not None and grad_frames is None:
         return product.backward(grad, union, features, table, len(streams), grad_table)
     (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(features, streams)
-    by_frame = features, _or_zero(offsets, features, streams), union, grad, *(counts_and_nodes or ())[:1]
+    del settings["HELD"]
+    offsets, padded = _or_zero(offsets, features, streams), in_fours(table)
+    by_frame = union, grad, *(counts_and_nodes or ())[:1]
     step = max(1, _SCRATCH // (batch * rows * (len(streams) + 1)))
     for first in range(0, frames, step):
-        inputs = [part[:, first : first + step].clone(memory_format=torch.contiguous_format) for part in by_frame]
-        count = inputs[0].shape[1]
+        part = slice(first, first + step)
+        columns = by_dimension(features[:, part], offsets[:, part])
+        inputs = [columns, *(own[:, part].clone(memory_format=torch.contiguous_format) for own in by_frame)]
+        count = columns.shape[2]
         shares = table.new_empty(batch, rows, len(streams) + 1, count)
         if counts_and_nodes:
-            gmm_marginal.share_out(inputs, table, counts_and_nodes[1], streams, shares)
+            gmm_marginal.share_out(inputs, padded, counts_and_nodes[1], streams, shares)
         else:
-            _share_out(inputs, table, streams, shares)
-        tensors = inputs[0].mT.contiguous(), table, shares
+            _share_out(inputs, padded, streams, shares)
+        tensors = columns[:, :size].contiguous(), table, shares
         if grad_table is not None:
             launch(
                 _to_table, batch * rows * triton.cdiv(size, _DIMS.value), *tensors, grad_table, count, rows, **settings
@@ -90,9 +108,9 @@ def backward(
 
 
 def _share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
-    (batch, rows, _, frames), orders = shares.shape, inputs[2].shape[-1]
+    (batch, _, _, frames), orders = shares.shape, inputs[1].shape[-1]
     settings, tape = _constants(table, streams, orders), None
-    programs = jobs = batch * triton.cdiv(frames, settings["BLOCK"]) * rows
+    programs = jobs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
     if settings["NETWORK"] is None:
         programs = min(programs, tape_programs(len(streams), orders, settings["BLOCK"]))
         tape = make_tape(table, len(streams), orders, programs, settings["BLOCK"])
@@ -113,34 +131,33 @@ def _constants(like: Tensor, streams: tuple[int, ...], orders: int) -> dict[str,
 
 
 @triton.jit
-def _unite(features, offsets, row, frame, tape, BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr):
+def _unite(heard, row, tape, BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr):
     """The union inside a Gaussian, without its weight."""
     if NETWORK is None:
-        tops = log_start(tl.zeros(frame.shape, features.dtype.element_ty), ORDERS)
+        tops = log_start(tl.zeros(heard[0].shape, row.dtype.element_ty), ORDERS)
         for n in range(len(BOUNDS) - 1):
-            score = stream_score(features, offsets, row, frame, n, BOUNDS)
-            tops = log_step(tops, score, None if tape is None else tape + n * ORDERS * frame.numel)
+            score = stream_score(heard, row, n, BOUNDS)
+            tops = log_step(tops, score, None if tape is None else tape + n * ORDERS * score.numel)
         factors, steps = filled(tops[0], 1.0, ORDERS), ()
     else:
-        tops, factors, steps = sorted_forward(stream_scores(features, offsets, row, frame, BOUNDS), ORDERS, NETWORK)
+        tops, factors, steps = sorted_forward(stream_scores(heard, row, BOUNDS), ORDERS, NETWORK)
     return tops, factors, steps
 
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians", "orders"])
 def _gmm_forward(
-    features, offsets, table, union, frames, classes, gaussians, orders,
-    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
+    columns, table, union, frames, classes, gaussians, orders,
+    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    WIDTH: tl.constexpr = 2 * BOUNDS[len(BOUNDS) - 1] + len(BOUNDS)
     program = tl.program_id(0).to(tl.int64)
     item, frame, live = frames_of(program // classes, frames, BLOCK)
-    k, zero = program % classes, tl.zeros((BLOCK,), features.dtype.element_ty)
+    k, zero = program % classes, tl.zeros((BLOCK,), table.dtype.element_ty)
     peaks, totals, checksum = filled(zero, NEVER, ORDERS), filled(zero, 0.0, ORDERS), zero
+    heard = hear(columns, item, frame, frames, BOUNDS, HELD)
     for g in range(gaussians):
-        row = table + ((item * classes + k) * gaussians + g) * WIDTH
-        log_weight = tl.load(row + WIDTH - 1)
+        row, log_weight = row_of(table, (item * classes + k) * gaussians + g, BOUNDS)
         if log_weight != NEVER:
-            tops, factors, _ = _unite(features, offsets, row, frame, None, BOUNDS, ORDERS, NETWORK)
+            tops, factors, _ = _unite(heard, row, None, BOUNDS, ORDERS, NETWORK)
             checksum, new_peaks, new_totals = checksum + tops[0] + log_weight, (), ()
             for m in tl.static_range(ORDERS):
                 peak, old, new = mix(peaks[m], tops[m] + log_weight)
@@ -153,52 +170,57 @@ def _gmm_forward(
 
 @triton.jit(do_not_specialize=["jobs", "frames", "classes", "gaussians", "orders"])
 def _gmm_shares(
-    features, offsets, union, grad, table, shares, tape, jobs, frames, classes, gaussians, orders,
-    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
+    columns, union, grad, table, shares, tape, jobs, frames, classes, gaussians, orders,
+    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
     if NETWORK is None:
         tape += program * (len(BOUNDS) - 1) * ORDERS * BLOCK + tl.arange(0, BLOCK)
         for job in range(program, jobs, tl.num_programs(0)):
             _share(
-                features, offsets, union, grad, table, shares, tape, tl.cast(job, tl.int64),
-                frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, BLOCK,
+                columns, union, grad, table, shares, tape, tl.cast(job, tl.int64),
+                frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, HELD, BLOCK,
             )  # fmt: skip
     else:
         _share(
-            features, offsets, union, grad, table, shares, tape, program,
-            frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, BLOCK,
+            columns, union, grad, table, shares, tape, program,
+            frames, classes, gaussians, orders, BOUNDS, ORDERS, NETWORK, HELD, BLOCK,
         )  # fmt: skip
 
 
 @triton.jit
 def _share(
-    features, offsets, union, grad, table, shares, tape, job, frames, classes, gaussians, orders,
-    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, BLOCK: tl.constexpr,
+    columns, union, grad, table, shares, tape, job, frames, classes, gaussians, orders,
+    BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
-    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
-    rows = classes * gaussians
-    item, frame, live = frames_of(job // rows, frames, BLOCK)
-    gaussian, result = item * rows + job % rows, (frame * classes + job % rows // gaussians) * orders
-    row, shares = table + gaussian * WIDTH, shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
-    tops, factors, steps = _unite(features, offsets, row, frame, tape, BOUNDS, ORDERS, NETWORK)
-    adjoints, whole, log_weight = (), tl.zeros_like(tops[0]), tl.load(row + WIDTH - 1)
+    item, frame, live, k, first, stop = group_of(job, frames, classes, gaussians, BLOCK)
+    heard, results, wanted = hear(columns, item, frame, frames, BOUNDS, HELD), (), ()
     for m in tl.static_range(ORDERS):
-        excess = tops[m] + log_weight - tl.load(union + result + m, live & (m < orders), 0.0)
-        adjoints += (tl.load(grad + result + m, live & (m < orders), 0.0) * ratio(excess),)
-        whole += adjoints[m] * factors[m]
-    tl.store(shares + STREAMS * frames, whole, live)
-    if NETWORK is None:
-        tl.debug_barrier()  # As in the backward pass of log_union.
-        for n in range(STREAMS - 1, -1, -1):
-            gradient, adjoints = log_step_backward(adjoints, tape + n * ORDERS * BLOCK)
-            tl.store(shares + n * frames, gradient, live)
-        tl.debug_barrier()
-    else:
-        gradients = sorted_backward(adjoints, steps, NETWORK)
-        for n in tl.static_range(STREAMS):
-            tl.store(shares + n * frames, gradients[n], live)
+        place, present = (frame * classes + k) * orders + m, live & (m < orders)
+        results, wanted = (
+            results + (tl.load(union + place, present, 0.0),),
+            wanted + (tl.load(grad + place, present, 0.0),),
+        )
+    for gaussian in range(first, stop):
+        row, log_weight = row_of(table, gaussian, BOUNDS)
+        own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
+        tops, factors, steps = _unite(heard, row, tape, BOUNDS, ORDERS, NETWORK)
+        adjoints, whole = (), tl.zeros_like(tops[0])
+        for m in tl.static_range(ORDERS):
+            adjoints += (wanted[m] * ratio(tops[m] + log_weight - results[m]),)
+            whole += adjoints[m] * factors[m]
+        tl.store(own + STREAMS * frames, whole, live)
+        if NETWORK is None:
+            tl.debug_barrier()  # As in the backward pass of log_union.
+            for n in range(STREAMS - 1, -1, -1):
+                gradient, adjoints = log_step_backward(adjoints, tape + n * ORDERS * BLOCK)
+                tl.store(own + n * frames, gradient, live)
+            tl.debug_barrier()
+        else:
+            gradients = sorted_backward(adjoints, steps, NETWORK)
+            for n in tl.static_range(STREAMS):
+                tl.store(own + n * frames, gradients[n], live)
 
 
 @triton.jit(do_not_specialize=["frames", "rows"])

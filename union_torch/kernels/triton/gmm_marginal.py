@@ -6,7 +6,19 @@ from torch import Tensor
 
 from union_torch.kernels.gmm import make_table
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
-from union_torch.kernels.triton.gaussians import constants, frames_of, mix, stream_score, stream_scores
+from union_torch.kernels.triton.gaussians import (
+    by_dimension,
+    constants,
+    frames_of,
+    gaussian_groups,
+    group_of,
+    hear,
+    in_fours,
+    mix,
+    row_of,
+    stream_score,
+    stream_scores,
+)
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.marginal import add_up, slope, start, start_products, step, step_products, top_of
 from union_torch.kernels.triton.recursion import NEVER, filled
@@ -23,41 +35,40 @@ def forward(
     orders: Tensor,
 ) -> None:
     (batch, frames, classes), settings = union.shape, constants(features, streams)
-    tensors = features, offsets, make_table(means, rest), counts, union, orders
+    tensors = by_dimension(features, offsets), in_fours(make_table(means, rest)), counts, union, orders
     programs, unrolled = batch * triton.cdiv(frames, settings["BLOCK"]) * classes, len(streams) <= MAX_SORTED_STREAMS
     launch(_gmm_marginal, programs, *tensors, frames, classes, means.shape[2], UNROLLED=unrolled, **settings)
 
 
 def share_out(inputs: list[Tensor], table: Tensor, nodes: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
-    """``inputs`` are the features, offsets, union, its gradient and the counts. See ``gmm.backward`` for ``shares``."""
-    (batch, rows, _, frames), settings = shares.shape, constants(table, streams)
-    programs = batch * triton.cdiv(frames, settings["BLOCK"]) * rows
+    """``inputs`` are the frames, the union, its gradient and the counts. See ``gmm.backward`` for ``shares``."""
+    (batch, _, _, frames), settings = shares.shape, constants(table, streams)
+    programs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
     launch(_marginal_shares, programs, *inputs, table, nodes, shares, frames, *table.shape[1:3], **settings)
 
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
 def _gmm_marginal(
-    features, offsets, table, counts, union, orders, frames, classes, gaussians,
-    UNROLLED: tl.constexpr, BOUNDS: tl.constexpr, BLOCK: tl.constexpr,
+    columns, table, counts, union, orders, frames, classes, gaussians,
+    UNROLLED: tl.constexpr, BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
-    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
     program = tl.program_id(0).to(tl.int64)
     item, frame, live = frames_of(program // classes, frames, BLOCK)
-    k, zero = program % classes, tl.zeros((BLOCK,), features.dtype.element_ty)
+    k, zero = program % classes, tl.zeros((BLOCK,), table.dtype.element_ty)
     totals, peak, checksum = filled(zero, 0.0, STREAMS + 1), zero + NEVER, zero
+    heard = hear(columns, item, frame, frames, BOUNDS, HELD)
     for g in range(gaussians):
-        row = table + ((item * classes + k) * gaussians + g) * WIDTH
-        log_weight = tl.load(row + WIDTH - 1)
+        row, log_weight = row_of(table, (item * classes + k) * gaussians + g, BOUNDS)
         if log_weight != NEVER:
             if UNROLLED:
-                state, scores = start(zero, 1), stream_scores(features, offsets, row, frame, BOUNDS)
+                state, scores = start(zero, 1), stream_scores(heard, row, BOUNDS)
                 for n in tl.static_range(STREAMS):
                     state = step(state if n == 0 else state[: n + 1] + (zero,) + state[n + 1 :], scores[n])
             else:
                 state = start(zero, STREAMS)
                 for n in range(STREAMS):
-                    state = step(state, stream_score(features, offsets, row, frame, n, BOUNDS))
+                    state = step(state, stream_score(heard, row, n, BOUNDS))
             peak, old, new = mix(peak, top_of(state) + log_weight)
             checksum, mixed = checksum + top_of(state) + log_weight, (zero,)
             for j in tl.static_range(1, STREAMS + 1):
@@ -71,24 +82,32 @@ def _gmm_marginal(
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
 def _marginal_shares(
-    features, offsets, union, grad, counts, table, nodes, shares, frames, classes, gaussians,
-    BOUNDS: tl.constexpr, BLOCK: tl.constexpr,
+    columns, union, grad, counts, table, nodes, shares, frames, classes, gaussians,
+    BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
-    WIDTH: tl.constexpr = 2 * BOUNDS[STREAMS] + STREAMS + 1
-    program, rows = tl.program_id(0).to(tl.int64), classes * gaussians
-    item, frame, live = frames_of(program // rows, frames, BLOCK)
-    gaussian, count = item * rows + program % rows, tl.load(counts + frame)
-    row, result = table + gaussian * WIDTH, frame * classes + program % rows // gaussians
-    shares += gaussian * (STREAMS + 1) * frames + (frame - item * frames)
-    state, products = start(tl.zeros_like(count), STREAMS), start_products(count, nodes, STREAMS)
-    for n in range(STREAMS):
-        score = stream_score(features, offsets, row, frame, n, BOUNDS)
-        state, products = step(state, score), step_products(products, score, nodes)
-    excess = top_of(state) + tl.load(row + WIDTH - 1) - tl.load(union + result)
-    adjoint = tl.where(excess > NEVER, tl.load(grad + result) * tl.exp(tl.minimum(excess, 80.0)), 0.0)
-    total, _ = add_up(state, count, STREAMS)
-    tl.store(shares + STREAMS * frames, adjoint * total, live)
-    for n in range(STREAMS):
-        score = stream_score(features, offsets, row, frame, n, BOUNDS)
-        tl.store(shares + n * frames, adjoint * slope(state, products, score, nodes), live)
+    item, frame, live, k, first, stop = group_of(tl.program_id(0).to(tl.int64), frames, classes, gaussians, BLOCK)
+    heard, count = hear(columns, item, frame, frames, BOUNDS, HELD), tl.load(counts + frame)
+    result, adjoint = tl.load(union + frame * classes + k), tl.load(grad + frame * classes + k)
+    for gaussian in range(first, stop):
+        row, log_weight = row_of(table, gaussian, BOUNDS)
+        own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
+        state, products = start(tl.zeros_like(count), STREAMS), start_products(count, nodes, STREAMS)
+        if HELD:
+            scores = stream_scores(heard, row, BOUNDS)
+            for n in tl.static_range(STREAMS):
+                state, products = step(state, scores[n]), step_products(products, scores[n], nodes)
+        else:
+            for n in range(STREAMS):
+                score = stream_score(heard, row, n, BOUNDS)
+                state, products = step(state, score), step_products(products, score, nodes)
+        excess = top_of(state) + log_weight - result
+        weight = tl.where(excess > NEVER, adjoint * tl.exp(tl.minimum(excess, 80.0)), 0.0)
+        tl.store(own + STREAMS * frames, weight * add_up(state, count, STREAMS)[0], live)
+        if HELD:
+            for n in tl.static_range(STREAMS):
+                tl.store(own + n * frames, weight * slope(state, products, scores[n], nodes), live)
+        else:
+            for n in range(STREAMS):
+                score = stream_score(heard, row, n, BOUNDS)
+                tl.store(own + n * frames, weight * slope(state, products, score, nodes), live)

@@ -14,7 +14,7 @@ import triton
 from union_torch._files import replacing
 
 # The rows, frames or states that a program takes at a time. The first of each is used until a device is tuned.
-CHOICES = {"union": (128, 64, 256), "gmm": (128, 64, 256), "product": (64, 32, 128), "hmm": (256, 128, 512)}
+CHOICES = {"union": (128, 256), "gmm": (128, 256), "product": (64, 32, 128), "hmm": (256, 128, 512)}
 
 
 def size(kind: str, device: torch.device) -> int:

@@ -1,0 +1,130 @@
+"""What a Triton kernel's machine code says of its speed on an NVIDIA GPU, with no GPU at hand.
+
+The inner loop is the one with the most arithmetic among those that hold no other. Its time for one warp is taken as
+that of the busiest part of a multiprocessor. That leaves out waits for memory, so the shares are estimates, and high.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import triton
+
+ARITHMETIC = ("FADD", "FMUL", "FFMA")
+_CHOICES = ("FSEL", "FSETP", "FMNMX", "SEL", "ISETP", "IADD3", "LOP3", "PLOP3", "SHF", "LEA")
+_INSTRUCTION = re.compile(r"\s+/\*[0-9a-f]{4,}\*/\s+(?:@!?\w+\s+)?(\w+)(\S*)\s*(.*?)\s*;")
+_PATTERNS = ("uniform", "coalesced", "scattered")
+
+
+class Chip(NamedTuple):
+    """What one multiprocessor is assumed to do in a cycle, in lanes, and how many warps it can hold."""
+
+    name: str
+    arithmetic: int
+    loads: int
+    warps: int
+    choices: int = 64  # Comparisons, selections and integers.
+    functions: int = 16  # Exponentials, logarithms and reciprocals.
+    issue: int = 128
+
+
+CHIPS = {"sm_75": Chip("T4", 64, 16, 32), "sm_80": Chip("A100", 64, 32, 64), "sm_89": Chip("RTX 4090", 128, 16, 48)}
+
+
+class Instruction(NamedTuple):
+    name: str
+    suffixes: str
+    source: str
+
+
+def run_tool(tool, binary: bytes, *options: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "kernel.cubin")).write_bytes(binary)
+        return subprocess.check_output([tool.path, *options, path], text=True)
+
+
+def inner_loop(binary: bytes) -> list[Instruction]:
+    """Or the whole kernel, if no loop has any arithmetic."""
+    code, labels, loops, source = [], {}, [], ""
+    for line in run_tool(triton.knobs.nvidia.nvdisasm, binary, "--print-code", "--print-line-info").splitlines():
+        if place := re.search(r'## File "(.*?)", line (\d+)', line):
+            source = f"{Path(place[1]).name}:{place[2]}"
+        elif line.startswith(".L_"):
+            labels[line.rstrip(":")] = len(code)
+        elif found := _INSTRUCTION.match(line):
+            code.append(Instruction(found[1], found[2], source))
+            if found[1] == "BRA" and (target := re.search(r"\.L_\w+", found[3])) and target[0] in labels:
+                loops.append(range(labels[target[0]], len(code)))
+    work = {loop: sum(code[at].name in ARITHMETIC or "MMA" in code[at].name for at in loop) for loop in loops}
+    busy = [loop for loop in loops if work[loop]]
+    # A loop is passed over for one inside it only if that has much of its work.
+    inner = [a for a in busy if not any(b != a and b[0] in a and b[-1] in a and 4 * work[b] > work[a] for b in busy)]
+    return [code[at] for at in max(inner, key=work.get)] if inner else code
+
+
+def judge(binary: bytes, chip: Chip, registers: int, warps: int, patterns: Mapping[str, str]) -> dict[str, object]:
+    """``patterns`` says how the lanes' addresses lie for the load on each line of the source."""
+    loop = inner_loop(binary)
+    counts, loads = Counter(one.name for one in loop), [one for one in loop if one.name in ("LDG", "LDGSTS")]
+    kinds = [patterns.get(one.source, "scattered") for one in loads]
+    arithmetic = sum(counts[name] for name in ARITHMETIC)
+    load_cycles = sum(
+        32 if kind == "scattered" else max(32 / chip.loads, 2 if ".128" in one.suffixes else 1)
+        for one, kind in zip(loads, kinds, strict=True)
+    )
+    cycles = max(
+        32 * arithmetic / chip.arithmetic,
+        32 * sum(counts[name] for name in _CHOICES) / chip.choices,
+        32 * counts["MUFU"] / chip.functions,
+        32 * len(loop) / chip.issue,
+        load_cycles,
+    )
+    resident = min(chip.warps, 65_536 // (32 * -(-registers // 8) * 8)) // warps * warps
+    matrices = sum(count for name, count in counts.items() if "MMA" in name)
+    return {
+        "instructions": len(loop),
+        "arithmetic": arithmetic,
+        "matrix_instructions": matrices,
+        **{f"{kind}_loads": kinds.count(kind) for kind in _PATTERNS},
+        "occupancy": round(100 * resident / chip.warps),
+        "share_of_peak": "" if matrices else round(100 * 32 * arithmetic / chip.arithmetic / cycles),
+    }
+
+
+@contextmanager
+def watching_loads() -> Iterator[dict[str, str]]:
+    """Under Triton's interpreter, note for each line that loads the worst way in which its addresses lie."""
+    from triton.runtime.interpreter import InterpreterBuilder
+
+    patterns, load = {}, InterpreterBuilder.create_masked_load
+
+    def watched(builder, pointers, mask, *rest):
+        frame = sys._getframe()
+        while "union_torch" not in frame.f_code.co_filename or "site-packages/triton" in frame.f_code.co_filename:
+            frame = frame.f_back
+        source = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+        found = _pattern(pointers.data.astype(np.int64), mask.data, pointers.get_element_ty().primitive_bitwidth // 8)
+        patterns[source] = max(patterns.get(source, "uniform"), found, key=_PATTERNS.index)
+        return load(builder, pointers, mask, *rest)
+
+    with mock.patch.object(InterpreterBuilder, "create_masked_load", watched):
+        yield patterns
+
+
+def _pattern(addresses: np.ndarray, mask: np.ndarray, size: int) -> str:
+    """Triton lays the lanes along whichever axis is consecutive, and gives each lane up to 16 bytes of it."""
+    live = addresses[np.broadcast_to(mask, addresses.shape).astype(bool)]
+    if not live.size or np.ptp(live) < 16:
+        return "uniform"
+    places = np.where(mask, addresses, np.nan)
+    steps = (np.diff(places, axis=axis) for axis in range(places.ndim))
+    along = any((own == size).any() and np.isin(own[~np.isnan(own)], (0, size)).all() for own in steps)
+    return "coalesced" if along else "scattered"
