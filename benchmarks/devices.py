@@ -137,7 +137,7 @@ def triton_variants(bench: Bench) -> Iterator[dict]:
     def implementation(backend, module):
         entries = ("forward", "backward", "viterbi", "advance", "trace")
         shown = {entry: partial(both, module, entry) for entry in entries}
-        return real(backend, module) if module in ("n_best", "log_add") else SimpleNamespace(**shown)
+        return real(backend, module) if module == "n_best" else SimpleNamespace(**shown)
 
     for corpus, preset, step in ((fsdd, "digits", 6), (an4, "speakers", 1), (fsdd, "digits-neural", 20)):
         seen, patches = {}, [f"union_torch.kernels.{name}.implementation" for name in (*_OPERATORS, "backends")]

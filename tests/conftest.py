@@ -31,6 +31,15 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def set_threads(monkeypatch):
+    """Sets torch's threads for one test, in which even small jobs are shared among them."""
+    before = torch.get_num_threads()
+    monkeypatch.setattr("union_torch.kernels.cpu.threads.LEAST_SHARED", 0)
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
 @pytest.fixture(params=["reference", "cpu", "triton"])
 def backend(request, monkeypatch):
     """Each back end in turn. The test fails unless that back end, and no other, did the work."""

@@ -45,6 +45,7 @@ class Backend:
                 "class_total",
                 "alignment",
                 "wiener",
+                "monitoring",
             ):
                 if find_spec(path := f"union_torch.kernels.{other}.{module}"):
                     self._spy(other, import_module(path), monkeypatch)
@@ -60,6 +61,7 @@ class Backend:
             "max_union",
             "advance",
             "wiener_gains",
+            "window_sums",
         } & vars(module).keys():
             monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 

@@ -8,9 +8,17 @@ import torch
 from torch.utils import deterministic
 
 
+def _has_standard_defaults() -> bool:
+    """A quick look. A default device is one of the modes on that stack."""
+    return torch.get_default_dtype() is torch.float32 and not torch._C._len_torch_function_stack()  # noqa: SLF001
+
+
 @contextmanager
 def standard_defaults() -> Iterator[None]:
     """New tensors are float32 and on the CPU. Where that is so already, nothing is touched."""
+    if _has_standard_defaults():
+        yield
+        return
     with ExitStack() as stack:
         if (dtype := torch.get_default_dtype()) != torch.float32:
             stack.callback(torch.set_default_dtype, dtype)
@@ -39,6 +47,13 @@ def repeatable(device: torch.device) -> Iterator[None]:
 @contextmanager
 def standard_torch(*, grad: bool) -> Iterator[None]:
     """Those defaults, with no autocast and no inference mode, and with gradients on or off."""
+    in_a_mode = (
+        torch.is_inference_mode_enabled() or torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
+    )
+    if _has_standard_defaults() and not in_a_mode:
+        with torch.set_grad_enabled(grad):
+            yield
+        return
     with standard_defaults(), torch.inference_mode(False), torch.set_grad_enabled(grad), ExitStack() as stack:
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):

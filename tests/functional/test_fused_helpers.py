@@ -9,7 +9,7 @@ from tests.helpers import assert_close, random_gmm
 from union_torch import nn
 from union_torch.functional.features import masked_quantile, quantile
 from union_torch.functional.spectra import wiener_filter
-from union_torch.kernels.cpu import log_add
+from union_torch.kernels.shortcuts import mixtures as kernels
 
 
 @pytest.mark.parametrize("backend", ["cpu", "triton"], indirect=True)
@@ -48,8 +48,8 @@ def test_wiener_gains(backend):
 )
 @pytest.mark.parametrize("gain", [None, torch.tensor([-0.5, 0.0, 2.0])])
 def test_pmc_without_gradients_is_fused_and_the_same(front_end, gain, monkeypatch):
-    calls, forward, size = [], log_add.forward, sum(front_end.streams)
-    monkeypatch.setattr(log_add, "forward", lambda *arguments: calls.append(1) or forward(*arguments))
+    calls, forward, size = [], kernels.launch, sum(front_end.streams)
+    monkeypatch.setattr(kernels, "launch", lambda *arguments, **named: calls.append(1) or forward(*arguments, **named))
     mixtures = nn.DiagonalGMM(7, 3, front_end.streams).mixtures()
     level = torch.randn(3, front_end.transform.shape[1]) + torch.tensor([[-150.0], [0], [150]])
     noise = nn.NoiseEstimate(level, torch.ones(3, size), level[:, None])

@@ -46,13 +46,6 @@ def test_parent_then_forked_workers_then_threads():
     assert all(torch.allclose(result, expected) for result in results)
 
 
-@pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def test_one_thread_means_one_thread(set_threads, monkeypatch):
     used, run = set(), threads.run
     monkeypatch.setattr(

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.spatial.distance import mahalanobis
 
-from tests.helpers import assert_close
+from tests.helpers import assert_close, assert_same_with_gradients
 from union_torch import nn
 from union_torch.functional import align_streams
 from union_torch.functional.monitoring import RunningMeans
@@ -76,10 +76,48 @@ def test_gradients_match_finite_differences_and_half_precision_is_near():
     assert_close(found, nn.MonitoredUnion(5)(scores.bfloat16().double()), 1e-2)
 
 
-def test_the_running_sum_is_numpys_convolution():
-    values = torch.randn(1, 30, 1)
-    expected = np.convolve(values.flatten(), np.hanning(11)[1:-1], "same")
-    assert_close(RunningMeans(9, False).total(values).flatten(), expected)
+@pytest.mark.parametrize(("frames", "window"), [(30, 9), (31, 8), (7, 21), (5, 1), (0, 3)])
+def test_the_running_sum_and_its_gradient_are_numpys_convolution(backend, frames, window):
+    channels = 3 if backend.interpreted else 530
+    values = torch.randn(2, frames, channels)
+    steps = np.arange(frames) - np.arange(frames)[:, None] + window // 2
+    weights = torch.tensor(np.hanning(window + 2)[(steps + 1).clip(0, window + 1)]).view(frames, frames)
+    assert_same_with_gradients(
+        lambda x: RunningMeans(window, False, backend=backend.name).total(x.to(backend.device)).cpu(),
+        lambda x: weights @ x.double(),
+        [values],
+    )
+    if not frames:
+        backend.ran.add(backend.name)  # There was nothing to run.
+
+
+def test_a_running_sum_is_exactly_zero_where_its_window_holds_nothing(backend):
+    values = torch.cat([1e6 * torch.rand(1, 20, 2), torch.zeros(1, 20, 2)], 1).to(backend.device)
+    assert not RunningMeans(7, False, backend=backend.name).total(values)[:, 23:].any()
+
+
+@pytest.mark.parametrize(
+    ("shape", "settings"),
+    [((2, 6, 19, 3), {}), ((1, 5, 131, 1), {"causal": True}), ((1, 4, 3, 8), {"multilabel": True}), ((1, 3, 4, 9), {})],
+)
+def test_each_back_end_gives_the_values_and_gradients_of_the_reference_in_float64(backend, shape, settings):
+    logits = 3 * torch.randn(shape)
+    logits[0, 1, 0, 0], logits[0, 2, 1, -1] = 0 if "multilabel" in settings else math.nan, -math.inf
+
+    def united(name, device):
+        layer = nn.MonitoredUnion(4, backend=name, **settings)
+        return lambda x: torch.cat([part.flatten().clamp_min(-50) for part in layer.with_trust(x.to(device))[:2]]).cpu()
+
+    leaves = logits.clone().requires_grad_(), logits.double().requires_grad_()
+    found = united(backend.name, backend.device)(leaves[0])
+    ran, expected = set(backend.ran), united("reference", "cpu")(leaves[1])
+    weights = torch.randn(len(found))
+    assert_close(found, expected, 1e-3)
+    gradients = [
+        torch.autograd.grad(own, leaf, weights.to(own))[0] for own, leaf in zip((found, expected), leaves, strict=True)
+    ]
+    assert_close(*gradients, 3e-3)
+    backend.ran = ran
 
 
 def test_streams_that_are_out_of_step_are_aligned():

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
-from torch.nn.functional import pad
 
 from union_torch.graph import Graph
 
@@ -21,16 +20,17 @@ def word_spans(graph: Graph, paths: Tensor) -> list[list[WordSpan]]:
     """The words on each of ``paths (batch, frames)``, as :func:`~union_torch.functional.viterbi` gives them."""
     if graph.words is None or graph.word_starts is None:
         raise ValueError("word_spans needs a graph with words and word_starts")
-    paths = pad(paths.cpu(), (0, 1), value=-1)  # So that every word ends.
+    states = np.full((len(paths), paths.shape[1] + 2), -1)  # Every word then has a frame before it, and one after.
+    states[:, 1:-1] = paths.numpy(force=True)
+    places = np.arange(len(paths))[:, None], states
     words, starts = (
-        field.cpu().expand(len(paths), -1).gather(1, paths.clamp_min(0)) for field in (graph.words, graph.word_starts)
+        field.expand(len(paths), -1).numpy(force=True)[places] for field in (graph.words, graph.word_starts)
     )
-    words = torch.where(paths < 0, -1, words)
-    begins = starts.bool() & (words >= 0) & (paths != paths.roll(1, 1))
-    ends = (words.roll(1, 1) >= 0) & (begins | (words < 0))
-    spans: list[list[WordSpan]] = [[] for _ in paths]
-    for (item, start), word, (_, end) in zip(
-        begins.nonzero().tolist(), words[begins].tolist(), ends.nonzero().tolist(), strict=True
-    ):
+    words[states < 0] = -1
+    begins = (starts[:, 1:] != 0) & (words[:, 1:] >= 0) & (states[:, 1:] != states[:, :-1])
+    ends = (words[:, :-1] >= 0) & (begins | (words[:, 1:] < 0))
+    spans: list[list[WordSpan]] = [[] for _ in range(len(paths))]
+    found = *begins.nonzero(), words[:, 1:][begins], ends.nonzero()[1]
+    for item, start, word, end in zip(*(part.tolist() for part in found), strict=True):
         spans[item].append(WordSpan(word, start, end))
     return spans

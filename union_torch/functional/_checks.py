@@ -50,17 +50,12 @@ def _fits_from_the_left(sizes: Sequence[int], rows: Sequence[int]) -> bool:
 
 def can_inspect(tensor: Tensor) -> bool:
     """Whether values can be checked without waiting for a device or breaking a trace."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(tensor) is Tensor
-        and tensor.device.type == "cpu"
-        and not under_functorch()
-    )
+    return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu and not under_functorch()
 
 
 def check_range(name: str, values: Tensor, highest: int) -> None:
     if can_inspect(values) and values.numel():
-        low, high = (int(limit) for limit in torch.aminmax(values))
+        low, high = (int(limit) for limit in ((values, values) if values.numel() == 1 else torch.aminmax(values)))
         if low < 0 or high > highest:
             raise ValueError(f"{name} must lie between 0 and {highest}, but holds {low if low < 0 else high}")
 

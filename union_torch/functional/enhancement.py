@@ -6,6 +6,7 @@ product of those two cases over the channels is the union over every subset of t
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,11 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from union_torch.functional._checks import compute_dtype
+from union_torch.functional.features import lower_median
 from union_torch.kernels import backends
 from union_torch.kernels import max_union as kernel
 from union_torch.kernels.reference import max_union as reference
+from union_torch.kernels.shortcuts import shortcut
 
 _LOWEST, _STEP, _BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
 _PRIOR_FRAMES, _LEAST_DENSITY, _LEAST_SHARE = 10, 2e-3, 0.02
@@ -109,75 +112,94 @@ def expected_drops(
     for last in (False, True):
         step = 1 if last else 2  # A first shortlist can serve two frames.
         scores = max_union(values[:, ::step], chance[:, ::step], prior.means, prior.slopes, backend=backend)
-        best = (tuning.temperature * scores + prior.log_weights).topk(min(_SHORTLIST, scores.shape[-1]), sorted=False)[
-            1
-        ]
-        best = best.repeat_interleave(step, 1)[:, : values.shape[1]]
-        slopes = embedding(best, prior.slopes)
-        distances = ((values[:, :, None] - embedding(best, prior.means)) * slopes).clamp(-reference.REACH, 60)
-        below = distances.sigmoid()
-        hazards, log_below = torch.addcmul(slopes, slopes, below, value=-1), below.log()
-        known = prior.log_weights[best] + tuning.temperature * log_below.sum(-1)
+        best = _best_components(scores, prior.log_weights, tuning.temperature, min(_SHORTLIST, scores.shape[-1]))
+        expect = _shortlist(values, best.repeat_interleave(step, 1)[:, : values.shape[1]], prior, tuning.temperature)
         for _ in range(1 if last else 2):
-            posteriors, shares = _posteriors(chance, hazards, known, tuning.temperature)
-            chance = noise.update(chance * (posteriors[..., None, :] @ shares)[..., 0, :])
-    posteriors, shares = _posteriors(chance, hazards, known, tuning.temperature)
-    under = (distances - log_below) / (below * slopes)  # The mean distance down to a logistic value below.
-    return chance * (posteriors[..., None, :] @ (shares * under))[..., 0, :] * heard
+            chance = noise.update(expect(chance, False))
+    return expect(chance, True) * heard
 
 
-def _posteriors(chance: Tensor, hazards: Tensor, known: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-    """Those of the components, and for each the factor from a cell's prior chance of being covered to its posterior."""
-    mixed = torch.addcmul(chance[:, :, None], (1 - chance)[:, :, None], hazards)
-    return (known + temperature * mixed.log().sum(-1)).softmax(-1), mixed.reciprocal()
+@shortcut("enhancement.best_components")
+def _best_components(scores: Tensor, log_weights: Tensor, temperature: float, count: int) -> Tensor:
+    return (temperature * scores + log_weights).topk(count, sorted=False).indices
 
 
-def _shifted(values: Tensor, step: int) -> Tensor:
-    """The frame ``step`` after each one, reflected at the ends so that no frame is its own neighbour."""
-    last = values.shape[1] - 1
-    places = (torch.arange(last + 1, device=values.device) + step).abs()
-    return values.index_select(1, (last - (last - places).abs()).clamp_min(0))
+@shortcut("enhancement.shortlist")
+def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: float) -> Callable[[Tensor, bool], Tensor]:
+    """A function from each cell's prior chance of being covered to its posterior, under the ``best`` components.
+
+    With ``depth``, that is weighted by the mean distance down to the clean value.
+    """
+    slopes = embedding(best, prior.slopes)
+    distances = ((values[:, :, None] - embedding(best, prior.means)) * slopes).clamp(-reference.REACH, 60)
+    below = distances.sigmoid()
+    hazards, log_below = torch.addcmul(slopes, slopes, below, value=-1), below.log()
+    known = prior.log_weights[best] + temperature * log_below.sum(-1)
+
+    def expect(chance: Tensor, depth: bool) -> Tensor:
+        mixed = torch.addcmul(chance[:, :, None], (1 - chance)[:, :, None], hazards)
+        posteriors, shares = (known + temperature * mixed.log().sum(-1)).softmax(-1), mixed.reciprocal()
+        if depth:
+            shares = shares * ((distances - log_below) / (below * slopes))
+        return chance * (posteriors[..., None, :] @ shares)[..., 0, :]
+
+    return expect
+
+
+def _neighbours(frames: int, device: torch.device) -> list[Tensor]:
+    """The frame some steps before each one, and after it, reflected at the ends so that none is its own neighbour."""
+    last, places = frames - 1, torch.arange(frames, device=device)
+    return [(last - (last - (places + step).abs()).abs()).clamp_min(0) for step in (-_NEIGHBOUR, _NEIGHBOUR)]
 
 
 class _NoiseOdds:
     """Learns from a recording the prior chance that noise covers each of its cells."""
 
     def __init__(self, log_mel: Tensor, heard: Tensor, tuning: Tuning) -> None:
-        self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
-        position = ((log_mel - _LOWEST) / _STEP).clamp(0, _BINS - 1.001)
-        self._below = position.long()
-        self._above, self._fraction = self._below + 1, position - self._below
+        self._heard, self._tuning = heard, tuning
+        self._positions = ((log_mel - _LOWEST) / _STEP).clamp(0, _BINS - 1.001)
         grid = torch.arange(_BINS, dtype=log_mel.dtype, device=log_mel.device) * _STEP / tuning.bandwidth
         self._smoothing = (-(grid[:, None] - grid).square() / 2).exp() / (math.sqrt(2 * math.pi) * tuning.bandwidth)
         self._exceeding = torch.special.ndtr(grid - grid[:, None])
-        self._alike = [(-(log_mel - _shifted(log_mel, step)).square() / 2).exp() for step in (-_NEIGHBOUR, _NEIGHBOUR)]
+        self._neighbours = _neighbours(log_mel.shape[1], log_mel.device)
+        self._alike = [((log_mel - log_mel.index_select(1, own)).square() / -2).exp() for own in self._neighbours]
 
     def update(self, covered: Tensor) -> Tensor:
         """From the last round's posterior that each cell is covered."""
         tuning, covered = self._tuning, covered * self._heard
-        histogram = self._histogram(covered)
+        histogram = _histogram(covered, self._positions, _BINS) / (covered.shape[1] + _PRIOR_FRAMES)
         # The odds that the noise is at this level, against its being anywhere below.
         hazard = (self._smoothing @ histogram + _LEAST_DENSITY) / (1 + _LEAST_SHARE - self._exceeding @ histogram)
         by_level = (
             tuning.level_weight * hazard.log()
             + tuning.channel_weight * (histogram.sum(1, keepdim=True) + _LEAST_SHARE).log()
         )
-        lasting = sum(
-            _shifted(covered, step) * alike for step, alike in zip((-_NEIGHBOUR, _NEIGHBOUR), self._alike, strict=True)
-        )
         bias = tuning.bias - tuning.caution / (covered.shape[1] + _PRIOR_FRAMES) * 100
-        return self._chance(self._read(by_level) + tuning.lasting_weight * lasting + bias)
-
-    def _chance(self, log_odds: Tensor) -> Tensor:
+        log_odds = _look_up(by_level + bias, self._positions)
+        for places, alike in zip(self._neighbours, self._alike, strict=True):
+            log_odds = log_odds.addcmul(covered.index_select(1, places), alike, value=tuning.lasting_weight)
         return torch.where(self._heard, log_odds.clamp_min(-20).sigmoid(), 1)
 
-    def _histogram(self, weights: Tensor) -> Tensor:
-        empty, upper = weights.new_zeros(len(weights), _BINS, weights.shape[2]), weights * self._fraction
-        counts = empty.scatter_add(1, self._below, weights - upper).scatter_add(1, self._above, upper)
-        return counts / (weights.shape[1] + _PRIOR_FRAMES)
 
-    def _read(self, table: Tensor) -> Tensor:
-        return table.gather(1, self._below).lerp(table.gather(1, self._above), self._fraction)
+@shortcut("enhancement.histogram")
+def _histogram(weights: Tensor, positions: Tensor, bins: int) -> Tensor:
+    """Share each cell's weight between the two points of the grid that it lies between, ``(batch, bins, channels)``."""
+    below, empty = positions.long(), weights.new_zeros(len(weights), bins, weights.shape[2])
+    upper = weights * (positions - below)
+    return empty.scatter_add(1, below, weights - upper).scatter_add(1, below + 1, upper)
+
+
+@shortcut("enhancement.look_up")
+def _look_up(table: Tensor, positions: Tensor) -> Tensor:
+    below = positions.long()
+    return table.gather(1, below).lerp(table.gather(1, below + 1), positions - below)
+
+
+def _spreading(filters: Tensor) -> Tensor:
+    """Each channel's share in each bin, ``(channels, bins)``. A bin outside the filter bank follows the nearest."""
+    distances = (torch.arange(len(filters), device=filters.device)[:, None] - filters.argmax(0)).abs()
+    spread = filters + 1e-9 * (distances / -8).softmax(-1)
+    return (spread / spread.sum(1, keepdim=True)).T.contiguous()
 
 
 def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tuning: Tuning) -> Tensor:
@@ -187,15 +209,14 @@ def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tu
     In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.
     """
     drops = drops * ((drops - tuning.threshold) / tuning.softness).sigmoid()
-    narrow = (drops - drops.median(-1, keepdim=True).values).clamp_min(0)
-    centres = filters.argmax(0)
-    spread = filters + 1e-9 * (
-        -(torch.arange(len(filters), device=filters.device)[:, None] - centres).abs() / 8
-    ).softmax(-1)
-    spread = (spread / spread.sum(1, keepdim=True)).T  # A bin outside the filter bank follows the nearest channels.
-    peaks = (power + 1e-20).log() - (log_mel - filters.sum(0).log()) @ spread
-    total = drops @ spread
-    total = total + tuning.peak_weight * ((narrow / tuning.peak_scale).tanh() @ spread) * peaks.clamp_min(
-        -8
-    ) * filters.any(1)
-    return (tuning.strength * total).clamp_min(0).clamp_max(tuning.floor_db * math.log(10) / 10)
+    narrow = (drops - lower_median(drops, -1)).clamp_min(0)
+    by_channel = drops, tuning.peak_weight * (narrow / tuning.peak_scale).tanh(), log_mel - filters.sum(0).log()
+    total = _spread_drops(torch.stack(by_channel, -2), power, _spreading(filters), filters.any(1))
+    return (tuning.strength * total).clamp(0, tuning.floor_db * math.log(10) / 10)
+
+
+@shortcut("enhancement.spread_drops")
+def _spread_drops(by_channel: Tensor, power: Tensor, spread: Tensor, inside: Tensor) -> Tensor:
+    """``by_channel`` holds each channel's drop, what it adds for each nat that a bin stands out, and its mean bin."""
+    drops, weights, means = (by_channel @ spread).unbind(-2)
+    return drops + weights * ((power + 1e-20).log() - means).clamp_min(-8) * inside

@@ -7,9 +7,13 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from union_torch.functional._checks import can_inspect, resolve_lengths
 from union_torch.kernels import backends
+from union_torch.kernels.shortcuts import shortcut
+
+TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
 
 
 def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
@@ -36,6 +40,7 @@ def real_rows(features: Tensor, lengths: Tensor | None) -> Tensor:
     return frame_mask(resolve_lengths(lengths, features.shape[:-2], frames, features.device), frames)
 
 
+@shortcut("spectra.power_spectrum")
 def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int | None = None) -> Tensor:
     """Short-time power, ``(..., samples) -> (..., frames, bins)``, with each frame's DC offset removed.
 
@@ -44,6 +49,22 @@ def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int
     frames = waveforms.unfold(-1, len(window), hop_length)
     spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, size or fft_size(len(window)))
     return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
+
+
+@shortcut("spectra.log_filtered")
+def log_filtered(power: Tensor, filters: Tensor) -> Tensor:
+    """The log of the power in each of ``filters (bins, channels)``. They may leave out the highest bins."""
+    return (project(power[..., : len(filters)], filters) + TINY_POWER).log()
+
+
+def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
+    """Add up ``(..., frames, samples)``, each of which starts a hop after the last. It is faster than ``fold``."""
+    count, size = frames.shape[-2:]
+    parts = pad(frames, (0, -size % hop_length)).split(hop_length, -1)
+    total = frames.new_zeros(*frames.shape[:-2], count + len(parts) - 1, hop_length)
+    for step, part in enumerate(parts):
+        total[..., step : step + count, :] += part
+    return total.flatten(-2)
 
 
 def fft_size(frame_length: int) -> int:
@@ -80,6 +101,16 @@ def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
     return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
 
 
+@shortcut("statistics.with_deltas")
+def with_deltas(static: Tensor, lengths: Tensor, count: int, window: int) -> Tensor:
+    """Features and so many orders of their deltas, ``(..., frames, 1 + count, D)``, with zeros in the padding."""
+    parts = [static]
+    for _ in range(count):
+        parts.append(deltas(parts[-1], lengths, window))
+    return torch.where(frame_mask(lengths, static.shape[-2])[..., None, None], torch.stack(parts, -2), 0)
+
+
+@shortcut("statistics.masked_mean")
 def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
     """The mean over the chosen frames: ``(..., frames, D)`` and ``(..., frames)`` give ``(..., 1, D)``."""
     total = torch.where(mask[..., None], values, 0).sum(-2, keepdim=True)
@@ -92,6 +123,7 @@ def standardize(values: Tensor, mask: Tensor, variance: bool) -> Tensor:
     return values * (masked_mean(values.square(), mask) + 1e-6).rsqrt() if variance else values
 
 
+@shortcut("quantiles.masked_quantile")
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
     ordered = _sorted(torch.where(mask[..., None, :], values.mT, torch.inf))
@@ -101,10 +133,19 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     return below.lerp(above, position.frac()).mT
 
 
+@shortcut("quantiles.quantile")
 def quantile(values: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the last dimension, which is kept."""
     ordered, position = _sorted(values), share * (values.shape[-1] - 1)
     return ordered[..., math.floor(position), None].lerp(ordered[..., math.ceil(position), None], position % 1)
+
+
+@shortcut("quantiles.lower_median")
+def lower_median(values: Tensor, dim: int) -> Tensor:
+    """The dimension is kept. On a GPU, torch's own median refuses to run under deterministic algorithms."""
+    if values.is_cpu:
+        return values.median(dim, keepdim=True).values
+    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 
 def _sorted(values: Tensor) -> Tensor:

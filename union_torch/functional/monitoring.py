@@ -1,17 +1,18 @@
-"""Judging a network's output by how it behaves over time, which needs no training and no labels.
-
-``posteriors`` are ``(batch, frames, classes, streams)``, and zero where a stream is absent.
-"""
+"""Judging a network's output by how it behaves over time, which needs no training and no labels."""
 
 import math
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import pad
 
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, masked_mean, shift
+from union_torch.kernels import backends
+from union_torch.kernels import monitoring as kernel
+from union_torch.kernels.reference import monitoring as reference
 
 _ENTROPY_FLOOR, _VARIANCE_FLOOR, _TINY = 0.01, 1e-3, 1e-9
 
@@ -24,31 +25,63 @@ class RunningMeans:
         causal: Whether only the present and the past count.
         past: The ``tails`` of the last chunk, which must have taken the same means in the same order.
         detach: Whether the tails are cut off from the graph, so that no gradient reaches an earlier chunk.
+        backend: As in :func:`~union_torch.functional.log_union`.
 
     Attributes:
         tails: If it is causal, the last frames of each quantity so far.
     """
 
-    def __init__(self, window: int, causal: bool, past: Iterable[Tensor] = (), detach: bool = True) -> None:
+    def __init__(
+        self, window: int, causal: bool, past: Iterable[Tensor] = (), detach: bool = True, backend: str | None = None
+    ) -> None:
+        self._backend = backend
         self._window, self._causal, self._past, self._detach = window, causal, iter(past), detach
         self.tails: list[Tensor] = []
 
     def total(self, values: Tensor) -> Tensor:
         """The weighted sum around each frame of ``(batch, frames, ...)``."""
         rows, window = values.flatten(2), self._window
-        if not self._causal:
-            padded = pad(rows, (0, 0, window // 2, (window - 1) // 2))
-        else:
+        before, step = window // 2, math.pi / (window + 1)
+        if self._causal:
             past = next(self._past, None)
             if past is not None and past.shape != (rows.shape[0], window - 1, rows.shape[2]):
                 raise ValueError("the state is of another batch size, or of other classes, streams or window")
-            padded = pad(rows, (0, 0, window - 1, 0)) if past is None else torch.cat([past, rows], 1)
-            tail = padded[:, padded.shape[1] - window + 1 :]
+            rows = pad(rows, (0, 0, window - 1, 0)) if past is None else torch.cat([past, rows], 1)
+            tail, before, step = rows[:, rows.shape[1] - window + 1 :], 0, math.pi / (2 * window)
             self.tails.append((tail.detach() if self._detach else tail).clone())
-        steps = torch.arange(1, window + 1, dtype=values.dtype, device=values.device)
-        weights = (steps * (math.pi / (2 * window if self._causal else window + 1))).sin().square()
-        # The frame that is added and cut off again lets a sequence of none through.
-        return conv2d(pad(padded, (0, 0, 0, 1))[:, None], weights.view(1, 1, -1, 1))[:, 0, :-1].reshape(values.shape)
+        return _run("window_sums", self._backend, rows, values.shape[1], window, before, step, 1).reshape(values.shape)
+
+
+def _run(name: str, backend: str | None, values: Tensor, *rest: Any, fits: bool = True) -> Any:
+    backend = backends.choose(backend, values)
+    if backend == "reference" or not fits or values.element_size() < 4:
+        return getattr(reference, name)(values, *rest)
+    return backends.call(getattr(kernel, name), values, *rest, backend)
+
+
+def stream_posteriors(logits: Tensor, present: Tensor, backend: str | None) -> tuple[Tensor, Tensor]:
+    """The log-posteriors and posteriors of ``(..., classes, streams)``. Both are 0 for a stream that is absent."""
+    rows, weights = logits.flatten(0, -3), present.expand(*logits.shape[:-2], -1).flatten(0, -2)
+    logs, posteriors = _run("stream_posteriors", backend, rows, weights, fits=rows.shape[2] <= kernel.MAX_STREAMS)
+    return logs.reshape(logits.shape), posteriors.reshape(logits.shape)
+
+
+class Moments(NamedTuple):
+    """For each frame, the inner product of each pair of streams' posteriors, and the entropy of each stream's."""
+
+    products: Tensor
+    entropies: Tensor
+
+    @classmethod
+    def of(cls, masses: Tensor, backend: str | None) -> "Moments":
+        """From ``(batch, frames, classes, streams)``."""
+        found = _run("stream_moments", backend, masses.flatten(0, 1), fits=masses.shape[3] <= kernel.MAX_STREAMS)
+        return cls(*(part.reshape(*masses.shape[:2], *part.shape[1:]) for part in found))
+
+    def over(self, counts: Tensor, mass: Tensor) -> "Moments":
+        """Those of the masses once they are divided by ``counts``, after which each stream's add up to ``mass``."""
+        products = self.products / counts[..., None] / counts[..., None, :]
+        return Moments(products, self.entropies / counts + mass * counts.log())
 
 
 def check_window(window: int) -> int:
@@ -57,22 +90,22 @@ def check_window(window: int) -> int:
     return window
 
 
-def clarity(posteriors: Tensor, means: Tensor, running: RunningMeans, counts: Tensor) -> Tensor:
+def clarity(frames: Moments, means: Moments, running: RunningMeans, counts: Tensor) -> Tensor:
     """The log of the entropy of the mean over the mean of the entropy.
 
     A sound stream is sure in each frame and varied over time. Noise makes it unsure, and a dead one never varies.
     """
-    sureness = running.total(_entropy(posteriors)) / counts
-    return ((_entropy(means) + _ENTROPY_FLOOR) / (sureness + _ENTROPY_FLOOR)).log()
+    sureness = running.total(frames.entropies) / counts
+    return ((means.entropies.clamp_min(0) + _ENTROPY_FLOOR) / (sureness + _ENTROPY_FLOOR)).log()
 
 
-def agreement(posteriors: Tensor, means: Tensor, running: RunningMeans, present: Tensor, votes: Tensor) -> Tensor:
+def agreement(frames: Moments, means: Moments, running: RunningMeans, present: Tensor, votes: Tensor) -> Tensor:
     """Each stream's mean squared correlation over time with the others, each weighted by its vote.
 
     A stream that only ever says one thing, as a dead one does, correlates with none and is left out of the mean.
     """
     pairs = running.total(present[..., None] * present[..., None, :]).clamp_min(_TINY)
-    covariances = running.total(posteriors.transpose(-1, -2) @ posteriors) / pairs - means.transpose(-1, -2) @ means
+    covariances = running.total(frames.products) / pairs - means.products
     same = torch.eye(present.shape[-1], dtype=present.dtype, device=present.device)
     variances = (covariances * same).sum(-1).clamp_min(0)
     scales = (variances + _VARIANCE_FLOOR).rsqrt()
@@ -111,7 +144,3 @@ def align_streams(scores: Tensor, max_lag: int, lengths: Tensor | None = None) -
     chosen = torch.tensor(lags, device=scores.device)[places.take_along_dim(anchors, 1)]
     frames = (torch.arange(scores.shape[1], device=scores.device)[:, None] + chosen).minimum(lengths[:, None, None] - 1)
     return scores.take_along_dim(frames.clamp_min(0)[:, :, None], 1)
-
-
-def _entropy(probabilities: Tensor) -> Tensor:
-    return -(probabilities * probabilities.clamp_min(_TINY).log()).sum(-2)

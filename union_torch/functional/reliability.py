@@ -10,6 +10,7 @@ from union_torch.functional._checks import check_rows, resolve_lengths
 from union_torch.functional.features import frame_mask, project
 from union_torch.functional.gaussian import log_normal, log_student, sum_streams
 from union_torch.kernels.corruption import REACH
+from union_torch.kernels.shortcuts import shortcut
 
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
 
@@ -30,11 +31,18 @@ def utterance_background(
         streams: The sizes of the consecutive streams.
     """
     lengths = resolve_lengths(lengths, features.shape[:-2], features.shape[-2], features.device)
+    return _background(features, lengths, mean, variance, streams, _PRIOR_FRAMES)
+
+
+@shortcut("statistics.background")
+def _background(
+    features: Tensor, lengths: Tensor, mean: Tensor, variance: Tensor, streams: Sequence[int], prior_frames: int
+) -> Tensor:
     mask = frame_mask(lengths, features.shape[-2])[..., None] & ~features.isnan()
-    count = mask.sum(-2, keepdim=True) + _PRIOR_FRAMES
+    count = mask.sum(-2, keepdim=True) + prior_frames
     standard = torch.where(mask, features - mean, 0) * variance.rsqrt()
     centre = standard.sum(-2, keepdim=True) / count
-    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + _PRIOR_FRAMES) / count
+    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + prior_frames) / count
     own = sum_streams(log_normal(standard, centre, spread.log()), streams)
     student = sum_streams(log_student(standard), streams)
     return own.logaddexp(student) - math.log(2) - sum_streams(variance.log(), streams) / 2

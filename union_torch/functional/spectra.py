@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool1d, pad
 from union_torch.functional.features import frame_mask, masked_quantile, quantile
 from union_torch.kernels import backends, wiener
 from union_torch.kernels.reference import wiener as reference
+from union_torch.kernels.shortcuts import shortcut
 
 _PAUSE_SHARE = 0.25
 
@@ -26,10 +27,15 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     Speech lifts most channels above their floor at once. A narrow noise lifts only a few, so the median over the
     channels ignores it, and the frames that are chosen are a fair sample of it.
     """
+    return _pauses(log_mel, lengths, 0.2, 5, _PAUSE_SHARE)
+
+
+@shortcut("quantiles.pauses")
+def _pauses(log_mel: Tensor, lengths: Tensor, floor: float, smoothing: int, share: float) -> Tensor:
     mask = frame_mask(lengths, log_mel.shape[1])
-    lift = quantile((log_mel - masked_quantile(log_mel, mask, 0.2)).detach(), 0.5)
-    lift = smooth(lift, mask, 5)
-    return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
+    lift = quantile((log_mel - masked_quantile(log_mel, mask, floor)).detach(), 0.5)
+    lift = smooth(lift, mask, smoothing)
+    return mask & (lift <= masked_quantile(lift, mask, share))[..., 0]
 
 
 def running_minimum(values: Tensor, frames: int) -> Tensor:

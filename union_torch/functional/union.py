@@ -97,9 +97,13 @@ def class_average(scores: Tensor, backend: str | None = None) -> Tensor:
 
     It is always finite, so that it can be subtracted from a stream that is impossible.
     """
-    scores = scores.to(compute_dtype(scores=scores))
-    totals = backends.call(class_total, scores) if backends.choose(backend, scores) == "cpu" else logsumexp(scores, -2)
+    totals = class_totals(scores.to(compute_dtype(scores=scores)), backend)
     return torch.where(totals.isfinite(), totals, 0) - math.log(scores.shape[-2])
+
+
+def class_totals(scores: Tensor, backend: str | None = None) -> Tensor:
+    """The log of each stream's sum over the classes."""
+    return backends.call(class_total, scores) if backends.choose(backend, scores) == "cpu" else logsumexp(scores, -2)
 
 
 def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend: str) -> UnionScores:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -107,15 +106,22 @@ def operator(function: Callable[..., Any]) -> CustomOpDef:
 
 
 def call(registered: CustomOpDef, *arguments: Any) -> Any:
-    """Call an operator. The first call of one imports torch's compiler, which takes seconds; plain inference in a
-    process that has not loaded it has no use for the dispatcher, and goes straight to the function.
+    """Call an operator. Plain inference has no use for the dispatcher, and goes straight to the function: that is
+    quicker, and the first call through the dispatcher imports torch's compiler, which takes seconds.
     """
-    plain = not (
-        torch.compiler.is_compiling() or torch.is_grad_enabled() or "torch._dynamo" in sys.modules or not plain_values()
-    )
+    plain = not (torch.compiler.is_compiling() or torch.is_grad_enabled() or _is_observed() or not plain_values())
     if plain and all(type(argument) is Tensor for argument in arguments if isinstance(argument, Tensor)):
         return _FUNCTIONS[registered](*arguments)
     return registered(*arguments)
+
+
+def _is_observed() -> bool:
+    """Whether a profiler, autocast or a mode of torch's functions would see the operator."""
+    return (
+        torch.autograd._profiler_enabled()
+        or torch._C._is_any_autocast_enabled()
+        or bool(torch._C._len_torch_function_stack())
+    )
 
 
 def backward_operator(function: Callable[..., Any]) -> CustomOpDef:

@@ -61,7 +61,15 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
     grad_scores = marginal_union_backward(grad, *ctx.saved_tensors, ctx.backend)
-    return grad_scores, -grad_scores.sum(-2) if ctx.needs_input_grad[1] else None, None, None
+    return grad_scores, _less_each_class(grad_scores) if ctx.needs_input_grad[1] else None, None, None
+
+
+def _less_each_class(values: Tensor) -> Tensor:
+    """Minus the sum over the classes. With few streams after them, a CPU is much faster at a product."""
+    if not values.is_cpu:
+        return -values.sum(-2)
+    with torch.autocast("cpu", enabled=False):
+        return (values.new_full((1, values.shape[-2]), -1) @ values)[..., 0, :]
 
 
 @operator

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from union_torch.functional import features as spectral
 from union_torch.functional._checks import compute_dtype, resolve_lengths
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn._building import built_on_cpu
 
 _NATS_PER_DB = math.log(10) / 10
 _QUIET = 0.25  # The share of a recording's range of energies, from the bottom, that counts as silence.
-_TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
 
 
 class FeatureExtractor(nn.Module):
@@ -73,7 +73,7 @@ class FeatureExtractor(nn.Module):
         self.register_buffer("window", torch.hann_window(frame_length), persistent=False)
         self.register_buffer("filters", mel_filters(channels, frame_length, sample_rate, low_hz, high_hz))
         self.register_buffer("reference_levels", torch.zeros(channels))
-        self.register_buffer("reference_noise", torch.full((channels,), 2 * math.log(_TINY_POWER)))
+        self.register_buffer("reference_noise", torch.full((channels,), 2 * math.log(spectral.TINY_POWER)))
         self.log_filter_gains = nn.Parameter(torch.zeros_like(self.filters)) if learn_filters else None
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -93,6 +93,10 @@ class FeatureExtractor(nn.Module):
 
     def log_mel(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The log power in each mel channel, ``(..., frames, channels)``, and the lengths in frames."""
+        power, lengths = self._power(waveforms, lengths)
+        return self._in_channels(power), lengths
+
+    def _power(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         dtype = compute_dtype(waveforms=waveforms, filters=self.filters)
         samples = waveforms.shape[-1] if waveforms.dim() else 0
         if samples < self.frame_length:
@@ -102,20 +106,18 @@ class FeatureExtractor(nn.Module):
         lengths = resolve_lengths(lengths, waveforms.shape[:-1], samples, waveforms.device)
         waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms.to(dtype), 0)
         power = spectral.power_spectrum(waveforms, self.window.to(dtype), self.hop_length)
+        return power, spectral.frame_count(lengths, self.frame_length, self.hop_length)
+
+    def _in_channels(self, power: Tensor) -> Tensor:
         filters = self.filters if self.log_filter_gains is None else self.filters * self.log_filter_gains.exp()
-        log_mel = (spectral.project(power, filters) + _TINY_POWER).log()
-        return log_mel, spectral.frame_count(lengths, self.frame_length, self.hop_length)
+        return spectral.log_filtered(power, filters)
 
     def peak_levels(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """How loud each channel gets, ``(..., 1, channels)``. Training averages these into ``reference_levels``.
 
         The quietest frames are left out, so that the result does not depend on how much silence there is.
         """
-        mask = spectral.frame_mask(lengths, log_mel.shape[-2])
-        energy = log_mel.detach().mean(-1)
-        highest = torch.where(mask, energy, -math.inf).amax(-1, keepdim=True)
-        lowest = torch.where(mask, energy, math.inf).amin(-1, keepdim=True).maximum(highest - 60 * _NATS_PER_DB)
-        return spectral.masked_quantile(log_mel, mask & (energy >= lowest + _QUIET * (highest - lowest)), 0.93)
+        return _peaks(log_mel, lengths, 60 * _NATS_PER_DB, _QUIET, 0.93)
 
     def level(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Each recording's log gain over the training data, ``(..., 1, 1)``.
@@ -134,7 +136,7 @@ class FeatureExtractor(nn.Module):
     @property
     def floor(self) -> float:
         """The lowest value of a normalised log mel spectrum."""
-        return -self.floor_db * _NATS_PER_DB if self.normalize_level else math.log(_TINY_POWER)
+        return -self.floor_db * _NATS_PER_DB if self.normalize_level else math.log(spectral.TINY_POWER)
 
     def frame_start(self, frame: int) -> float:
         """The sample at which a frame takes over: halfway between its centre and that of the one before."""
@@ -153,6 +155,25 @@ class FeatureExtractor(nn.Module):
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, streams={self.streams}"
+
+
+@shortcut("quantiles.peaks")
+def _peaks(log_mel: Tensor, lengths: Tensor, depth: float, quiet: float, share: float) -> Tensor:
+    mask = spectral.frame_mask(lengths, log_mel.shape[-2])
+    energy = log_mel.detach().mean(-1)
+    highest = torch.where(mask, energy, -math.inf).amax(-1, keepdim=True)
+    lowest = torch.where(mask, energy, math.inf).amin(-1, keepdim=True).maximum(highest - depth)
+    return spectral.masked_quantile(log_mel, mask & (energy >= lowest + quiet * (highest - lowest)), share)
+
+
+def spectra_of(
+    front_end: FeatureExtractor, waveforms: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """What ``log_mel`` gives, and then the power spectrum behind that, unless a subclass has a way of its own."""
+    if getattr(front_end.log_mel, "__func__", None) is not FeatureExtractor.log_mel:
+        return *front_end.log_mel(waveforms, lengths), None
+    power, lengths = front_end._power(waveforms, lengths)  # noqa: SLF001
+    return front_end._in_channels(power), lengths, power  # noqa: SLF001
 
 
 def mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:

@@ -74,13 +74,12 @@ class FrontEnd(FeatureExtractor):
 
     def features(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Turn a normalised log mel spectrum into the streams."""
-        mask = spectral.frame_mask(lengths, log_mel.shape[-2])
-        parts = [spectral.project(log_mel, self.transform.T)]
+        static = spectral.project(log_mel, self.transform.T)
         if self.subtract_mean:
-            parts[0] = spectral.standardize(parts[0], mask, self.normalize_variance)
-        for _ in range(self.deltas):
-            parts.append(spectral.deltas(parts[-1], lengths, self.delta_window))
-        return torch.where(mask[..., None], self.to_streams(torch.stack(parts, -2)), 0)
+            static = spectral.standardize(
+                static, spectral.frame_mask(lengths, static.shape[-2]), self.normalize_variance
+            )
+        return self.to_streams(spectral.with_deltas(static, lengths, self.deltas, self.delta_window))
 
     def to_streams(self, kinds: Tensor) -> Tensor:
         """Lay out ``(..., 1 + deltas, static features)`` as features ``(..., D)``."""

@@ -15,6 +15,7 @@ from union_torch.functional.features import project
 from union_torch.functional.gaussian import gmm_corruption, gmm_marginal, log_normal, spread_streams, sum_streams
 from union_torch.functional.union import mark_absent
 from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.nn.evidence import Evidence, StreamScores, marginal_backend
 
@@ -63,16 +64,7 @@ class Mixtures:
 
     def _collapse(self) -> Self:
         weights = self.log_weights.exp() if self.shared else spread_streams(self.log_weights.exp(), self.streams)
-
-        def average(values: Tensor) -> Tensor:
-            return (
-                project(weights.mT.to(values.dtype), values)
-                if self.shared
-                else (weights * values).sum(-2, keepdim=True)
-            )
-
-        means = average(self.means)
-        variances = average(self.log_variances.exp()) + average((self.means - means).square_())
+        means, variances = _collapse(self.means, self.log_variances, weights)
         return replace(self, means=means, log_variances=variances.log(), log_weights=torch.zeros_like(means[..., :1]))
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -80,6 +72,19 @@ class Mixtures:
         classes = self.collapsed()
         mean = classes.means.mean(-3, keepdim=True)
         return mean[..., 0, :], (classes.log_variances.exp() + (classes.means - mean).square()).mean(-3)
+
+
+@shortcut("mixtures.collapse")
+def _collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each mixture's mean and variance. There is a weight for each Gaussian, or for each of its dimensions."""
+
+    def average(values: Tensor) -> Tensor:
+        if weights.shape[-1] == 1:
+            return project(weights.mT.to(values.dtype), values)
+        return (weights * values).sum(-2, keepdim=True)
+
+    centres = average(means)
+    return centres, average(log_variances.exp()) + average((means - centres).square_())
 
 
 @dataclass(frozen=True)

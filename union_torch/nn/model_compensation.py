@@ -11,7 +11,7 @@ from union_torch.functional import compensation
 from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import frame_mask, without_autocast
 from union_torch.functional.missing import log_interval_density
-from union_torch.kernels import backends
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures
@@ -91,12 +91,9 @@ class PMC(SpectralModel):
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
         """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
-        if (
-            self.approximation == "log-add"
-            and not (self.variances or self.differences)
-            and _fusable(mixtures, noise, gain)
-        ):
-            return self._fused(mixtures, noise, gain)
+        if self.approximation == "log-add" and not (self.variances or self.differences):
+            clean, maps = self.front_end.to_kinds(mixtures.means), (self.front_end.transform, self.inverse)
+            return replace(mixtures, means=self.front_end.to_streams(_log_add(clean, noise.mean, gain, *maps)))
         mixtures = mixtures if gain is None else self.louder(mixtures, gain)
         clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
@@ -117,20 +114,14 @@ class PMC(SpectralModel):
         # Pauses understate how much a noise varies, and a Gaussian that is too narrow costs more than a wide one.
         return replace(mixtures, log_variances=self.front_end.to_streams(noisy.maximum(variances * self.floor)).log())
 
-    def _fused(self, mixtures: Mixtures, noise: NoiseEstimate, gain: Tensor | None) -> Mixtures:
-        """Louder speech is the same as quieter noise, with the result made louder."""
-        transform, clean = self.front_end.transform, self.front_end.to_kinds(mixtures.means.detach())
-        shifts = (noise.mean.new_zeros(len(noise.mean)) if gain is None else gain)[:, None] * transform.sum(1)
-        inputs = clean.flatten(0, 1), noise.mean - shifts @ self.inverse.T, shifts, transform, self.inverse
-        means = backends.implementation("cpu", "log_add").forward(*inputs).unflatten(1, clean.shape[:2])
-        return replace(mixtures, means=self.front_end.to_streams(means))
 
-
-def _fusable(mixtures: Mixtures, noise: NoiseEstimate, gain: Tensor | None) -> bool:
-    tensors = mixtures.means, noise.mean, *([] if gain is None else [gain])
-    plain = all(can_inspect(tensor.data) and tensor.dtype == torch.float32 for tensor in tensors)
-    inference = not torch.is_grad_enabled() and backends.plain_values()
-    return inference and plain and mixtures.means.dim() == 3 and backends.choose(mixtures.backend, noise.mean) == "cpu"
+@shortcut("mixtures.log_add", anywhere=True)
+def _log_add(means: Tensor, noise: Tensor, gain: Tensor | None, transform: Tensor, inverse: Tensor) -> Tensor:
+    """The means ``(..., classes, gaussians, kinds, S)`` of speech with each gain, in each noise."""
+    if gain is not None:
+        direction = nn.functional.pad(transform.sum(1)[None], (0, 0, 0, means.shape[-2] - 1))
+        means = means + gain[:, None, None, None, None] * direction
+    return compensation.log_add_means(means, noise[:, None, None], transform, inverse)
 
 
 class VTS(PMC):

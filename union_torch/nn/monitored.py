@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import UnionScores
-from union_torch.functional._checks import compute_dtype, resolve_lengths
-from union_torch.functional.features import frame_mask, without_autocast
-from union_torch.functional.monitoring import RunningMeans, agreement, check_window, clarity
+from union_torch.functional._checks import compute_dtype
+from union_torch.functional.features import real_rows, without_autocast
+from union_torch.functional.monitoring import Moments, RunningMeans, agreement, check_window, clarity, stream_posteriors
+from union_torch.functional.union import class_totals
 from union_torch.nn._streams import check_state
-from union_torch.nn.evidence import Evidence
+from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores
 from union_torch.nn.union_layer import Monitored, Streams, UnionLayer
 from union_torch.nn.unions import MarginalUnion
 
@@ -76,47 +77,46 @@ class MonitoredUnion(UnionLayer):
         shape, logits = logits.shape[:-1], logits.to(compute_dtype(scores=logits))
         if not self.multilabel:  # One label, with many classes.
             logits, mask = logits[..., None, :, :], None if mask is None else mask[..., None, :]
-        present = logits.detach().amax(-2).isfinite() & ~logits.detach().sum(-2).isnan()
+        present = class_totals(logits.detach(), self.backend).isfinite()
         present = (present if mask is None else present & mask).all(-2)
         rows, frame = logits.shape[:-3], logits.shape[-3:]
         sequences = len(rows) >= 2 or (len(rows) == 1 and (lengths is not None or self.causal))
         if lengths is not None:
             if not sequences:
                 raise ValueError(f"lengths need scores (..., frames, classes, streams), not {tuple(frame[1:])}")
-            lengths = resolve_lengths(lengths, rows[:-1], rows[-1], logits.device)
-            present = present & frame_mask(lengths, rows[-1])[..., None]
+            present = present & real_rows(present, lengths)[..., None]
         grouped = (math.prod(rows[:-1]), rows[-1]) if sequences else (math.prod(rows), 1)
-        running = RunningMeans(self.window if sequences else 1, self.causal, state, self.detach_state)
+        running = RunningMeans(self.window if sequences else 1, self.causal, state, self.detach_state, self.backend)
         with without_autocast(logits.device):
             united, log_odds = self._judge(
-                torch.where(present[..., None, None, :], logits, 0).log_softmax(-2).reshape(*grouped, *frame),
-                present.reshape(*grouped, frame[-1]),
-                running,
+                logits.reshape(*grouped, *frame), present.reshape(*grouped, frame[-1]), running
             )
         trust = log_odds.exp().reshape(*rows, frame[-1]) * present
         return UnionScores(*(part.reshape(shape) for part in united)), trust, tuple(running.tails)
 
-    def _judge(self, log_posteriors: Tensor, present: Tensor, running: RunningMeans) -> tuple[UnionScores, Tensor]:
-        """``log_posteriors`` are ``(batch, frames, labels, classes, streams)``."""
+    def _judge(self, logits: Tensor, present: Tensor, running: RunningMeans) -> tuple[UnionScores, Tensor]:
+        """``logits`` are ``(batch, frames, labels, classes, streams)``."""
+        weights, (labels, classes) = present.to(logits.dtype), logits.shape[2:4]
+        log_posteriors, by_label = stream_posteriors(logits, weights[:, :, None], self.backend)
 
         def behind_best(values: Tensor) -> Tensor:
             values = torch.where(present, values, -1e4)
             return values - values.amax(-1, keepdim=True)
 
         def unite(log_odds: Tensor) -> UnionScores:
-            background = -math.log(log_posteriors.shape[-2]) - log_odds[:, :, None]
-            scores, orders = self._union.with_orders(log_posteriors, present[:, :, None], background=background)
+            evidence = EvidenceWithPrior(StreamScores(log_posteriors, self.backend), log_odds[:, :, None])
+            background = weights.new_full(weights.shape[-1:], -math.log(classes))
+            scores, orders = self._union.with_orders(evidence, present[:, :, None], background=background)
             return UnionScores(scores.log_softmax(-1), orders)
 
-        weights = present.to(log_posteriors.dtype)
-        by_label = log_posteriors.exp() * weights[..., None, None, :]
-        posteriors, counts = by_label.flatten(2, 3), running.total(weights).clamp_min(1e-9)
-        means = running.total(posteriors) / counts[..., None, :]
-        clear = behind_best(clarity(posteriors, means, running, counts))
-        support = agreement(posteriors, means, running, weights, (_VOTE * clear).exp())
+        posteriors, totals = by_label.flatten(2, 3), running.total(weights)
+        counts, frames = totals.clamp_min(1e-9), Moments.of(posteriors, self.backend)
+        means = Moments.of(running.total(posteriors), self.backend).over(counts, labels * totals / counts)
+        clear = behind_best(clarity(frames, means, running, counts))
+        support = agreement(frames, means, running, weights, (_VOTE * clear).exp())
         log_odds = first = behind_best(_CLARITY * clear + _AGREEMENT * support)
         for _ in range(_ROUNDS):  # Streams that differ from the union's answer lose, which outvotes one that is sure.
-            shared = (unite(log_odds).scores.exp()[..., None] * by_label).sum(-2).prod(-2)
+            shared = (unite(log_odds).scores.exp()[..., None, :] @ by_label)[..., 0, :].prod(-2)
             log_odds = behind_best(first - _DISSENT * running.total(weights - shared) / counts)
         return unite(log_odds), log_odds
 

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from union_torch.functional._checks import compute_dtype
-from union_torch.functional.features import frame_mask
-from union_torch.nn.blocks import Block
+from union_torch.functional.features import frame_mask, lower_median
+from union_torch.kernels.shortcuts import shortcut
+from union_torch.nn.blocks import Block, convolve, convolve_groups, linear, normed_linear
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.unions import MarginalUnion
 
@@ -16,7 +17,7 @@ _STRIDE = 3  # Frames in a step of the trunk.
 _FILTERS, _BOTTLENECK = (16, 32), 96
 _VALUES = 16  # Of each hidden variable.
 _VOTE_SCALE = 0.1  # Votes start small, where the union is nearly linear and learns as fast as a sum.
-_PAST_STEPS, _FUTURE_STEPS = 24, 6  # Over which the level is found.
+_AROUND = 24, 6  # The steps before and after one over which its level is found.
 _FLOOR = -12.0  # In nats below the level.
 
 
@@ -65,13 +66,14 @@ class PhoneNetwork(nn.Module):
     def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         frames, log_mel = log_mel.shape[1], pad(log_mel, (0, 0, 0, -log_mel.shape[1] % _STRIDE))
         present = frame_mask(lengths, log_mel.shape[1])[..., None]
-        fine = self.fine(self._levelled(log_mel, present).permute(0, 3, 1, 2)).relu_()
-        local = self.coarse(fine if self.training else fine * present[:, None]).relu_()  # Training has no padding.
+        fine = convolve(self.fine, _planes(log_mel - self.peaks, present, _STRIDE, _AROUND, _FLOOR))
+        local = convolve(self.coarse, fine if self.training else fine * present[..., None])  # Training has no padding.
         present = present[:, ::_STRIDE]
-        steps = self.entry(self._unite(local.permute(0, 2, 3, 1).flatten(2) * present))
+        steps = normed_linear(self.entry, self._unite(local.flatten(2) * present))
         for block in self.blocks:
             steps = block(steps, present)
-        return self.output(self.frames(steps).view(len(steps), -1, _BOTTLENECK)[:, :frames])
+        steps = normed_linear(self.frames, steps)
+        return linear(self.output, steps.view(len(steps), -1, _BOTTLENECK)[:, :frames])
 
     def evidence(self, features: Tensor, lengths: Tensor) -> Evidence:
         """One stream, of each class's posterior over its prior."""
@@ -83,27 +85,28 @@ class PhoneNetwork(nn.Module):
     def _unite(self, local: Tensor) -> Tensor:
         bands = len(self.votes)
         parts = local.flatten(0, 1).unflatten(1, (bands, -1)).transpose(0, 1).contiguous()
-        votes = torch.stack([vote(part) for vote, part in zip(self.votes, parts, strict=True)])
+        votes = torch.stack([linear(vote, part) for vote, part in zip(self.votes, parts, strict=True)])
         if self.union is None or self.trust is None:
             return votes.sum(0).view(*local.shape[:2], -1)
-        log_odds = self.trust(local.mT).mT.reshape(-1, 1, bands)
+        log_odds = convolve_groups(self.trust, local).reshape(-1, 1, bands)
         votes, log_odds = (part.to(compute_dtype(votes=votes)) for part in (votes, log_odds))  # Votes differ little.
         ratios = (_VOTE_SCALE * votes).unflatten(-1, (-1, _VALUES)).log_softmax(-1)
         united = self.union(ratios, background=-math.log(_VALUES) - log_odds)
         return (united - united.mean(-1, keepdim=True)).view(*local.shape[:2], -1) / _VOTE_SCALE
 
-    def _levelled(self, log_mel: Tensor, present: Tensor) -> Tensor:
-        """Two planes: the spectrum below the level of the sound around it, and its change from its running mean.
 
-        The level is the median over the channels of their peaks, which a tone or a missing band hardly moves.
-        """
-        relative, around = (log_mel - self.peaks).masked_fill(~present, -1e4).mT, (_PAST_STEPS, _FUTURE_STEPS)
-        peaks = max_pool1d(pad(max_pool1d(relative, _STRIDE), around, value=-1e4), sum(around) + 1, 1)
-        level = peaks.median(1, keepdim=True).values.repeat_interleave(_STRIDE, -1)
-        floored, weights = relative.logaddexp(level + _FLOOR), present.mT.to(relative.dtype)
-        sums, counts = (
-            avg_pool1d(pad(avg_pool1d(part, _STRIDE), around), sum(around) + 1, 1)
-            for part in (floored * weights, weights)
-        )
-        change = floored - (sums / counts.clamp_min(1e-3)).repeat_interleave(_STRIDE, -1)
-        return torch.stack([(floored - level).mT + 4, change.mT], -1).clamp(-12, 12) / 3 * present[..., None]
+@shortcut("levels.phone_planes")
+def _planes(relative: Tensor, present: Tensor, stride: int, around: tuple[int, int], floor: float) -> Tensor:
+    """Two planes: the spectrum below the level of the sound around it, and its change from its running mean.
+
+    The level is the median over the channels of their peaks, which a tone or a missing band hardly moves.
+    """
+    relative = relative.masked_fill(~present, -1e4).mT
+    peaks = max_pool1d(pad(max_pool1d(relative, stride), around, value=-1e4), sum(around) + 1, 1)
+    level = lower_median(peaks, 1).repeat_interleave(stride, -1)
+    floored, weights = relative.logaddexp(level + floor), present.mT.to(relative.dtype)
+    sums, counts = (
+        avg_pool1d(pad(avg_pool1d(part, stride), around), sum(around) + 1, 1) for part in (floored * weights, weights)
+    )
+    change = floored - (sums / counts.clamp_min(1e-3)).repeat_interleave(stride, -1)
+    return torch.stack([(floored - level).mT + 4, change.mT], -1).clamp(-12, 12) / 3 * present[..., None]

@@ -112,7 +112,7 @@ class StreamRepair(nn.Module):
             present = present & ~(self._each_stream(values == readings[..., :-1, :]) & self.rarely_repeated)
             last = (readings[..., -1:, :].clone(),) if self.causal else ()
         values = torch.where(spread_streams(present, self.streams), values, 0)
-        running = RunningMeans(self.window, self.causal, state[1:] if state else (), self.detach_state)
+        running = RunningMeans(self.window, self.causal, state[1:] if state else (), self.detach_state, self.backend)
         with without_autocast(rows.device):
             log_odds = torch.zeros_like(present, dtype=values.dtype).masked_fill(~present, -math.inf)
             trust, fills = self._judge(values, log_odds)

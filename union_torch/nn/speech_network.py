@@ -1,6 +1,7 @@
 """A small causal network that tells speech from other sound."""
 
 import math
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,8 @@ from torch.nn.functional import pad
 
 from union_torch.functional.features import frame_mask
 from union_torch.functional.spectra import running_minimum, tracked_minimum
-from union_torch.nn.blocks import REACH, Block
+from union_torch.kernels.shortcuts import shortcut
+from union_torch.nn.blocks import REACH, Block, convolve, linear, normed_linear
 
 CHANNELS = 48  # The mel channels, of the enhancer's 64, that lie below 4 kHz.
 STRIDE = 4  # Frames in a step.
@@ -48,24 +50,37 @@ class SpeechNetwork(nn.Module):
         self.prior.copy_(torch.cat([means * precisions, precisions / -2, constants / -2], -1).permute(1, 2, 0))
 
     def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        return self.output(self.encode(log_mel, lengths))[..., 0]
+        return normed_linear((self.blocks[-1], self.output), self._trunk(log_mel, lengths))[:, AHEAD:, 0]
 
     def encode(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """What the last layer is given, ``(batch, steps, width)``."""
+        return self.blocks[-1](self._trunk(log_mel, lengths))[:, AHEAD:]
+
+    def _trunk(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         steps = math.ceil(log_mel.shape[1] / STRIDE) + AHEAD
         log_mel = pad(log_mel, (0, 0, 0, steps * STRIDE - log_mel.shape[1]))
         present = frame_mask(lengths, steps * STRIDE)[..., None]
-        level = -running_minimum(-log_mel.mean(-1, keepdim=True), _MEMORY)
-        planes = torch.stack([log_mel - level + 2, log_mel - tracked_minimum(log_mel, _SMOOTHING, _MEMORY) - 2], -1)
-        planes = planes.clamp_(-10, 10).mul_(present[..., None] / 3).permute(0, 3, 1, 2)
-        local = self.coarse(self.fine(planes).relu_())[:, :, :steps].relu().permute(0, 2, 3, 1).flatten(2)
-        fits = self._fits(log_mel[:, 1::STRIDE]) * present[:, 1::STRIDE]
-        return self.blocks(self.entry(torch.cat([local, fits], -1)))[:, AHEAD:]
+        local = convolve(self.coarse, convolve(self.fine, _planes(log_mel, present, _SMOOTHING, _MEMORY)))
+        fits = _fits(log_mel[:, 1::STRIDE], self.prior) * present[:, 1::STRIDE]
+        hidden = linear(self.entry, torch.cat([local[:, :steps].flatten(2), fits], -1))
+        for block in islice(self.blocks, _LAYERS):
+            hidden = block(hidden)
+        return hidden
 
-    def _fits(self, log_mel: Tensor) -> Tensor:
-        shapes = _shapes(log_mel).flatten(0, 1).transpose(0, 1)
-        best = (pad(torch.cat([shapes, shapes.square()], -1), (0, 1), value=1) @ self.prior).amax(-1)
-        return (best.T / 6).clamp_min(-4).view(*log_mel.shape[:2], _BANDS)
+
+@shortcut("levels.speech_planes")
+def _planes(log_mel: Tensor, present: Tensor, smoothing: int, memory: int) -> Tensor:
+    """The spectrum below the recent level, and above the tracked noise, ``(batch, frames, channels, 2)``."""
+    level = -running_minimum(-log_mel.mean(-1, keepdim=True), memory)
+    planes = torch.stack([log_mel - level + 2, log_mel - tracked_minimum(log_mel, smoothing, memory) - 2], -1)
+    return planes.clamp_(-10, 10).mul_(present[..., None] / 3)
+
+
+@shortcut("levels.band_fits")
+def _fits(log_mel: Tensor, prior: Tensor) -> Tensor:
+    shapes = _shapes(log_mel).flatten(0, 1).transpose(0, 1)
+    best = (pad(torch.cat([shapes, shapes.square()], -1), (0, 1), value=1) @ prior).amax(-1)
+    return (best.T / 6).clamp_min(-4).view(*log_mel.shape[:2], _BANDS)
 
 
 def _shapes(log_mel: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import exp, log
+from union_torch.kernels.cpu.matrices import read_interleaved
 from union_torch.kernels.cpu.vector import (
     Array,
     Buffer,
@@ -41,9 +42,8 @@ def _along_classes(
         peaks.fill(streams, -math.inf)
         sums.fill(streams, 0.0)
         for first, rows in vectors(frame * classes, (frame + 1) * classes):
-            staging.read_rows(scores + first * streams, streams, rows, streams, -math.inf)
-            for n in each(0, streams):
-                peaks[n], sums[n] = _take_in(peaks[n], sums[n], staging[n])
+            for n, column in enumerate(read_interleaved(scores + first * streams, rows, streams, -math.inf)):
+                peaks[n], sums[n] = _take_in(peaks[n], sums[n], column)
         for n in each(0, streams):
             peak = across_lanes(peaks[n], maximum)
             staging[n] = _log_sum(peak, across_lanes(sums[n] * exp(peaks[n] - peak), Vector.__add__))

@@ -53,8 +53,12 @@ def vectorised(program: Callable[..., None], dtype: Any, *constants: Any) -> Cal
 
     It is given the constants, then the run-time arguments: flat arrays and integers, a float array first.
     """
-    key = repr((program.__module__, program.__name__, dtype, constants))
-    _programs[key] = partial(program, *constants)
+    return compile_program(repr((program.__module__, program.__name__, dtype, constants)), partial(program, *constants))
+
+
+def compile_program(key: str, program: Callable[..., None]) -> Callable[..., None]:
+    """The key names it in the cache. It works in float32, or in the type of an array that is its first argument."""
+    _programs[key] = program
 
     def launch(*arguments: Any) -> None:
         mode = flush_denormals()
@@ -66,8 +70,8 @@ def vectorised(program: Callable[..., None], dtype: Any, *constants: Any) -> Cal
 
 @cache
 def _sources() -> bytes:
-    folder = Path(__file__).parent
-    return b"".join(path.read_bytes() for path in sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")]))
+    paths = (path for name in (".", "cpu", "shortcuts") for path in (Path(__file__).parents[1] / name).glob("*.py"))
+    return b"".join(path.read_bytes() for path in sorted(paths))
 
 
 def inlined(program: Callable[..., None], lanes: int) -> Any:
@@ -93,7 +97,7 @@ def _generator(program: Callable[..., None], kinds: Any, lanes: int | None = Non
             else Index(value)
             for kind, value in zip(kinds, cgutils.unpack_tuple(builder, values[-1]), strict=True)
         ]
-        with emitting(context, builder, kinds[0].dtype.bitwidth, lanes):
+        with emitting(context, builder, getattr(kinds[0], "dtype", numba.float32).bitwidth, lanes):
             program(*arguments)
 
     return generate

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.vector import Array, Buffer, Count, Index, each, fma, loop, when
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 
 BITS_PER_NAT = math.log2(math.e)
@@ -23,10 +24,16 @@ def in_bits(means: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, bool]:
 
     ``z = x * scale - shift`` is, but cancels if a mean is many deviations from zero. Then z is ``(x - shift) * scale``.
     """
+    scaled, rest, largest = _scale(means, rest)
+    fused = largest <= _MAX_SHIFT
+    return (scaled if fused else means).contiguous(), rest, fused
+
+
+@shortcut("mixtures.scale")
+def _scale(means: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, float]:
     rest = rest * BITS_PER_NAT
     scaled = means * rest[..., : means.shape[-1]].neg_().sqrt_()
-    fused = all(abs(float(limit)) <= _MAX_SHIFT for limit in scaled.aminmax())
-    return (scaled if fused else means).contiguous(), rest, fused
+    return scaled, rest, max(abs(float(limit)) for limit in scaled.aminmax())
 
 
 def plan(means: Tensor, streams: tuple[int, ...], frames: int) -> tuple[Bounds, tuple[Any, ...], list[tuple[int, int]]]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from union_torch.kernels.cpu import memory, threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import log
+from union_torch.kernels.cpu.matrices import load, read_interleaved, store, write_interleaved
 from union_torch.kernels.cpu.recursion import Recursion
 from union_torch.kernels.cpu.vector import (
     Array,
@@ -137,7 +138,11 @@ def _unions(
     for frame in loop(start, stop):
         recursion.weigh(counts[frame])
         for first, rows in vectors(frame * classes, (frame + 1) * classes):
-            staging.read_rows(scores + first * streams, streams, rows, streams)
+            if isinstance(streams, int):
+                for n, column in enumerate(read_interleaved(scores + first * streams, rows, streams)):
+                    staging[n] = column
+            else:
+                staging.read_rows(scores + first * streams, streams, rows, streams)
             for n in each(0, streams):
                 offset = offsets[frame * streams + n]
                 recursion.scores[n] = where(offset.equals(math.inf), -math.inf, staging[n] - offset)
@@ -157,11 +162,11 @@ def _forward(
     start: Index,
     stop: Index,
 ) -> None:
-    recursion, staging = MarginalRecursion(known or streams, False), Buffer.allocate(streams)
+    recursion, staging = MarginalRecursion(known or streams, False), Buffer.allocate(known or streams)
     for first, rows in _unions(recursion, staging, (scores, offsets, counts), classes, start, stop):
         top = recursion.tops[0]
-        staging.write_lanes(union + first, rows, top + log(recursion.factors[0]))
-        staging.write_lanes(orders + first, rows, where(top > -math.inf, recursion.order, 0.0))
+        store(union + first, rows, top + log(recursion.factors[0]))
+        store(orders + first, rows, where(top > -math.inf, recursion.order, 0.0))
 
 
 def _backward(
@@ -177,11 +182,13 @@ def _backward(
     start: Index,
     stop: Index,
 ) -> None:
-    recursion, staging = MarginalRecursion(known or streams, False, nodes), Buffer.allocate(streams)
+    recursion, staging = MarginalRecursion(known or streams, False, nodes), Buffer.allocate(known or streams)
     for first, rows in _unions(recursion, staging, (scores, offsets, counts), classes, start, stop):
-        staging.read_rows(grad + first, 1, rows, 1)
-        recursion.adjoints[0] = where(recursion.tops[0] > -math.inf, staging[0] / recursion.factors[0], 0.0)
+        recursion.adjoints[0] = where(
+            recursion.tops[0] > -math.inf, load(grad + first, rows) / recursion.factors[0], 0.0
+        )
         recursion.backward()
-        for n in each(0, recursion.streams):
-            staging[n] = recursion.scores[n]
-        staging.write_rows(grad_scores + first * recursion.streams, recursion.streams, rows, recursion.streams)
+        if known:
+            write_interleaved(grad_scores + first * known, rows, [recursion.scores[n] for n in range(known)])
+        else:
+            recursion.scores.write_rows(grad_scores + first * streams, streams, rows, streams)

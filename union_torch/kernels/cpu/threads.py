@@ -14,6 +14,8 @@ import torch
 
 # Handing work to another thread takes about as long as this many inner steps of a kernel.
 _MIN_WORK = 50_000
+# A job of fewer steps than this is done before a thread that sleeps has woken.
+LEAST_SHARED = 600_000
 # With several tasks each, the threads finish together even if one is held up.
 _TASKS_PER_THREAD = 4
 
@@ -21,20 +23,27 @@ _TASKS_PER_THREAD = 4
 def split(size: int, work: int, *, among: int = 1, multiple: int = 1) -> list[tuple[int, int]]:
     """Cut ``range(size)``, which takes ``work`` steps and is one of ``among`` such ranges, into tasks."""
     threads = torch.get_num_threads()
-    tasks = min(-(-threads * _TASKS_PER_THREAD // among), work // _MIN_WORK) if threads > 1 else 1
+    tasks = (
+        min(-(-threads * _TASKS_PER_THREAD // among), work // _MIN_WORK)
+        if threads > 1 and work * among >= LEAST_SHARED
+        else 1
+    )
     step = -(-size // (max(tasks, 1) * multiple)) * multiple
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
 def run(kernel: Callable[..., Any], tasks: Sequence[Sequence[Any]]) -> None:
     """Call the kernel with each task's arguments, on at most ``torch.get_num_threads()`` threads."""
-    pending = iter(tasks)
+    pending, helping = iter(tasks), min(torch.get_num_threads(), len(tasks)) - 1
 
     def work() -> None:
         for arguments in pending:
             kernel(*arguments)
 
-    helpers = [_pool().submit(work) for _ in range(min(torch.get_num_threads(), len(tasks)) - 1)]
+    if helping < 1:
+        work()
+        return
+    helpers = [_pool().submit(work) for _ in range(helping)]
     try:
         work()
     finally:

@@ -71,12 +71,29 @@ class Index:
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = _operator("mul")
     __sub__, __rsub__, __floordiv__ = _operator("sub"), _operator("sub", True), _operator("sdiv")
+    __rlshift__ = _operator("shl", True)
 
     def __lt__(self, other: Count) -> Any:
         return target.builder.icmp_signed("<", self.value, Index.of(other).value)
 
     def at_most(self, limit: Count) -> Index:
-        return Index(target.builder.select(self < limit, self.value, Index.of(limit).value))
+        return Index.choose(self < limit, self, limit)
+
+    def at_least(self, limit: Count) -> Index:
+        return Index.choose(self < limit, limit, self)
+
+    def equals(self, other: Index) -> Vector:
+        """1 or 0 in every lane."""
+        return where(target.builder.icmp_signed("==", self.value, other.value), 1.0, 0.0)
+
+    @staticmethod
+    def choose(condition: Any, a: Count, b: Count) -> Index:
+        return Index(target.builder.select(condition, Index.of(a).value, Index.of(b).value))
+
+    @staticmethod
+    def variable() -> Array:
+        """A place for one integer that a loop changes."""
+        return Array(cgutils.alloca_once(target.builder, _INT64), _INT64)
 
 
 Count = int | Index
@@ -93,7 +110,22 @@ class Vector:
         return ir.VectorType(target.real, target.lanes)
 
     @staticmethod
-    def of(number: Number) -> Vector:
+    def broadcast(scalar: Any) -> Vector:
+        first = target.builder.insert_element(Vector.type()(ir.Undefined), scalar, _INT32(0))
+        return Vector(shuffle(first, [0] * target.lanes))
+
+    @staticmethod
+    def lane_numbers() -> Vector:
+        return Vector(Vector.type()([float(lane) for lane in range(target.lanes)]))
+
+    def to_index(self) -> Index:
+        """The whole number in the first lane."""
+        return Index(target.builder.fptosi(target.builder.extract_element(self.value, _INT32(0)), _INT64))
+
+    @staticmethod
+    def of(number: Number | Index) -> Vector:
+        if isinstance(number, Index):
+            return Vector.broadcast(target.builder.sitofp(number.value, target.real))
         return number if isinstance(number, Vector) else Vector(Vector.type()([float(number)] * target.lanes))
 
     __add__ = __radd__ = _operator("fadd")
@@ -149,16 +181,22 @@ def minimum(a: Vector, b: Number) -> Vector:
     return where(a < b, a, b)
 
 
-def _shuffle(value: Any, lanes: Iterable[int]) -> Any:
+def clamp(x: Vector, limit: float) -> Vector:
+    """Within ``limit`` of zero. NaN stays."""
+    return minimum(Vector.of(limit), maximum(Vector.of(-limit), x))
+
+
+def shuffle(value: Any, lanes: Iterable[int], second: Any = None) -> Any:
+    """Pick lanes from one LLVM vector, or from two that are counted on end."""
     indices = list(lanes)
-    return target.builder.shuffle_vector(value, value, ir.VectorType(_INT32, len(indices))(indices))
+    return target.builder.shuffle_vector(value, second or value, ir.VectorType(_INT32, len(indices))(indices))
 
 
 def across_lanes(vector: Vector, combine: Callable[[Vector, Vector], Vector]) -> Vector:
     """Reduce a vector, leaving the result in every lane."""
     distance = target.lanes
     while distance := distance // 2:
-        vector = combine(vector, Vector(_shuffle(vector.value, (lane ^ distance for lane in range(target.lanes)))))
+        vector = combine(vector, Vector(shuffle(vector.value, (lane ^ distance for lane in range(target.lanes)))))
     return vector
 
 
@@ -195,8 +233,15 @@ class Array:
     def __getitem__(self, index: Count) -> Any:
         if self.element == _INT64:
             return Index(self.scalar(index))
-        first = target.builder.insert_element(Vector.type()(ir.Undefined), self.scalar(index), _INT32(0))
-        return Vector(_shuffle(first, [0] * target.lanes))
+        return Vector.broadcast(self.scalar(index))
+
+    def __setitem__(self, index: Count, number: Count) -> None:
+        """Store an integer or a boolean."""
+        target.builder.store(target.builder.trunc(Index.of(number).value, self.element), (self + index).pointer)
+
+    def is_set(self, index: Count) -> Any:
+        """The scalar condition that a boolean is true."""
+        return cgutils.is_not_null(target.builder, self.scalar(index))
 
     def is_possible(self, index: Count) -> Any:
         """The scalar condition that a log-probability is not ``-inf``."""

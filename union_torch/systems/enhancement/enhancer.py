@@ -18,8 +18,9 @@ from union_torch.data.sources import is_source
 from union_torch.decoding.graphs import one_state
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.enhancement import CleanPrior, Tuning, bin_drops, expected_drops
-from union_torch.functional.features import fft_size, masked_quantile, without_autocast
+from union_torch.functional.features import fft_size, log_filtered, masked_quantile, overlap_add, without_autocast
 from union_torch.graph import Graph
+from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.model.model import Model
 from union_torch.systems.sound.crossfade import in_windows
 from union_torch.systems.sound.inputs import Audio, to_numpy
@@ -88,7 +89,12 @@ class Enhancer(Model):
             torch.tensor(channels[:, at : at + sample_rate], device=self.device)
             for at in range(0, channels.shape[1], sample_rate)
         )
-        for part in in_windows(blocks, sample_rate, lambda window: self._filter(window, sample_rate)):
+
+        def treat(window: Tensor) -> Tensor:
+            with quick_inference():
+                return self._filter(window, sample_rate)
+
+        for part in in_windows(blocks, sample_rate, treat, concurrent=True):
             result[:, done : (done := done + part.shape[1])] = part.numpy(force=True)
         peak, allowed = (max(1.0, samples.max(initial=0), -samples.min(initial=0)) for samples in (result, channels))
         return (
@@ -138,14 +144,14 @@ class Enhancer(Model):
             ).mT
             known = spectrum[..., : len(filters)]
             power = pad(known.real.square() + known.imag.square(), (0, len(filters) - known.shape[-1]))
-            log_mel = (power @ filters + 1e-20).log()
+            log_mel = log_filtered(power, filters)
             gain, heard = self._level(log_mel, front_end.channel_hz < 0.48 * rate + (rate >= self.sample_rate) * rate)
             drops = expected_drops(
                 front_end.normalize(log_mel, gain), heard, self._prior(waveforms.dtype), tuning, self.gmm.backend
             )
             gains = (bin_drops(drops, log_mel, power, filters, tuning) / -2).exp()
             gains = pad(gains, (0, spectrum.shape[-1] - len(filters)), "replicate")
-            return torch.istft((spectrum * gains).mT, size, hop, length, window, length=waveforms.shape[-1])
+            return _resynthesize(spectrum * gains, window, size, hop, waveforms.shape[-1])
 
     def _level(self, log_mel: Tensor, carried: Tensor) -> _Level:
         """The recording's gain over the prior, from the channels that it has. A telephone's lacks the highest."""
@@ -175,3 +181,10 @@ class Enhancer(Model):
 
     def truth_graph(self, truth: str) -> Graph:
         return one_state(0)
+
+
+def _resynthesize(spectrum: Tensor, window: Tensor, size: int, hop: int, samples: int) -> Tensor:
+    """What ``torch.istft`` gives for ``(batch, frames, bins)``, without its wait for the device and its slow sums."""
+    window, kept = pad(window, [(size - len(window)) // 2] * 2), slice(size // 2, size // 2 + samples)
+    weights = overlap_add(window.square().expand(spectrum.shape[1], -1), hop)
+    return overlap_add(torch.fft.irfft(spectrum, size) * window, hop)[:, kept] / weights[kept]

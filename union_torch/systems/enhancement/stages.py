@@ -6,6 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.enhancement.enhancer import Enhancer
 from union_torch.systems.model.file import BUILT_IN, read_model
 from union_torch.systems.sound.room_stages import MaskedMVDR
@@ -20,7 +21,11 @@ class UnionStage(SignalStage):
         self.enhancer = enhancer or copy.deepcopy(_built_in())
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
-        return self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
+        if torch.is_grad_enabled():
+            return self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
+        with quick_inference():
+            enhanced = self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
+        return enhanced.clone()  # What is made in inference mode cannot be used with gradients later.
 
 
 class UnionMVDR(MaskedMVDR):

@@ -10,9 +10,9 @@ from torch.nn.functional import max_pool1d
 from union_torch import nn
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
-from union_torch.systems.methods.noise_estimates import from_mask
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
+from union_torch.systems.sound.speech_mask import FrontEndMask
 
 _NARROW_SHARE = 0.4  # Of the channels.
 _LEAST_SHARE = 0.05
@@ -166,11 +166,15 @@ class MaskPrior(Compensator):
 class MaskedPMC(PMC):
     """PMC allows for the steady noise. What the learned mask finds beyond that is turned down, and distrusted."""
 
+    def __init__(self, info: ModelInfo, **settings: Any) -> None:
+        super().__init__(info, **settings)
+        self._mask = FrontEndMask(info.front_end)
+
     def __call__(self, observation: Observation) -> Observation:
         constants, steady, log_mel = self.info.config.constants, observation.noise, observation.log_mel
-        noise, known = (
-            (own.log_power - log_mel).clamp_max(20).exp() for own in (from_mask(observation, steady), steady)
-        )
+        known = (steady.log_power - log_mel).clamp_max(20).exp()
+        log_odds = self._mask(observation.waveforms, observation.lengths, observation.power)
+        noise = (-log_odds).sigmoid().where(self._mask.heard, known)
         explained = (1 - (noise - constants.mask_margin * known).relu()).clamp_min(_LEAST_SHARE)
         quieter = log_mel + constants.mask_strength * explained.log()
         compensated = super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady))

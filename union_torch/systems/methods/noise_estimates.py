@@ -23,14 +23,11 @@ def from_minimum(observation: Observation) -> NoiseEstimate:
     return NoiseEstimate.minimum(observation.info.linear_front_end, observation.log_mel, observation.lengths)
 
 
-def from_mask(observation: Observation, steady: NoiseEstimate | None = None) -> NoiseEstimate:
+def from_mask(observation: Observation) -> NoiseEstimate:
     """Each cell's noise is the share of it that is not speech. Above the mask's reach, it is that of the pauses."""
-    front_end, steady, log_mel = observation.front_end, steady or from_pauses(observation), observation.log_mel
-    samples = (observation.lengths - 1) * front_end.hop_length + front_end.frame_length
-    centres = torch.arange(log_mel.shape[1], device=log_mel.device) * front_end.hop_length + front_end.frame_length / 2
-    hz = front_end.channel_hz
-    log_odds = speech_mask.speech_log_odds(observation.waveforms.detach(), samples, front_end.sample_rate, centres, hz)
-    return replace(steady, log_power=(log_mel + logsigmoid(-log_odds)).where(hz < speech_mask.TOP_HZ, steady.log_power))
+    mask, steady = speech_mask.FrontEndMask(observation.front_end), from_pauses(observation)
+    log_odds = mask(observation.waveforms, observation.lengths, observation.power)
+    return replace(steady, log_power=(observation.log_mel + logsigmoid(-log_odds)).where(mask.heard, steady.log_power))
 
 
 def from_added_noise(observation: Observation) -> NoiseEstimate:

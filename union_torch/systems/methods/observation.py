@@ -33,6 +33,7 @@ class Observation:
         added_noise: The waveforms of the noise that an evaluation added.
         environments: The models of noisy speech.
         given_evidence: Stands in for what the model would make of the features.
+        power: The power spectrum of the waveforms, ``(batch, frames, bins)``, if the front end gave one.
     """
 
     info: ModelInfo
@@ -45,6 +46,7 @@ class Observation:
     added_noise: Tensor | None = None
     environments: Sequence[Mixtures] = ()
     given_evidence: Evidence | None = None
+    power: Tensor | None = None
 
     @property
     def front_end(self) -> FeatureExtractor:

@@ -155,7 +155,10 @@ class ProductScorer(Scorer):
     drops_streams = False
 
     def score_frames(self, observation: Observation) -> UnionScores:
-        return nn.Product().with_orders(observation.evidence)
+        if isinstance(evidence := observation.evidence, nn.StreamScores) and evidence.num_streams == 1:
+            scores = evidence.per_stream()[..., 0]
+            return UnionScores(scores, torch.zeros_like(scores, dtype=torch.long))
+        return nn.Product().with_orders(evidence)
 
 
 class FixedOrderScorer(Scorer):

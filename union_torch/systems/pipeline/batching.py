@@ -3,12 +3,16 @@
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from union_torch._torch_state import standard_torch
+from union_torch.kernels.shortcuts import quick_inference
+from union_torch.systems.cores import side_by_side
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
@@ -37,29 +41,35 @@ def run_engine(
     """The result for each recording. ``budget`` is given the microphones. A batch that runs out of memory is halved."""
     found: list[list[Found]] = [[] for _ in recordings]
     with standard_torch(grad=False):
-        waiting = deque(_plan(engine, recordings, budget))
-        while waiting:
-            jobs = waiting.popleft()
-            try:
-                batch = _gather(recordings, jobs, device)
-                with torch.inference_mode():
-                    findings = engine.find(batch)
-            except torch.OutOfMemoryError:
-                if len(jobs) == 1:
-                    raise
-                warnings.warn(
-                    "a batch did not fit in memory, and was halved; lower batch_seconds", RuntimeWarning, stacklevel=2
-                )
-                waiting.extendleft([jobs[len(jobs) // 2 :], jobs[: len(jobs) // 2]])
-                continue
-            if len(findings) != len(jobs):
-                raise ValueError(f"{type(engine).__name__}.find gave {len(findings)} findings for {len(jobs)} windows")
-            for (owner, window), finding in zip(jobs, findings, strict=True):
-                found[owner].append(Found(window, finding))
+        plan, find = list(_plan(engine, recordings, budget)), partial(_find, engine, recordings, device)
+        findings = side_by_side(find, plan, device) if engine.concurrent and len(plan) > 1 else map(find, plan)
+        for (owner, window), finding in zip(chain(*plan), chain.from_iterable(findings), strict=True):
+            found[owner].append(Found(window, finding))
     return [
         engine.join(sorted(own, key=lambda one: one.window), speech.segments)
         for own, speech in zip(found, recordings, strict=True)
     ]
+
+
+@standard_torch(grad=False)
+def _find(engine: Engine, recordings: Sequence[Speech], device: torch.device, jobs: Sequence[_Job]) -> list[Any]:
+    waiting, found = deque([jobs]), list[Any]()
+    while waiting:
+        jobs = waiting.popleft()
+        try:
+            batch = _gather(recordings, jobs, device)
+            with quick_inference():
+                findings = engine.find(batch)
+        except torch.OutOfMemoryError:
+            if len(jobs) == 1:
+                raise
+            warnings.warn("a batch did not fit in memory, and was halved; lower batch_seconds", RuntimeWarning, 2)
+            waiting.extendleft([jobs[len(jobs) // 2 :], jobs[: len(jobs) // 2]])
+            continue
+        if len(findings) != len(jobs):
+            raise ValueError(f"{type(engine).__name__}.find gave {len(findings)} findings for {len(jobs)} windows")
+        found += findings
+    return found
 
 
 def _plan(engine: Engine, recordings: Sequence[Speech], budget: Callable[[int], Budget]) -> Iterator[list[_Job]]:

@@ -52,12 +52,14 @@ class Engine(Generic[Result]):
         settings: A config, of which the sections ``signal`` and ``detection`` are read.
         takes: The fields of :class:`Options` that it reads in :meth:`with_options`. Those that concern only the sound
             need not be named.
+        concurrent: Whether :meth:`find` may run on several batches at once, each in a thread. On a CPU it then does.
     """
 
     sample_rate: int
     shortest: int = 1
     settings: Config = Config()
     takes: ClassVar[Sequence[str]] = ()
+    concurrent = False
 
     def windows(self, samples: int) -> list[Window]:
         """How to cut this much speech: by default, not at all. It may raise a ``ValueError`` if that is too long."""

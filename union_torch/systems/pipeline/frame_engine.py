@@ -10,6 +10,7 @@ from torch import Tensor
 from union_torch import registry
 from union_torch._names import unknown
 from union_torch.nn import NoiseEstimate
+from union_torch.nn.extractor import spectra_of
 from union_torch.systems.methods.noise_estimates import from_recording
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.scorers import Scorer
@@ -33,6 +34,7 @@ class FrameEngine(ScoringEngine[Result]):
     """Its evidence is what the acoustic model makes of the front end's features."""
 
     estimate_noise: NoiseEstimator
+    concurrent = True
 
     def __init__(self, model: Model, options: Options, make_decision: MakeDecision[Result]) -> None:
         super().__init__(model.info(), model.num_classes, model.provides, options, make_decision)
@@ -40,8 +42,10 @@ class FrameEngine(ScoringEngine[Result]):
 
     def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
         model, front_end = self.model, self.model.front_end
-        log_mel, lengths = front_end.log_mel(waveforms, lengths)
-        level = front_end.level(log_mel, lengths)
+        log_mel, lengths, power = spectra_of(front_end, waveforms, lengths)
+        level = (
+            front_end.level(log_mel, lengths) if front_end.normalize_level else log_mel.new_zeros(len(log_mel), 1, 1)
+        )
         return Observation(
             self.info,
             model.gmm.mixtures() if self._gaussians else model.acoustic_model,
@@ -52,6 +56,7 @@ class FrameEngine(ScoringEngine[Result]):
             self.estimate_noise,
             added_noise,
             [gmm.mixtures() for gmm in model.environment_models],  # type: ignore[operator]
+            power=power,
         )
 
     @property

@@ -12,12 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
+from union_torch.config import Config
 from union_torch.decoding import Grammar
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.sound.inputs import to_numpy
 from union_torch.systems.sound.stages import stage_names
 
 T = TypeVar("T")
+_PLAIN = (type(None), str, int, float, Path, Grammar)
 _MOST_KEPT = 32
 _MOST_BYTES = 32 << 20  # Of a file that is read on every call, to see whether it has changed.
 
@@ -33,9 +35,9 @@ class Kept:
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self._lock:
-            if key in self._values:
+            if (value := self._values.get(key)) is not None:
                 self._values.move_to_end(key)
-                return self._values[key]
+                return value
         value = make()  # Without the lock, as it may be slow, and may ask for something else that is kept.
         with self._lock:
             self._values[key] = value
@@ -45,17 +47,21 @@ class Kept:
 
 
 @dataclass(frozen=True)
-class _TensorStamp:
+class _Held:
+    """A key that holds what it is of, so that nothing else can take that one's id."""
+
     state: Hashable
-    tensor: Tensor = field(compare=False)  # It is held so that no other tensor can take its id.
+    held: object = field(compare=False)
 
 
 def stamp(part: object) -> Hashable:
     """A key for a part of a model. That of a tensor changes when it is replaced, moved or written to."""
+    if isinstance(part, Config):  # It cannot change, and is slow to hash.
+        return _Held(id(part), part)
     if not isinstance(part, Tensor):
         return part
     writes = None if part.is_inference() else part._version  # noqa: SLF001
-    return _TensorStamp((id(part), part.device, part.dtype, writes), part)
+    return _Held((id(part), part.device, part.dtype, writes), part)
 
 
 def fingerprint(options: Options) -> Hashable | None:
@@ -69,12 +75,12 @@ def fingerprint(options: Options) -> Hashable | None:
 
 
 def _value(value: object) -> Hashable:
+    if isinstance(value, _PLAIN):
+        return type(value).__name__, value  # With its type, since reject=True is not reject=1.
     if isinstance(value, list | tuple):
         return tuple(map(_value, value))
     if isinstance(samples := to_numpy(value), np.ndarray):
         return samples.shape, samples.dtype, _digest(samples.tobytes())
-    if isinstance(value, str | int | float | Path | Grammar | None):
-        return type(value).__name__, value  # With its type, since reject=True is not reject=1.
     raise TypeError
 
 

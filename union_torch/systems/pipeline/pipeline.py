@@ -1,5 +1,6 @@
 """The one way from audio to a result. Recognition, evaluation, inspection, tuning and ``forward`` all take it."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Generic, Protocol
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels
 from union_torch.registry import roles
+from union_torch.systems.cores import side_by_side
 from union_torch.systems.methods.compensators import Compensator
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.scorers import Scorer
@@ -26,9 +28,10 @@ from union_torch.systems.sound.chain import Listener, SignalChain, unpadded
 from union_torch.systems.sound.detector import SpeechDetector
 from union_torch.systems.sound.inputs import Audio, audio_name
 from union_torch.systems.sound.segments import Segments, SpeechOdds
+from union_torch.systems.sound.windows import group_by_length
 
 _MAX_TRACE_MINUTES = 60
-_BATCH_SECONDS = 60  # For an engine that does not know what a batch costs it.
+_BATCH_SECONDS = 60  # For finding the speech, and for an engine that does not know what a batch costs it.
 
 
 class HasEngine(Listener, Protocol[Result]):
@@ -166,6 +169,13 @@ class Pipeline(Generic[Result]):
 
     def segments(self, waveforms: Sequence[np.ndarray]) -> list[Segments]:
         """What the model is to hear of each: the speech, without any digital silence."""
+        groups = group_by_length([channels.shape[1] for channels in waveforms], _BATCH_SECONDS * self.model.sample_rate)
+        with standard_defaults():
+            found = side_by_side(self._segments, [[waveforms[at] for at in own] for own in groups], self.model.device)
+        by_place = dict(zip(itertools.chain(*groups), itertools.chain(*found), strict=True))
+        return [by_place[at] for at in range(len(waveforms))]
+
+    def _segments(self, waveforms: Sequence[np.ndarray]) -> list[Segments]:
         rate, detector = self.model.sample_rate, self.detector
         sounding = [Segments.find(mix_channels(channels), rate) for channels in waveforms]
         if detector is None:

@@ -16,7 +16,9 @@ def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> 
     front_end, count, scores = info.front_end, info.silence_states, frames.scores
     centres = np.arange(scores.shape[1]) * front_end.hop_length + front_end.frame_length / 2
     windows = zip(batch.segments, batch.windows, strict=True)
-    log_odds = np.stack([own.log_odds((window.start + centres).clip(max=window.stop)) for own, window in windows])
-    doubt = (np.minimum(_BEGINS, log_odds.max(1, keepdims=True) - _BEGINS) - log_odds).clip(0, _MOST)
-    gain = torch.tensor(info.config.detection.silence_weight * doubt, dtype=scores.dtype).to(scores.device)
-    return frames._replace(scores=torch.cat([scores[..., :-count], scores[..., -count:] + gain[..., None]], -1))
+    log_odds = np.array([own.log_odds(np.minimum(window.start + centres, window.stop)) for own, window in windows])
+    doubt = np.minimum(_BEGINS, log_odds.max(1, keepdims=True) - _BEGINS) - log_odds
+    gain = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST)
+    scores = scores.clone()
+    scores[..., -count:] += torch.from_numpy(gain[..., None]).to(scores.dtype).to(scores.device)
+    return frames._replace(scores=scores)

@@ -19,6 +19,7 @@ class EachOf(Engine[list[Any]]):
 
     def __init__(self, engine: Engine[Any], decisions: Sequence[Any]) -> None:
         self._engine, self._decisions, self.shortest = engine, decisions, engine.shortest
+        self.concurrent = engine.concurrent
 
     def windows(self, samples: int) -> list[Window]:
         return self._decisions[0].windows(samples)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 import torch
 
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config, DetectionConfig
-from union_torch.functional.features import frame_count
+from union_torch.kernels.shortcuts import quick_inference
 from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE, SpeechNetwork
 from union_torch.systems.sound import built_in, low_band
 from union_torch.systems.sound.inputs import Audio, with_own_rate
@@ -84,7 +84,7 @@ class SpeechDetector:
     def log_odds(self, recordings: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
         """For each step of each ``(channels, samples)``, on the channel that is surest of speech."""
         found = iter(self._log_odds([channel for channels in recordings for channel in channels], rate))
-        return [np.max([next(found) for _ in channels], 0) for channels in recordings]
+        return [reduce(np.maximum, [next(found) for _ in channels]) for channels in recordings]
 
     def _log_odds(self, waveforms: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
         """A long waveform goes in windows, which changes nothing."""
@@ -98,12 +98,10 @@ class SpeechDetector:
         found = [np.zeros(max(0, math.ceil((len(own) // hop - 1) / STRIDE)), np.float32) for own in waveforms]
         for group in group_by_length([window.samples for _, window in jobs], _BATCH_STEPS * step):
             chosen = [jobs[index] for index in group]
-            lengths = torch.tensor([window.samples for _, window in chosen], device=self.device)
-            with torch.inference_mode():
+            frames = torch.tensor([max(0, window.samples // hop - 1) for _, window in chosen], device=self.device)
+            with quick_inference():
                 padded = pad_windows([window.of(waveforms[owner]) for owner, window in chosen], self.device)
-                power = low_band.low_power(padded, rate)
-                spectra = (power @ low_band.low_filters(self.device)).add_(1e-20).log_()
-                rows = _network(self.device)(spectra, frame_count(lengths, 2 * hop, hop)).numpy(force=True)
+                rows = _network(self.device)(low_band.low_log_mel(padded, rate), frames).numpy(force=True)
             for (owner, window), row in zip(chosen, rows, strict=True):
                 core = found[owner][window.core_start // step : window.core_stop // step]
                 core[:] = row[(window.core_start - window.start) // step :][: len(core)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from union_torch._torch_state import standard_torch
-from union_torch.functional.features import power_spectrum
+from union_torch.functional.features import log_filtered, power_spectrum
 from union_torch.nn.extractor import mel_filters
 from union_torch.nn.speech_network import CHANNELS
 
@@ -23,9 +23,18 @@ def hop_length(rate: int) -> int:
 
 
 def low_power(waveforms: Tensor, rate: int) -> Tensor:
+    return _power(waveforms, rate)[..., :BINS]
+
+
+def low_log_mel(waveforms: Tensor, rate: int) -> Tensor:
+    return log_filtered(_power(waveforms, rate), low_filters(waveforms.device))
+
+
+def _power(waveforms: Tensor, rate: int) -> Tensor:
+    """With at least the bins that are heard."""
     hop = hop_length(rate)
-    power = power_spectrum(waveforms, _window(2 * hop, waveforms.device), hop, size=2 * hop)[..., :BINS]
-    return pad(power, (0, BINS - power.shape[-1]))
+    power = power_spectrum(waveforms, _window(2 * hop, waveforms.device), hop, 2 * hop)
+    return power if hop >= BINS else pad(power, (0, BINS - hop))
 
 
 @cache

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Segments:
         size = max(2, round(_BLOCK_SECONDS * sample_rate))
         starts = np.arange(0, max(1, len(waveform) - size + 1), size)
         ranges = np.maximum.reduceat(waveform, starts) - np.minimum.reduceat(waveform, starts)
-        spans = np.append(starts, len(waveform))[runs(ranges > _SILENT_LEVEL * ranges.max())]
+        spans = np.concatenate([starts, [len(waveform)]])[runs(ranges > _SILENT_LEVEL * ranges.max())]
         return cls(bridged(spans, _MIN_GAP_SECONDS * sample_rate))
 
     def within(self, others: np.ndarray) -> "Segments":
@@ -69,18 +70,20 @@ class Segments:
     def log_odds(self, samples: np.ndarray) -> np.ndarray:
         """Those of speech at some positions in the cut recording."""
         assert self.speech is not None
+        if len(self.spans) == 1:
+            return np.interp(samples + self.spans[0, 0], *self.speech)
         spans = np.searchsorted(self._ends, samples, "right").clip(max=len(self._ends) - 1)
         return np.interp(samples + (self.spans[:, 1] - self._ends)[spans], *self.speech)
 
     @cached_property
     def _ends(self) -> list[int]:
-        return np.diff(self.spans).cumsum().tolist()
+        return list(accumulate(after - first for first, after in self.spans.tolist()))
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """The first place of each run of True, and the one after its last, ``(runs, 2)``."""
     padded = np.concatenate([[False], mask, [False]])
-    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def bridged(spans: np.ndarray, gap: float) -> np.ndarray:

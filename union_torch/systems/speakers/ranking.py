@@ -113,7 +113,8 @@ class SpeakerRanking(Decision[Identification]):
         if not found:
             return Identification((), self.reject)
         means = np.mean([finding.scores for _, finding in found], 0)  # The windows are equally long.
-        ranking = (Candidate(self.labels[column], float(means[column])) for column in np.argsort(-means, kind="stable"))
+        order = np.argsort(-means, kind="stable")
+        ranking = map(Candidate, [self.labels[column] for column in order.tolist()], means[order].tolist())
         rejected = self.reject and lead(means) < self._thresholds()[1]
         return Identification(tuple(ranking), rejected, total_order_counts(found))
 

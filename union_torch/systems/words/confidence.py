@@ -7,8 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from union_torch.config import ConfidenceConfig
+from union_torch.kernels.shortcuts import shortcut
 
 
+@shortcut("statistics.misfits")
 def misfits(scores: Tensor, classes: Tensor) -> Tensor:
     """How far the class on each path falls behind each frame's best: 0 if it is the best, and 1 if it is average.
 
@@ -37,6 +39,6 @@ def summarize(misfits: np.ndarray, spans: Sequence[Sequence[int]]) -> tuple[floa
     """The text's misfit also counts the frames between its words, so that speech which it leaves out tells against it.
     A word's lies halfway between its own and the text's.
     """
-    totals, (starts, ends) = np.append(0, misfits.cumsum()), np.transpose(spans)
+    totals, (starts, ends) = np.concatenate([[0], misfits.cumsum()]), np.array(spans).T
     whole = totals[-1] / (ends - starts).sum()
     return whole, ((totals[ends] - totals[starts]) / (ends - starts) + whole) / 2
