@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 import tarfile
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -33,6 +34,7 @@ class Side:
 
     def run(self, job: str, *arguments: object) -> tuple[float, object]:
         """The seconds, and the result."""
+        time.sleep(0.05)  # The other side's threads spin for a while after its job.
         pickle.dump((job, arguments), self._process.stdin)
         self._process.stdin.flush()
         return pickle.load(self._process.stdout)

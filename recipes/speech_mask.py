@@ -89,7 +89,7 @@ if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=15_000)
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     torch.manual_seed(0)
     write_manifests(arguments.data, arguments.work, [])

@@ -57,6 +57,19 @@ def test_one_thread_means_one_thread(set_threads, monkeypatch):
     assert torch.get_num_threads() == 1
 
 
+@pytest.mark.parametrize("openmp", [True, False])
+def test_tasks_run_together_and_an_error_reaches_the_caller(set_threads, monkeypatch, openmp):
+    set_threads(2)
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
+    together, names = threading.Barrier(2, timeout=30), set()
+    threads.run(lambda: (together.wait(), names.add(threading.current_thread().name)), [(), ()])
+    assert len(names) == 2
+    assert any(name.startswith("union_torch") for name in names) == (threads._openmp() is None)
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda number: 1 / number, [(1,), (0,), (2,)])
+
+
 def test_work_split_among_threads_gives_the_reference_result(set_threads):
     set_threads(3)
     assert len(threads.split(3000, 3000 * 90)) > 1

@@ -13,15 +13,24 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.helpers import run_python
-from union_torch import load
+from union_torch import Config, load
 from union_torch.functional import enhancement, features, gaussian, spectra, utterance_background
 from union_torch.functional.cues import pitch_combs, voice_cues
+from union_torch.functional.reliability import reliability_of
 from union_torch.kernels import shortcuts
-from union_torch.kernels.cpu import gaussians, threads
-from union_torch.nn import SubbandMFCC, mask_network, model_compensation, noise, phone_network, speech_network
+from union_torch.nn import (
+    MarginalUnion,
+    SubbandMFCC,
+    mask_network,
+    model_compensation,
+    noise,
+    phone_network,
+    speech_network,
+)
 from union_torch.nn.blocks import Block, convolve, convolve_groups, linear, normed_linear
 from union_torch.nn.front_ends import band_cepstra
-from union_torch.nn.mixtures import _collapse
+from union_torch.nn.mixtures import _collapse, _overall
+from union_torch.systems.methods import compensators, scorers
 from union_torch.systems.sound import low_band
 from union_torch.systems.words.confidence import misfits
 
@@ -137,14 +146,47 @@ def expected_in_shortlist(values, best, chance, depth, *prior):
     return enhancement._shortlist(values, best, enhancement.CleanPrior(*prior), 0.1)(chance, depth)
 
 
-def on_a_grid():
-    values = sequences()[0]
-    return values, (2 * torch.randn_like(values) + 9 * values.sin() + 9).clamp(0, 18.999)
+def partly_covered():
+    log_mel = 4 * sequences()[0]
+    return log_mel, torch.rand_like(log_mel[:, :1]) < 0.9, torch.rand_like(log_mel)
+
+
+def next_chance(log_mel, heard, covered):
+    return enhancement._noise_odds(log_mel, heard, enhancement.Tuning(**vars(Config().filter)))(covered)
 
 
 def in_bins():
     filters = low_band.low_filters(torch.device("cpu"))
-    return torch.randn(2, 21, 3, 48), torch.rand(2, 21, 128) ** 9, enhancement._spreading(filters), filters.any(1)
+    return torch.randn(2, 21, 3, 48), torch.rand(2, 21, 128) ** 9, enhancement.spreading(filters), filters.any(1)
+
+
+def scored(gaussians=3):
+    streams, frames = random.choice([[2, 18, 1], [4] * 20][: 1 + (gaussians > 1)]), size()
+    shape, far = (size(9), gaussians, sum(streams)), random.choice([0, 100])
+    means = torch.randn(*random.choice([(), (2,)]), *shape) + far
+    model = means, torch.randn(shape) / 2, torch.randn(shape[:2]).log_softmax(1)
+    return torch.randn(2, frames, shape[2]) + far, *model, streams, torch.randn(2, frames, len(streams)) - 5
+
+
+def corrupt_shares(features, means, log_variances, _, streams, offsets):
+    return gaussian.gmm_corruption(features, means, log_variances.expand_as(means), streams, offsets, "cpu")
+
+
+def under_a_mask():
+    log_mel = sequences()[0]
+    heard, shares = torch.rand(log_mel.shape[2]) < 0.8, torch.randn(size(), log_mel.shape[2]).softmax(1)
+    return log_mel, log_mel[:, :1].sin() - 2, 3 * torch.randn_like(log_mel), heard, shares, Config().constants, 0.05
+
+
+def voting():
+    bands, rows, values = size(9) % 9 + 1, size(), size(20) + 1
+    return (
+        MarginalUnion(dim=0),
+        20 * torch.randn(bands, rows, values * size()),
+        3 * torch.randn(rows, 1, bands),
+        values,
+        0.5,
+    )
 
 
 # For each shortcut, its function and what makes random arguments for that.
@@ -165,31 +207,32 @@ CASES = {
     "statistics.noise_moments": (noise._moments, lambda: ((x := chosen())[0], x[0][..., ::2], x[1])),
     "statistics.with_deltas": (features.with_deltas, lambda: (*sequences(nan=True), size(3) % 3, random.randint(1, 3))),
     "statistics.background": (utterance_background, with_moments),
-    "statistics.misfits": (misfits, on_paths),
+    "scoring.misfits": (misfits, on_paths),
     "levels.speech_planes": (speech_network._planes, lambda: (*in_steps(1), size(9), size())),
     "levels.band_fits": (speech_network._fits, lambda: (spectra_of_speech(48)[0], torch.randn(4, 25, size()))),
     "levels.phone_planes": (phone_network._planes, lambda: (*in_steps(3), 3, (size(), size()), -2.0)),
     "mixtures.log_add": (model_compensation._log_add, in_noise),
     "mixtures.collapse": (_collapse, mixtures),
-    "mixtures.columns": (gaussian._columns, lambda: (torch.randn(3, 7, 21), torch.randn(3, 7), [2, 18, 1])),
-    "mixtures.scale": (
-        gaussians._scale,
-        lambda: (torch.randn(2, 3, 7, 20), -torch.rand(random.randint(1, 2), 3, 7, 33)),
-    ),
+    "mixtures.overall": (_overall, lambda: tuple(torch.randn(2, *random.choice([(), (3,)]), size(), 1, size()))),
+    "mixtures.marginal": (lambda *x: gaussian.gmm_marginal(*x, None, "cpu").scores, scored),
+    "mixtures.corrupt_shares": (corrupt_shares, lambda: scored(1)),
+    "scoring.reliability": (reliability_of, lambda: ((x := sequences(nan=True))[0].sigmoid(), x[1], None)),
+    "scoring.with_filler": (scorers._with_filler, lambda: (sequences(nan=True)[0], 1, 0.4)),
+    "scoring.masked": (compensators._masked, under_a_mask),
+    "votes.unite_votes": (phone_network._unite_votes, voting),
     "enhancement.best_components": (
         lambda *x: enhancement._best_components(*x).sort().values,
         lambda: (torch.randn(2, size(), 37), torch.randn(37), 0.5, size(9)),
     ),
     "enhancement.shortlist": (expected_in_shortlist, shortlisted),
-    "enhancement.histogram": (enhancement._histogram, lambda: (*on_a_grid(), 20)),
-    "enhancement.look_up": (enhancement._look_up, lambda: (torch.randn(len(x := on_a_grid()[1]), 20, x.shape[2]), x)),
+    "enhancement.noise_odds": (next_chance, partly_covered),
     "enhancement.spread_drops": (enhancement._spread_drops, in_bins),
     "quantiles.lower_median": (features.lower_median, lambda: (sequences()[0], -1)),
     "networks.linear": (linear, lambda: (nn.Linear((x := sequences(nan=True)[0]).shape[2], size()), x)),
     "networks.normed_linear": (normed_linear, normed),
     "networks.block": (Block.forward, blocked),
-    "networks.convolve": (convolve, convolved),
-    "networks.convolve_groups": (convolve_groups, grouped),
+    "convolutions.convolve": (convolve, convolved),
+    "convolutions.convolve_groups": (convolve_groups, grouped),
 }
 
 
@@ -222,9 +265,8 @@ def taken(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_shortcut_gives_what_its_function_does(name, taken, set_threads, monkeypatch):
+def test_a_shortcut_gives_what_its_function_does(name, taken, set_threads):
     set_threads(2)
-    monkeypatch.setattr(threads, "_MIN_WORK", 100)
     random.seed(0)
     function, make = CASES[name]
     for _ in range(30):
@@ -234,6 +276,7 @@ def test_a_shortcut_gives_what_its_function_does(name, taken, set_threads, monke
         with shortcuts.quick_inference():
             found = function(*arguments)
         assert taken.pop() == name
+        taken.clear()
         assert_close(found, expected, rtol=1e-4, atol=2e-4, equal_nan=True, check_dtype=False)
 
 

@@ -59,7 +59,8 @@ class BeamSearch:
         A sequence whose every complete path fell out of the beam is searched again with none.
         """
         best = self.finish(self.step(self.start(len(emissions)), emissions, lengths))
-        if self.beam < math.inf and len(lost := best.scores.isneginf().nonzero()[:, 0]):
+        if self.beam < math.inf and -math.inf in best.scores.tolist():
+            lost = best.scores.isneginf().nonzero()[:, 0]
             again = self._step(
                 self.start(len(lost)), emissions[lost], None if lengths is None else lengths[lost], math.inf
             )

@@ -20,17 +20,20 @@ def word_spans(graph: Graph, paths: Tensor) -> list[list[WordSpan]]:
     """The words on each of ``paths (batch, frames)``, as :func:`~union_torch.functional.viterbi` gives them."""
     if graph.words is None or graph.word_starts is None:
         raise ValueError("word_spans needs a graph with words and word_starts")
-    states = np.full((len(paths), paths.shape[1] + 2), -1)  # Every word then has a frame before it, and one after.
-    states[:, 1:-1] = paths.numpy(force=True)
-    places = np.arange(len(paths))[:, None], states
-    words, starts = (
-        field.expand(len(paths), -1).numpy(force=True)[places] for field in (graph.words, graph.word_starts)
-    )
-    words[states < 0] = -1
-    begins = (starts[:, 1:] != 0) & (words[:, 1:] >= 0) & (states[:, 1:] != states[:, :-1])
-    ends = (words[:, :-1] >= 0) & (begins | (words[:, 1:] < 0))
-    spans: list[list[WordSpan]] = [[] for _ in range(len(paths))]
-    found = *begins.nonzero(), words[:, 1:][begins], ends.nonzero()[1]
-    for item, start, word, end in zip(*(part.tolist() for part in found), strict=True):
-        spans[item].append(WordSpan(word, start, end))
+    words, starts = (np.atleast_2d(field.numpy(force=True)) for field in (graph.words, graph.word_starts))
+    return [
+        _spans(path, words[item % len(words)], starts[item % len(starts)]) for item, path in enumerate(paths.tolist())
+    ]
+
+
+def _spans(path: list[int], words: np.ndarray, starts: np.ndarray) -> list[WordSpan]:
+    spans, under_way, previous = [], None, -1
+    for frame, state in enumerate([*path, -1]):  # So that every word ends.
+        if state == previous:
+            continue
+        word, previous = words.item(state) if state >= 0 else -1, state
+        if word < 0 or starts.item(state):
+            if under_way:
+                spans.append(WordSpan(*under_way, frame))
+            under_way = (word, frame) if word >= 0 else None
     return spans

@@ -20,9 +20,9 @@ from union_torch.kernels import max_union as kernel
 from union_torch.kernels.reference import max_union as reference
 from union_torch.kernels.shortcuts import shortcut
 
-_LOWEST, _STEP, _BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
-_PRIOR_FRAMES, _LEAST_DENSITY, _LEAST_SHARE = 10, 2e-3, 0.02
-_SHORTLIST, _NEIGHBOUR = 8, 3
+LOWEST, STEP, BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
+PRIOR_FRAMES, LEAST_DENSITY, LEAST_SHARE = 10, 2e-3, 0.02
+_SHORTLIST, NEIGHBOUR = 8, 3
 _ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
 
 
@@ -107,7 +107,7 @@ def expected_drops(
         tuning: The weights of the evidence.
         backend: For the scoring of all the components. The few best of each frame are then worked through in torch.
     """
-    noise, values = _NoiseOdds(log_mel, heard, tuning), torch.where(heard, log_mel, _ABSENT)
+    update, values = _noise_odds(log_mel, heard, tuning), torch.where(heard, log_mel, _ABSENT)
     chance = torch.where(heard, torch.zeros_like(values) + tuning.first_chance, 1)
     for last in (False, True):
         step = 1 if last else 2  # A first shortlist can serve two frames.
@@ -115,7 +115,7 @@ def expected_drops(
         best = _best_components(scores, prior.log_weights, tuning.temperature, min(_SHORTLIST, scores.shape[-1]))
         expect = _shortlist(values, best.repeat_interleave(step, 1)[:, : values.shape[1]], prior, tuning.temperature)
         for _ in range(1 if last else 2):
-            chance = noise.update(expect(chance, False))
+            chance = update(expect(chance, False))
     return expect(chance, True) * heard
 
 
@@ -146,64 +146,73 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
     return expect
 
 
-def _neighbours(frames: int, device: torch.device) -> list[Tensor]:
-    """The frame some steps before each one, and after it, reflected at the ends so that none is its own neighbour."""
-    last, places = frames - 1, torch.arange(frames, device=device)
-    return [(last - (last - (places + step).abs()).abs()).clamp_min(0) for step in (-_NEIGHBOUR, _NEIGHBOUR)]
+@shortcut("enhancement.noise_odds")
+def _noise_odds(log_mel: Tensor, heard: Tensor, tuning: Tuning) -> Callable[[Tensor], Tensor]:
+    """A function from the last round's posterior that each cell is covered to the next round's prior."""
+    return _NoiseOdds(log_mel, heard, tuning).update
+
+
+def _shifted(values: Tensor, step: int) -> Tensor:
+    """The frame ``step`` after each one, reflected at the ends so that no frame is its own neighbour."""
+    last = values.shape[1] - 1
+    places = (torch.arange(last + 1, device=values.device) + step).abs()
+    return values.index_select(1, (last - (last - places).abs()).clamp_min(0))
+
+
+def grid_weights(bandwidth: float, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """For noise at each level of the grid, its density at each other level and its chance of exceeding that."""
+    grid = torch.arange(BINS, dtype=dtype, device=device) * STEP / bandwidth
+    smoothing = (-(grid[:, None] - grid).square() / 2).exp() / (math.sqrt(2 * math.pi) * bandwidth)
+    return smoothing, torch.special.ndtr(grid - grid[:, None])
 
 
 class _NoiseOdds:
     """Learns from a recording the prior chance that noise covers each of its cells."""
 
     def __init__(self, log_mel: Tensor, heard: Tensor, tuning: Tuning) -> None:
-        self._heard, self._tuning = heard, tuning
-        self._positions = ((log_mel - _LOWEST) / _STEP).clamp(0, _BINS - 1.001)
-        grid = torch.arange(_BINS, dtype=log_mel.dtype, device=log_mel.device) * _STEP / tuning.bandwidth
-        self._smoothing = (-(grid[:, None] - grid).square() / 2).exp() / (math.sqrt(2 * math.pi) * tuning.bandwidth)
-        self._exceeding = torch.special.ndtr(grid - grid[:, None])
-        self._neighbours = _neighbours(log_mel.shape[1], log_mel.device)
-        self._alike = [((log_mel - log_mel.index_select(1, own)).square() / -2).exp() for own in self._neighbours]
+        self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
+        position = ((log_mel - LOWEST) / STEP).clamp(0, BINS - 1.001)
+        self._below = position.long()
+        self._above, self._fraction = self._below + 1, position - self._below
+        self._smoothing, self._exceeding = grid_weights(tuning.bandwidth, log_mel.dtype, log_mel.device)
+        self._alike = [(-(log_mel - _shifted(log_mel, step)).square() / 2).exp() for step in (-NEIGHBOUR, NEIGHBOUR)]
 
     def update(self, covered: Tensor) -> Tensor:
-        """From the last round's posterior that each cell is covered."""
         tuning, covered = self._tuning, covered * self._heard
-        histogram = _histogram(covered, self._positions, _BINS) / (covered.shape[1] + _PRIOR_FRAMES)
+        histogram = self._histogram(covered)
         # The odds that the noise is at this level, against its being anywhere below.
-        hazard = (self._smoothing @ histogram + _LEAST_DENSITY) / (1 + _LEAST_SHARE - self._exceeding @ histogram)
+        hazard = (self._smoothing @ histogram + LEAST_DENSITY) / (1 + LEAST_SHARE - self._exceeding @ histogram)
         by_level = (
             tuning.level_weight * hazard.log()
-            + tuning.channel_weight * (histogram.sum(1, keepdim=True) + _LEAST_SHARE).log()
+            + tuning.channel_weight * (histogram.sum(1, keepdim=True) + LEAST_SHARE).log()
         )
-        bias = tuning.bias - tuning.caution / (covered.shape[1] + _PRIOR_FRAMES) * 100
-        log_odds = _look_up(by_level + bias, self._positions)
-        for places, alike in zip(self._neighbours, self._alike, strict=True):
-            log_odds = log_odds.addcmul(covered.index_select(1, places), alike, value=tuning.lasting_weight)
+        lasting = sum(
+            _shifted(covered, step) * alike for step, alike in zip((-NEIGHBOUR, NEIGHBOUR), self._alike, strict=True)
+        )
+        bias = tuning.bias - tuning.caution / (covered.shape[1] + PRIOR_FRAMES) * 100
+        return self._chance(self._read(by_level) + tuning.lasting_weight * lasting + bias)
+
+    def _chance(self, log_odds: Tensor) -> Tensor:
         return torch.where(self._heard, log_odds.clamp_min(-20).sigmoid(), 1)
 
+    def _histogram(self, weights: Tensor) -> Tensor:
+        empty, upper = weights.new_zeros(len(weights), BINS, weights.shape[2]), weights * self._fraction
+        counts = empty.scatter_add(1, self._below, weights - upper).scatter_add(1, self._above, upper)
+        return counts / (weights.shape[1] + PRIOR_FRAMES)
 
-@shortcut("enhancement.histogram")
-def _histogram(weights: Tensor, positions: Tensor, bins: int) -> Tensor:
-    """Share each cell's weight between the two points of the grid that it lies between, ``(batch, bins, channels)``."""
-    below, empty = positions.long(), weights.new_zeros(len(weights), bins, weights.shape[2])
-    upper = weights * (positions - below)
-    return empty.scatter_add(1, below, weights - upper).scatter_add(1, below + 1, upper)
-
-
-@shortcut("enhancement.look_up")
-def _look_up(table: Tensor, positions: Tensor) -> Tensor:
-    below = positions.long()
-    return table.gather(1, below).lerp(table.gather(1, below + 1), positions - below)
+    def _read(self, table: Tensor) -> Tensor:
+        return table.gather(1, self._below).lerp(table.gather(1, self._above), self._fraction)
 
 
-def _spreading(filters: Tensor) -> Tensor:
+def spreading(filters: Tensor) -> Tensor:
     """Each channel's share in each bin, ``(channels, bins)``. A bin outside the filter bank follows the nearest."""
     distances = (torch.arange(len(filters), device=filters.device)[:, None] - filters.argmax(0)).abs()
     spread = filters + 1e-9 * (distances / -8).softmax(-1)
     return (spread / spread.sum(1, keepdim=True)).T.contiguous()
 
 
-def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tuning: Tuning) -> Tensor:
-    """Spread each channel's drop over the bins of ``power (batch, frames, bins)``, in nats.
+def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, spread: Tensor, tuning: Tuning) -> Tensor:
+    """Spread each channel's drop over the bins of ``power (batch, frames, bins)``, in nats, as :func:`spreading` says.
 
     Where a channel stands out, its loudest bins take the most, which cuts out a tone and leaves what is beside it.
     In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.
@@ -211,7 +220,7 @@ def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, tu
     drops = drops * ((drops - tuning.threshold) / tuning.softness).sigmoid()
     narrow = (drops - lower_median(drops, -1)).clamp_min(0)
     by_channel = drops, tuning.peak_weight * (narrow / tuning.peak_scale).tanh(), log_mel - filters.sum(0).log()
-    total = _spread_drops(torch.stack(by_channel, -2), power, _spreading(filters), filters.any(1))
+    total = _spread_drops(torch.stack(by_channel, -2), power, spread, filters.any(1))
     return (tuning.strength * total).clamp(0, tuning.floor_db * math.log(10) / 10)
 
 

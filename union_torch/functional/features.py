@@ -18,7 +18,7 @@ TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital
 
 def frame_count(samples: Tensor, frame_length: int, hop_length: int) -> Tensor:
     """How many whole frames fit in each number of samples."""
-    return ((samples - frame_length).div(hop_length, rounding_mode="floor") + 1).clamp_min(0)
+    return (samples + (hop_length - frame_length)).clamp_min(0).div(hop_length, rounding_mode="floor")
 
 
 def frame_start(frame: int, frame_length: int, hop_length: int) -> float:

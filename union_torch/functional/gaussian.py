@@ -60,6 +60,7 @@ def gmm_union(
     return union.reshape(*features.shape[:-1], means.shape[1], max_order + 1)
 
 
+@shortcut("mixtures.marginal")
 def gmm_marginal(
     features: Tensor,
     means: Tensor,
@@ -78,6 +79,7 @@ def gmm_marginal(
     return marginal_results(results, (*features.shape[:-1], means.shape[-3]), mask)
 
 
+@shortcut("mixtures.corrupt_shares")
 def gmm_corruption(
     features: Tensor, means: Tensor, log_variances: Tensor, streams: Sequence[int], offsets: Tensor, backend: str
 ) -> Tensor:
@@ -106,12 +108,15 @@ def _arrange(
         stream_weights=stream_weights,
     )
     models = _check_shapes(features, means, log_variances, log_weights, stream_weights, streams)
-    rest = _columns(log_variances.to(dtype), log_weights.to(dtype), streams)
+    log_variances = log_variances.to(dtype)
+    normalisers = -0.5 * reference.sum_streams(log_variances + math.log(2 * math.pi), streams)
+    factors = -0.5 * (-log_variances).exp()
     if stream_weights is not None:
         weights = stream_weights.to(dtype)[..., None, None, :]
-        weighted = rest[..., :-1] * torch.cat([spread_streams(weights, streams), weights], -1)
-        rest = torch.cat([weighted, rest[..., -1:].expand(*weighted.shape[:-1], 1)], -1)
-    rest = rest if rest.dim() == 4 else rest[None]
+        factors, normalisers = factors * spread_streams(weights, streams), normalisers * weights
+    columns = factors, normalisers, log_weights.to(dtype)[..., None]
+    copies = models if any(column.dim() == 4 for column in columns) else 1
+    rest = torch.cat([column.expand(copies, -1, -1, -1) for column in columns], -1)
 
     leading = features.shape[:-1]
     grouped = (models, math.prod(leading if models == 1 else leading[1:]))
@@ -125,15 +130,6 @@ def _arrange(
         offsets = stream_offsets.to(dtype).expand(shape).reshape(*grouped, len(streams))
     frames = features.to(dtype).reshape(*grouped, features.shape[-1])
     return frames, means.to(dtype).expand(models, -1, -1, -1), rest, offsets
-
-
-@shortcut("mixtures.columns")
-def _columns(log_variances: Tensor, log_weights: Tensor, streams: list[int]) -> Tensor:
-    """Each Gaussian's factors, the log-normaliser of each of its streams, and its log-weight."""
-    normalisers = -0.5 * reference.sum_streams(log_variances + math.log(2 * math.pi), streams)
-    columns = -0.5 * (-log_variances).exp(), normalisers, log_weights[..., None]
-    rows = max(log_variances.shape[:-1], log_weights.shape, key=len)
-    return torch.cat([column.expand(*rows, -1) for column in columns], -1)
 
 
 def log_normal(values: Tensor, means: Tensor, log_variances: Tensor) -> Tensor:

@@ -73,9 +73,14 @@ def corrupt_shares(log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | No
 
 def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
     """:func:`stream_reliability`, from :func:`corrupt_shares`."""
-    present = _present(shares, lengths, mask) & ~shares.isnan()
+    return _reliability(shares if mask is None else torch.where(mask, shares, math.nan), lengths, _PRIOR_FRAMES, 0.02)
+
+
+@shortcut("scoring.reliability")
+def _reliability(shares: Tensor, lengths: Tensor | None, prior_frames: int, least: float) -> Tensor:
+    present = _present(shares, lengths, None) & ~shares.isnan()
     corrupt, frames = (part.sum(-2, keepdim=True) for part in (shares.where(present, 0), present))
-    return -((corrupt + _PRIOR_FRAMES / 2) / (frames + _PRIOR_FRAMES)).logit(0.02)
+    return -((corrupt + prior_frames / 2) / (frames + prior_frames)).logit(least)
 
 
 def _present(like: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:

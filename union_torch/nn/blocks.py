@@ -47,13 +47,13 @@ def normed_linear(layers: Iterable[nn.Module], inputs: Tensor) -> Tensor:
     return layer(norm(inputs))
 
 
-@shortcut("networks.convolve", data=1)
+@shortcut("convolutions.convolve", data=1)
 def convolve(layer: nn.Module, planes: Tensor) -> Tensor:
     """A two-dimensional convolution and then a ReLU, with the channels last in both the input and the output."""
     return layer(planes.permute(0, 3, 1, 2)).relu_().permute(0, 2, 3, 1)
 
 
-@shortcut("networks.convolve_groups", data=1)
+@shortcut("convolutions.convolve_groups", data=1)
 def convolve_groups(layer: nn.Module, steps: Tensor) -> Tensor:
     """A one-dimensional convolution that makes one output of each group of the features, which are last."""
     return layer(steps.mT).mT

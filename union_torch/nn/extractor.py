@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from union_torch.functional import features as spectral
-from union_torch.functional._checks import compute_dtype, resolve_lengths
+from union_torch.functional._checks import can_inspect, compute_dtype, resolve_lengths
+from union_torch.kernels.backends import plain_values
 from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn._building import built_on_cpu
 
@@ -104,8 +105,9 @@ class FeatureExtractor(nn.Module):
                 f"waveforms of shape {tuple(waveforms.shape)} are shorter than one frame, {self.frame_length} samples"
             )
         lengths = resolve_lengths(lengths, waveforms.shape[:-1], samples, waveforms.device)
-        waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms.to(dtype), 0)
-        power = spectral.power_spectrum(waveforms, self.window.to(dtype), self.hop_length)
+        if not (can_inspect(lengths) and plain_values() and lengths.numel() == 1 and lengths.item() == samples):
+            waveforms = torch.where(spectral.frame_mask(lengths, samples), waveforms, 0)
+        power = spectral.power_spectrum(waveforms.to(dtype), self.window.to(dtype), self.hop_length)
         return power, spectral.frame_count(lengths, self.frame_length, self.hop_length)
 
     def _in_channels(self, power: Tensor) -> Tensor:

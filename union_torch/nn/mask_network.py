@@ -8,7 +8,7 @@ from union_torch.functional.features import frame_mask, masked_mean, masked_quan
 from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.blocks import Block, linear, normed_linear
 
-_CUES, _WIDTH, _LAYERS = 5, 128, 6
+_CUES, _WIDTH, _LAYERS = 5, 64, 6
 
 
 class MaskNetwork(nn.Module):

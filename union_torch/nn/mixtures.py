@@ -70,8 +70,7 @@ class Mixtures:
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and variance over all the classes, ``(1, D)`` or ``(batch, 1, D)``."""
         classes = self.collapsed()
-        mean = classes.means.mean(-3, keepdim=True)
-        return mean[..., 0, :], (classes.log_variances.exp() + (classes.means - mean).square()).mean(-3)
+        return _overall(classes.means, classes.log_variances)
 
 
 @shortcut("mixtures.collapse")
@@ -85,6 +84,12 @@ def _collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Te
 
     centres = average(means)
     return centres, average(log_variances.exp()) + average((means - centres).square_())
+
+
+@shortcut("mixtures.overall")
+def _overall(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
+    mean = means.mean(-3, keepdim=True)
+    return mean[..., 0, :], (log_variances.exp() + (means - mean).square()).mean(-3)
 
 
 @dataclass(frozen=True)

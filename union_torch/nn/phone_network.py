@@ -89,10 +89,16 @@ class PhoneNetwork(nn.Module):
         if self.union is None or self.trust is None:
             return votes.sum(0).view(*local.shape[:2], -1)
         log_odds = convolve_groups(self.trust, local).reshape(-1, 1, bands)
-        votes, log_odds = (part.to(compute_dtype(votes=votes)) for part in (votes, log_odds))  # Votes differ little.
-        ratios = (_VOTE_SCALE * votes).unflatten(-1, (-1, _VALUES)).log_softmax(-1)
-        united = self.union(ratios, background=-math.log(_VALUES) - log_odds)
-        return (united - united.mean(-1, keepdim=True)).view(*local.shape[:2], -1) / _VOTE_SCALE
+        return _unite_votes(self.union, votes, log_odds, _VALUES, _VOTE_SCALE).view(*local.shape[:2], -1)
+
+
+@shortcut("votes.unite_votes", data=1)
+def _unite_votes(union: nn.Module, votes: Tensor, log_odds: Tensor, values: int, scale: float) -> Tensor:
+    """From ``votes (bands, rows, width)`` for the values of each hidden variable, to ``(rows, width)``."""
+    votes, log_odds = (part.to(compute_dtype(votes=votes)) for part in (votes, log_odds))  # Votes differ little.
+    ratios = (scale * votes).unflatten(-1, (-1, values)).log_softmax(-1)
+    united = union(ratios, background=-math.log(values) - log_odds)
+    return (united - united.mean(-1, keepdim=True)).flatten(1) / scale
 
 
 @shortcut("levels.phone_planes")

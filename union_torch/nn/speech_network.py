@@ -50,7 +50,8 @@ class SpeechNetwork(nn.Module):
         self.prior.copy_(torch.cat([means * precisions, precisions / -2, constants / -2], -1).permute(1, 2, 0))
 
     def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        return normed_linear((self.blocks[-1], self.output), self._trunk(log_mel, lengths))[:, AHEAD:, 0]
+        *_, norm = self.blocks
+        return normed_linear((norm, self.output), self._trunk(log_mel, lengths))[:, AHEAD:, 0]
 
     def encode(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """What the last layer is given, ``(batch, steps, width)``."""

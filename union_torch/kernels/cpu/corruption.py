@@ -9,7 +9,7 @@ from union_torch.kernels.corruption import REACH
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import exp2
-from union_torch.kernels.cpu.gaussians import BITS_PER_NAT, Bounds, Gaussians, in_bits, items, plan
+from union_torch.kernels.cpu.gaussians import BITS_PER_NAT, Bounds, Gaussians, InBits, in_bits, items, plan
 from union_torch.kernels.cpu.vector import (
     Array,
     Buffer,
@@ -28,7 +28,11 @@ from union_torch.kernels.cpu.vector import (
 def forward(
     features: Tensor, means: Tensor, rest: Tensor, offsets: Tensor, streams: tuple[int, ...], shares: Tensor
 ) -> None:
-    (shifts, rest, fused), (known, sizes, spans) = in_bits(means, rest), plan(means, streams, features.shape[1])
+    run(features, in_bits(means, rest), offsets, streams, shares)
+
+
+def run(features: Tensor, model: InBits, offsets: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
+    (shifts, rest, fused), (known, sizes, spans) = model, plan(model.shifts, streams, features.shape[1])
     tasks = [(*item, *span, *sizes) for item in items(features, shifts, rest, offsets, shares) for span in spans]
     threads.run(vectorised(_forward, features.dtype, known, fused), tasks)
 

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.vector import Array, Buffer, Count, Index, each, fma, loop, when
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 
 BITS_PER_NAT = math.log2(math.e)
@@ -19,21 +18,25 @@ _MAX_SHIFT = 64
 Bounds = tuple[int, ...] | None
 
 
-def in_bits(means: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """Rewrite a table's two parts so that a dimension scores ``-z * z`` bits, and say if z is one fused operation.
+class InBits(NamedTuple):
+    """A table's two parts, such that a dimension scores ``-z * z`` bits, and whether z is one fused operation.
 
     ``z = x * scale - shift`` is, but cancels if a mean is many deviations from zero. Then z is ``(x - shift) * scale``.
     """
-    scaled, rest, largest = _scale(means, rest)
-    fused = largest <= _MAX_SHIFT
-    return (scaled if fused else means).contiguous(), rest, fused
+
+    shifts: Tensor
+    rest: Tensor
+    fused: bool
+
+    @classmethod
+    def of(cls, means: Tensor, scaled: Tensor, rest: Tensor, largest: float) -> "InBits":
+        return cls(scaled.contiguous(), rest, True) if largest <= _MAX_SHIFT else cls(means.contiguous(), rest, False)
 
 
-@shortcut("mixtures.scale")
-def _scale(means: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, float]:
+def in_bits(means: Tensor, rest: Tensor) -> InBits:
     rest = rest * BITS_PER_NAT
     scaled = means * rest[..., : means.shape[-1]].neg_().sqrt_()
-    return scaled, rest, max(abs(float(limit)) for limit in scaled.aminmax())
+    return InBits.of(means, scaled, rest, max(abs(float(limit)) for limit in scaled.aminmax()))
 
 
 def plan(means: Tensor, streams: tuple[int, ...], frames: int) -> tuple[Bounds, tuple[Any, ...], list[tuple[int, int]]]:
@@ -48,11 +51,11 @@ def plan(means: Tensor, streams: tuple[int, ...], frames: int) -> tuple[Bounds, 
 
 def items(*tensors: Tensor | None) -> list[tuple[np.ndarray, ...]]:
     """Flat arrays for each item of the batch. The first tensor stands in for absent ones, which are never touched."""
-    arrays = [None if tensor is None else tensor.detach().numpy().reshape(len(tensor), -1) for tensor in tensors]
+    arrays = [None if tensor is None else tensor.detach().numpy() for tensor in tensors]
     first = arrays[0]
     assert first is not None
     whole = [first if array is None else array for array in arrays]
-    return [tuple(array[item % len(array)] for array in whole) for item in range(len(first))]
+    return [tuple([array[item % len(array)].reshape(-1) for array in whole]) for item in range(len(first))]
 
 
 class Gaussians:

@@ -12,7 +12,7 @@ from torch import Tensor
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import exp2, log, unbounded_exp2
-from union_torch.kernels.cpu.gaussians import Bounds, Gaussians, in_bits, items, plan
+from union_torch.kernels.cpu.gaussians import Bounds, Gaussians, InBits, in_bits, items, plan
 from union_torch.kernels.cpu.marginal import MarginalRecursion
 from union_torch.kernels.cpu.vector import Array, Buffer, Index, each, fma, loop, maximum, vectors, when, where
 
@@ -31,7 +31,19 @@ def forward(
     union: Tensor,
     orders: Tensor,
 ) -> None:
-    (shifts, rest, fused), (known, sizes, spans) = in_bits(means, rest), plan(means, streams, features.shape[1])
+    run(features, in_bits(means, rest), offsets, counts, streams, union, orders)
+
+
+def run(
+    features: Tensor,
+    model: InBits,
+    offsets: Tensor,
+    counts: Tensor,
+    streams: tuple[int, ...],
+    union: Tensor,
+    orders: Tensor,
+) -> None:
+    (shifts, rest, fused), (known, sizes, spans) = model, plan(model.shifts, streams, features.shape[1])
     arrays = items(features, shifts, rest, offsets, counts, union, orders)
     kernel = vectorised(_forward, features.dtype, known, fused)
     threads.run(kernel, [(*item, *span, *sizes) for item in arrays for span in spans])

@@ -239,6 +239,11 @@ class Array:
         """Store an integer or a boolean."""
         target.builder.store(target.builder.trunc(Index.of(number).value, self.element), (self + index).pointer)
 
+    def prefetch(self, index: Count) -> None:
+        """Ask for an element to be brought into the cache. It need not exist."""
+        address = target.builder.bitcast((self + index).pointer, cgutils.voidptr_t)
+        call("llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(3), _INT32(1))
+
     def is_set(self, index: Count) -> Any:
         """The scalar condition that a boolean is true."""
         return cgutils.is_not_null(target.builder, self.scalar(index))
@@ -247,10 +252,13 @@ class Array:
         """The scalar condition that a log-probability is not ``-inf``."""
         return target.builder.fcmp_unordered("!=", self.scalar(index), target.real(-math.inf))
 
+    def put(self, index: Count, vector: Vector) -> None:
+        """Store a vector's first lane."""
+        target.builder.store(target.builder.extract_element(vector.value, _INT32(0)), (self + index).pointer)
+
     def add_lanes(self, index: Count, vector: Vector) -> None:
         """Add the sum of a vector's lanes to one element."""
-        total = target.builder.extract_element(across_lanes(vector, Vector.__add__).value, _INT32(0))
-        target.builder.store(target.builder.fadd(self.scalar(index), total), (self + index).pointer)
+        self.put(index, self[index] + across_lanes(vector, Vector.__add__))
 
     def gather(self, indices: Array) -> Vector:
         """Load the elements that the next vector's worth of integers name."""

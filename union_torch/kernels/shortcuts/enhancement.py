@@ -2,11 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from union_torch.functional.enhancement import (
+    BINS,
+    LEAST_DENSITY,
+    LEAST_SHARE,
+    LOWEST,
+    NEIGHBOUR,
+    PRIOR_FRAMES,
+    STEP,
+    grid_weights,
+)
 from union_torch.kernels.cpu.elementary import exp, log
 from union_torch.kernels.cpu.matrices import allocate_columns, load, read_columns, spans_of, store, write_columns
 from union_torch.kernels.cpu.vector import (
@@ -15,7 +26,6 @@ from union_torch.kernels.cpu.vector import (
     Index,
     Vector,
     across_lanes,
-    clamp,
     elementwise,
     fma,
     loop,
@@ -82,7 +92,7 @@ def shortlist(values: Tensor, best: Tensor, prior: Any, temperature: float) -> C
     def expect(chance: Tensor, depth: bool) -> Tensor:
         found, sizes = values.new_empty(values.shape), (int(depth), best.shape[-1], channels)
         arguments = values, chance.expand_as(values), best, *prior, found, float(temperature), *sizes
-        launch(_expect, *arguments, over=values.numel() // channels, work=values.numel() * best.shape[-1])
+        launch(_expect, *arguments, over=values.numel() // channels, work=2 * values.numel() * best.shape[-1])
         return found
 
     return expect
@@ -107,7 +117,8 @@ def _expect(
             place = rank * channels + first // target.lanes
             shares[place] = prior / mixed
             with when(Index.of(0) < depth):
-                shares[place] *= (distance - log(below)) / (below * slope)
+                ratio = 1.0 / odds  # The last factor mends the rounding of 1 + ratio.
+                shares[place] *= log(1.0 + ratio) * (ratio / (1.0 + ratio - 1.0)) / (below * slope)
         return fma(temperature, across_lanes(running[0], Vector.__add__), log_weights[component])
 
     for row in loop(*span):
@@ -125,59 +136,73 @@ def _expect(
             store(found + (row * channels + first), count, running[0] / running[2])
 
 
-def histogram(weights: Tensor, positions: Tensor, bins: int) -> Tensor:
-    require(weights.dim() == 3 and positions.shape == weights.shape)
-    batch, frames, channels = weights.shape
-    counts = weights.new_empty(batch, bins, channels)
-    launch(_histogram, weights, positions, counts, bins, frames, channels, over=batch)
-    return counts
+def noise_odds(log_mel: Tensor, heard: Tensor, tuning: Any) -> Callable[[Tensor], Tensor]:
+    require(log_mel.dim() == 3 and heard.shape == (log_mel.shape[0], 1, log_mel.shape[2]) and heard.dtype is torch.bool)
+    (batch, frames, channels), flags = log_mel.shape, heard.float()
+    bias = tuning.bias - tuning.caution / (frames + PRIOR_FRAMES) * 100
+    weights = [float(own) for own in (tuning.level_weight, tuning.channel_weight, tuning.lasting_weight, bias)]
+
+    def update(covered: Tensor) -> Tensor:
+        found, tables = log_mel.new_empty(log_mel.shape), _grid_weights(tuning.bandwidth, log_mel.dtype, log_mel.device)
+        arguments = log_mel, flags, covered.expand_as(log_mel), *tables, found, *weights, frames, channels
+        launch(_update, *arguments, over=batch)
+        return found
+
+    return update
 
 
-def _share(position: Vector, point: Index) -> Vector:
-    return maximum(1.0 - elementwise("fabs", position - Vector.of(point)), 0.0)
+_grid_weights = lru_cache(4)(grid_weights)
 
 
-def _nearby(positions: Vector, bins: Index) -> Iterator[Index]:
-    """The points of the grid in which some lane has a share."""
-    lowest, highest = (
-        across_lanes(clamp(maximum(positions, 0.0), 1e6), pick).to_index() for pick in (minimum, maximum)
-    )
-    return loop(lowest, (highest + 2).at_most(bins))
+def _shares(level: Vector) -> Iterator[tuple[Index, Vector]]:
+    """The points of the grid that some lane's level lies beside, and each lane's share in them."""
+    position = minimum(maximum((level - LOWEST) / STEP, 0.0), BINS - 1.001)
+    lowest, highest = (across_lanes(position, pick).to_index() for pick in (minimum, maximum))
+    for point in loop(lowest, highest + 2):
+        yield point, maximum(1.0 - elementwise("fabs", position - Vector.of(point)), 0.0)
 
 
-def _histogram(
-    weights: Array, positions: Array, counts: Array, bins: Index, frames: Index, channels: Index, *items: Index
-) -> None:
-    sums = Buffer.allocate(bins)
+def _update(
+    log_mel: Array, heard: Array, covered: Array, smoothing: Array, exceeding: Array, found: Array,
+    level_weight: Vector, channel_weight: Vector, lasting_weight: Vector, bias: Vector,
+    frames: Index, channels: Index, *items: Index,
+) -> None:  # fmt: skip
+    histogram, table, sums = Buffer.allocate(BINS), Buffer.allocate(BINS), Buffer.allocate(3)
+
+    def fill_table() -> None:
+        for point in loop(0, BINS):
+            sums.fill(3, 0.0)
+            for other in loop(0, BINS):
+                for place, weight in enumerate((smoothing[point * BINS + other], exceeding[point * BINS + other], 1.0)):
+                    sums[place] = fma(weight, histogram[other], sums[place])
+            hazard = (sums[0] + LEAST_DENSITY) / (1.0 + LEAST_SHARE - sums[1])
+            table[point] = fma(level_weight, log(hazard), fma(channel_weight, log(sums[2] + LEAST_SHARE), bias))
+
+    def update(start: Index, count: Index, there: Vector) -> None:
+        def cell(values: Array, frame: Index) -> Vector:
+            return load(values + (start + frame * channels), count)
+
+        histogram.fill(BINS, 0.0)
+        for frame in loop(0, frames):
+            weight = cell(covered, frame) * (there / Vector.of(frames + PRIOR_FRAMES))
+            for point, share in _shares(cell(log_mel, frame)):
+                histogram[point] = fma(weight, share, histogram[point])
+        fill_table()
+        for frame in loop(0, frames):
+            level, sums[0] = cell(log_mel, frame), 0.0
+            for point, share in _shares(level):
+                sums[0] = fma(table[point], share, sums[0])
+            for place in (frame - NEIGHBOUR, frame + NEIGHBOUR):
+                reflected = place.at_least(0 - place)
+                other = reflected.at_most(2 * (frames - 1) - reflected).at_least(0)
+                gap = level - cell(log_mel, other)
+                sums[0] = fma(lasting_weight * cell(covered, other), exp(-0.5 * gap * gap), sums[0])
+            chance = 1.0 / (1.0 + exp(-maximum(Vector.of(-20.0), sums[0])))
+            store(found + (start + frame * channels), count, where(there > 0.0, chance, 1.0))
+
     for item in loop(*items):
         for first, count in vectors(0, channels):
-            sums.fill(bins, 0.0)
-            for row in loop(item * frames, (item + 1) * frames):
-                weight, position = (load(own + (row * channels + first), count) for own in (weights, positions))
-                for point in _nearby(position, bins):
-                    sums[point] = fma(weight, _share(position, point), sums[point])
-            for point in loop(0, bins):
-                store(counts + ((item * bins + point) * channels + first), count, sums[point])
-
-
-def look_up(table: Tensor, positions: Tensor) -> Tensor:
-    require(table.dim() == positions.dim() == 3 and table.shape[::2] == positions.shape[::2])
-    found = positions.new_empty(positions.shape)
-    launch(_look_up, table, positions, found, table.shape[1], *positions.shape[1:], over=positions.shape[:2].numel())
-    return found
-
-
-def _look_up(
-    table: Array, positions: Array, found: Array, bins: Index, frames: Index, channels: Index, *span: Index
-) -> None:
-    total = Buffer.allocate(1)
-    for row in loop(*span):
-        for first, count in vectors(0, channels):
-            position, total[0] = load(positions + (row * channels + first), count), 0.0
-            for point in _nearby(position, bins):
-                value = load(table + ((row // frames * bins + point) * channels + first), count)
-                total[0] = fma(value, _share(position, point), total[0])
-            store(found + (row * channels + first), count, total[0])
+            update(item * frames * channels + first, count, load(heard + (item * channels + first), count))
 
 
 def spread_drops(by_channel: Tensor, power: Tensor, spread: Tensor, inside: Tensor) -> Tensor:

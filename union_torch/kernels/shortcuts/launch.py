@@ -34,7 +34,7 @@ def launch(program: Callable[..., None], *arguments: Any, over: int, work: int =
         if not tensor.is_contiguous():
             held.append(tensor := tensor.contiguous())
         values[place] = tensor.data_ptr()
-    if work < threads.LEAST_SHARED:
+    if work < 2 * threads.LEAST_WORK:
         kernel(*values, 0, over)
     else:
         threads.run(kernel, [(*values, *span) for span in threads.split(over, work, multiple=multiple)])

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from union_torch.functional import UnionScores
+from union_torch.kernels.cpu import corruption, gmm_marginal
 from union_torch.kernels.cpu.elementary import exp, log
+from union_torch.kernels.cpu.gaussians import BITS_PER_NAT, InBits
 from union_torch.kernels.cpu.matrices import allocate_columns, load, read_columns, spans_of, store, write_columns
 from union_torch.kernels.cpu.vector import (
     Array,
@@ -99,6 +102,28 @@ def collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Ten
     return centres, variances
 
 
+def overall(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Each item's classes are the Gaussians of one mixture."""
+    require(means.dim() >= 3 and means.shape[-2] == 1 and log_variances.shape == means.shape)
+    (classes, _, size), items = means.shape[-3:], means.shape[:-3]
+    centres, variances = (means.new_empty(*items, 1, size) for _ in range(2))
+    weights = means.new_full((items.numel() * classes,), 1 / classes)
+    launch(
+        _collapse,
+        means,
+        log_variances,
+        weights,
+        centres,
+        variances,
+        1,
+        items.numel(),
+        classes,
+        size,
+        over=items.numel(),
+    )
+    return centres, variances
+
+
 def _collapse(
     means: Array, log_variances: Array, weights: Array, centres: Array, variances: Array,
     batch: Index, classes: Index, gaussians: Index, size: Index, start: Index, stop: Index,
@@ -121,58 +146,70 @@ def _collapse(
                 store(variances + ((item * classes + k) * size + first), count, within[0] + between[0])
 
 
-def columns(log_variances: Tensor, log_weights: Tensor, streams: Sequence[int]) -> Tensor:
-    size = sum(streams)
-    require(log_variances.shape == (*log_weights.shape, size))
-    found = log_variances.new_empty(*log_weights.shape, size + len(streams) + 1)
-    launch(
-        _columns, log_variances, log_weights, bounds_of(*streams), found, size, len(streams), over=log_weights.numel()
+def marginal(
+    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int],
+    offsets: Tensor, mask: Tensor | None, backend: str,
+) -> UnionScores:  # fmt: skip
+    require(mask is None and backend == "cpu" and log_variances.dim() == 3)
+    model = _in_bits(features, means, log_variances, log_weights, streams, offsets)
+    union, orders = (features.new_empty(*features.shape[:2], means.shape[-3]) for _ in range(2))
+    counts = features.new_full(features.shape[:2], len(streams))
+    gmm_marginal.run(features.contiguous(), model, offsets.contiguous(), counts, tuple(streams), union, orders)
+    return UnionScores(union, orders.long())
+
+
+def corrupt_shares(
+    features: Tensor, means: Tensor, log_variances: Tensor, streams: Sequence[int], offsets: Tensor, backend: str
+) -> Tensor:
+    require(backend == "cpu")
+    model = _in_bits(features, means, log_variances, means.new_zeros(log_variances.shape[:-1]), streams, offsets)
+    shares = offsets.new_empty(offsets.shape)
+    corruption.run(features.contiguous(), model, offsets.contiguous(), tuple(streams), shares)
+    return shares
+
+
+def _in_bits(
+    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int], offsets: Tensor
+) -> InBits:
+    """What ``gaussians.in_bits`` gives, straight from the parameters."""
+    require(
+        features.dim() == 3 and offsets.shape == (*features.shape[:2], len(streams)) and offsets.dtype is features.dtype
     )
-    return found
+    (batch, _, size), shape = features.shape, (*means.shape[-3:-1], features.shape[2])
+    require(means.shape in (shape, (batch, *shape)) and log_variances.shape in (shape, means.shape))
+    require(
+        log_weights.shape == log_variances.shape[:-1] and min(streams) > 0 and sum(streams) == size and means.numel()
+    )
+    means, rows = means if means.dim() == 4 else means[None], log_weights.numel()
+    rest = features.new_empty(rows // (shape[0] * shape[1]), *shape[:2], size + len(streams) + 1)
+    shifts, largest = features.new_empty(means.shape), features.new_empty(1)
+    tensors = means, log_variances, log_weights, bounds_of(*streams), shifts, rest, largest
+    launch(_tabulate, *tensors, means.shape[:3].numel(), size, len(streams), over=rows)
+    return InBits.of(means, shifts, rest, largest.item())
 
 
-def _columns(
-    log_variances: Array, log_weights: Array, bounds: Integers, found: Array, size: Index, streams: Index, *span: Index
-) -> None:
-    """The Gaussians lie along the vector."""
-    width, total = size + streams + 1, Buffer.allocate(1)
-    values = allocate_columns(width)
-    for first, rows in vectors(*span):
-        read_columns(values, log_variances + first * size, size, rows, size)
-        for n in loop(0, streams):
-            total[0] = 0.0
-            for d in loop(bounds[n], bounds[n + 1]):
-                total[0], values[d] = total[0] + (values[d] + math.log(2 * math.pi)), -0.5 * _exp(-values[d])
-            values[size + n] = -0.5 * total[0]
-        values[size + streams] = load(log_weights + first, rows)
-        write_columns(values, found + first * width, width, rows, width)
-
-
-def scale(means: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, float]:
-    require(means.shape[1:3] == rest.shape[1:3] and rest.shape[0] in (1, means.shape[0]))
-    scaled, in_bits, largest = means.new_empty(means.shape), rest.new_empty(rest.shape), means.new_empty(1)
-    sizes = means.shape[:3].numel(), means.shape[3], rest.shape[3]
-    launch(_scale, means, rest, scaled, in_bits, largest, *sizes, over=rest.shape[:3].numel())
-    return scaled, in_bits, largest.item()
-
-
-def _scale(
-    means: Array, rest: Array, scaled: Array, in_bits: Array, largest: Array,
-    gaussians: Index, size: Index, width: Index, _: Index, rows: Index,
+def _tabulate(
+    means: Array, log_variances: Array, log_weights: Array, bounds: Integers, shifts: Array, rest: Array,
+    largest: Array, gaussians: Index, size: Index, streams: Index, _: Index, rows: Index,
 ) -> None:  # fmt: skip
-    """One task has all the rows."""
-    peak = Buffer.allocate(1)
-    peak[0] = 0.0
+    """One task has all the rows. Several Gaussians may share each."""
+    width, running = size + streams + 1, Buffer.allocate(2)
     for row in loop(0, rows):
-        for first, count in vectors(0, width):
-            bits = load(rest + (row * width + first), count) * math.log2(math.e)
-            factors = Vector.lane_numbers() < Vector.of(size - first)
-            store(in_bits + (row * width + first), count, where(factors, elementwise("sqrt", -bits), bits))
+        own, found = log_variances + row * size, rest + row * width
+        for first, count in vectors(0, size):
+            store(found + first, count, math.sqrt(BITS_PER_NAT / 2) * _exp(-0.5 * load(own + first, count)))
+        for n in loop(0, streams):
+            running[0] = Vector.of(bounds[n + 1] - bounds[n]) * math.log(2 * math.pi)
+            for d in loop(bounds[n], bounds[n + 1]):
+                running[0] += own[d]
+            found.put(size + n, running[0] * (BITS_PER_NAT / -2))
+        found.put(size + streams, log_weights[row] * BITS_PER_NAT)
+    running[1] = 0.0
     for before in loop(0, gaussians, rows):
         for row in loop(0, rows):
             for first, count in vectors(0, size):
                 place = (before + row) * size + first
-                product = load(means + place, count) * load(in_bits + (row * width + first), count)
-                peak[0] = maximum(elementwise("fabs", product), peak[0])
-                store(scaled + place, count, product)
-    store(largest, 1, across_lanes(peak[0], maximum))
+                product = load(means + place, count) * load(rest + (row * width + first), count)
+                running[1] = maximum(elementwise("fabs", product), running[1])
+                store(shifts + place, count, product)
+    largest.put(0, across_lanes(running[1], maximum))

@@ -17,7 +17,6 @@ from union_torch.kernels.cpu.vector import (
     Buffer,
     Index,
     Vector,
-    across_lanes,
     elementwise,
     fma,
     loop,
@@ -26,25 +25,27 @@ from union_torch.kernels.cpu.vector import (
     vectors,
     where,
 )
-from union_torch.kernels.shortcuts import require
+from union_torch.kernels.shortcuts import UnsuitedError, require
 from union_torch.kernels.shortcuts.launch import Flags, launch
 
 _WIDE = 2  # Vectors of rows that share each weight.
-_ROWS, _PRODUCTS_A_STEP = 32, 160  # For dividing the work among threads.
+_ROWS, PRODUCTS_A_STEP = 32, 160  # For dividing the work among threads.
 _TAPS = 5
+_GLOBAL_HOOKS = modules._global_forward_hooks, modules._global_forward_pre_hooks
 
 
-def _weights(layer: Any, kind: type) -> tuple[Tensor, Tensor]:
-    """The weight and bias of a layer that is of just that class, and whose call would run no hook."""
-    hooked = (
-        layer._forward_hooks
-        or layer._forward_pre_hooks
-        or modules._global_forward_hooks
-        or modules._global_forward_pre_hooks
+def is_plain(layer: Any, kind: type) -> bool:
+    """Whether a layer is of just that class, and a call of it would run no hook."""
+    own = vars(layer)
+    return type(layer) is kind and not (
+        own["_forward_hooks"] or own["_forward_pre_hooks"] or any(_GLOBAL_HOOKS) or "forward" in own
     )
-    own = layer._parameters
-    require(type(layer) is kind and not hooked and "forward" not in vars(layer) and own.get("weight") is not None)
-    return own["weight"], own.get("bias")
+
+
+def weights_of(layer: Any, kind: type) -> tuple[Tensor, Tensor]:
+    if not is_plain(layer, kind) or (weight := layer._parameters.get("weight")) is None:
+        raise UnsuitedError
+    return weight, layer._parameters.get("bias")
 
 
 def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
@@ -53,17 +54,17 @@ def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
 
 def normed_linear(layers: Any, inputs: Tensor) -> Tensor:
     norm, layer = layers
-    scales, shifts = _weights(norm, nn.LayerNorm)
+    scales, shifts = weights_of(norm, nn.LayerNorm)
     require(scales.shape == inputs.shape[-1:])
     return _multiply(_normed_linear, layer, inputs, scales, shifts, norm.eps)
 
 
 def _multiply(program: Callable[..., None], layer: nn.Module, inputs: Tensor, *before: Any) -> Tensor:
-    weight, bias = _weights(layer, nn.Linear)
+    weight, bias = weights_of(layer, nn.Linear)
     (outs, ins), shape = weight.shape, inputs.shape
     require(shape[-1:] == (ins,) and outs)
     outputs, rows = inputs.new_empty(*shape[:-1], outs), inputs.numel() // ins
-    work = rows * ins * outs // _PRODUCTS_A_STEP
+    work = rows * ins * outs // PRODUCTS_A_STEP
     launch(program, *before, inputs, weight, bias, outputs, ins, outs, over=rows, work=work, multiple=_ROWS)
     return outputs
 
@@ -71,14 +72,14 @@ def _multiply(program: Callable[..., None], layer: nn.Module, inputs: Tensor, *b
 def block(layer: Any, steps: Tensor, present: Tensor | None = None) -> Tensor:
     require(steps.dim() == 3)
     (batch, length, width), parts = steps.shape, layer._modules
-    context, norm = _weights(parts["context"], nn.Conv2d), _weights(parts["norm"], nn.LayerNorm)
-    up, down = _weights(parts["up"], nn.Linear), _weights(parts["down"], nn.Linear)
+    context, norm = weights_of(parts["context"], nn.Conv2d), weights_of(parts["norm"], nn.LayerNorm)
+    up, down = weights_of(parts["up"], nn.Linear), weights_of(parts["down"], nn.Linear)
     present, hidden = _everywhere(batch, length) if present is None else present, up[0].shape[0]
     shapes = present.shape, context[0].shape, norm[0].shape, up[0].shape, down[0].shape
     require(shapes == ((batch, length, 1), (width, 1, 1, _TAPS), (width,), (hidden, width), (width, hidden)))
     outputs, behind = steps.new_empty(steps.shape), _TAPS - 1 if layer.causal else _TAPS // 2
     arguments = steps, present, *context, *norm, *up, *down, outputs, parts["norm"].eps, length, width, hidden, behind
-    work = 2 * batch * length * width * hidden // _PRODUCTS_A_STEP
+    work = 2 * batch * length * width * hidden // PRODUCTS_A_STEP
     launch(_block, *arguments, over=batch * length, work=work, multiple=_ROWS)
     return outputs
 
@@ -86,32 +87,6 @@ def block(layer: Any, steps: Tensor, present: Tensor | None = None) -> Tensor:
 @lru_cache(4)
 def _everywhere(batch: int, length: int) -> Tensor:
     return torch.ones(batch, length, 1, dtype=torch.bool, device="cpu")
-
-
-def convolve(layer: Any, planes: Tensor) -> Tensor:
-    weight, bias = _weights(layer, nn.Conv2d)
-    outs, ins, tall, broad = weight.shape
-    require(planes.shape[3:] == (ins,) and (layer.dilation, layer.padding_mode) == ((1, 1), "zeros"))
-    require(not isinstance(layer.padding, str))
-    (batch, height, width, _), (above, left), (down, across) = planes.shape, layer.padding, layer.stride
-    rows, columns = (height + 2 * above - tall) // down + 1, (width + 2 * left - broad) // across + 1
-    require(rows > 0 and columns > 0)
-    outputs, work = (
-        planes.new_empty(batch, rows, columns, outs),
-        batch * rows * columns * weight.numel() // _PRODUCTS_A_STEP,
-    )
-    sizes = height, width, ins, tall, broad, above, left, down, across, rows, columns, outs
-    launch(_convolve, planes, weight, bias, outputs, *sizes, over=batch * rows, work=work)
-    return outputs
-
-
-def convolve_groups(layer: Any, steps: Tensor) -> Tensor:
-    weight, bias = _weights(layer, nn.Conv1d)
-    (groups, size, taps), settings = weight.shape, (layer.padding, layer.stride, layer.dilation, layer.padding_mode)
-    require(steps.shape[2:] == (groups * size,) and taps % 2 and settings == ((taps // 2,), (1,), (1,), "zeros"))
-    outputs = steps.new_empty(*steps.shape[:2], groups)
-    launch(_convolve_groups, steps, weight.mT, bias, outputs, steps.shape[1], groups, size, taps, over=steps.shape[0])
-    return outputs
 
 
 def _group() -> int:
@@ -128,6 +103,7 @@ def _products(inputs: Buffer, weights: Array, bias: Array, ins: Index, outs: Ind
         for at, (row, _) in enumerate(places):
             sums[at] = bias[row]
         for column in loop(0, ins):
+            weights.prefetch((first + _group()) * ins + column * _group())  # Those of the next group.
             for at, (row, v) in enumerate(places):
                 sums[at] = fma((weights + row * ins)[column], inputs[column * _WIDE + v], sums[at])
         for at, (row, v) in enumerate(places):
@@ -223,65 +199,3 @@ def _normalize(values: Buffer, scales: Array, shifts: Array, epsilon: Vector, wi
     for column in loop(0, width):
         for v, factor in enumerate(factors):
             values[column * _WIDE + v] = fma(values[column * _WIDE + v] * factor, scales[column], shifts[column])
-
-
-def _convolve(
-    planes: Array, weights: Array, bias: Array, outputs: Array, height: Index, width: Index, ins: Index,
-    tall: Index, broad: Index, above: Index, left: Index, down: Index, across: Index,
-    rows: Index, columns: Index, outs: Index, start: Index, stop: Index,
-) -> None:  # fmt: skip
-    """Here the outputs' channels lie along the vector, as they do in memory, and the inputs are broadcast."""
-    area, line, group = tall * broad, (width + 2 * left) * ins, 8
-    taps, sums, padded = (
-        allocate_columns(ins * area),
-        Buffer.allocate(group),
-        Buffer.allocate(tall * line // target.lanes + 1),
-    )
-    padded.fill(tall * line // target.lanes + 1, 0.0)
-
-    def read_lines(row: Index) -> None:
-        item = row // rows
-        for y in loop(0, tall):
-            wanted = (row - item * rows) * down + y - above
-            source = wanted.at_most(height - 1).at_least(0)
-            for at, count in vectors(0, width * ins):
-                values = load(planes + ((item * height + source) * width * ins + at), count)
-                store(
-                    padded.start + (y * line + left * ins + at), count, where(source.equals(wanted) > 0.0, values, 0.0)
-                )
-
-    for out, count in vectors(0, outs):
-        read_columns(taps, weights + out * ins * area, ins * area, count, ins * area)
-        for row in loop(start, stop):
-            read_lines(row)
-            for first in loop(0, columns, group):
-                places = [(first + step).at_most(columns - 1) for step in range(group)]
-                for at in range(group):
-                    sums[at] = load(bias + out, count)
-                for y in loop(0, tall):
-                    for x in loop(0, broad):
-                        for channel in loop(0, ins):
-                            tap, source = (
-                                taps[channel * area + y * broad + x],
-                                padded.start + (y * line + x * ins + channel),
-                            )
-                            for at, place in enumerate(places):
-                                sums[at] = fma(source[place * across * ins], tap, sums[at])
-                for at, place in enumerate(places):
-                    store(outputs + ((row * columns + place) * outs + out), count, maximum(Vector.of(0.0), sums[at]))
-
-
-def _convolve_groups(
-    steps: Array, weights: Array, bias: Array, outputs: Array, length: Index, groups: Index, size: Index, taps: Index,
-    start: Index, stop: Index,
-) -> None:  # fmt: skip
-    total = Buffer.allocate(1)
-    for row in loop(start * length, stop * length):
-        opening, first = row // length * length, row - taps // 2
-        for group in loop(0, groups):
-            total[0] = 0.0
-            for source in loop(first.at_least(opening), (first + taps).at_most(opening + length)):
-                own, heard = weights + (group * taps + source - first) * size, steps + (source * groups + group) * size
-                for at, count in vectors(0, size):
-                    total[0] = fma(load(heard + at, count), load(own + at, count), total[0])
-            store(outputs + (row * groups + group), 1, across_lanes(total[0], Vector.__add__) + bias[group])

@@ -12,7 +12,6 @@ from union_torch.kernels.cpu.vector import (
     Buffer,
     Index,
     Vector,
-    across_lanes,
     elementwise,
     fma,
     loop,
@@ -165,30 +164,3 @@ def _background(
                     sums[1] += student - 0.5 * log_variances[d]
                 densities[n] = maximum(sums[1], sums[0]) + log(1.0 + exp(-elementwise("fabs", sums[0] - sums[1])))
             write_columns(densities, found + (item * frames + first) * streams, streams, rows, streams)
-
-
-def misfits(scores: Tensor, classes: Tensor) -> Tensor:
-    require(scores.dim() == 3 and classes.dim() == 3 and classes.shape[::2] == scores.shape[:2])
-    found = scores.new_empty(classes.shape)
-    launch(_misfits, scores, classes, found, *classes.shape[1:], scores.shape[2], over=scores.shape[:2].numel())
-    return found
-
-
-def _misfits(
-    scores: Array, classes: Integers, found: Array, paths: Index, frames: Index, size: Index, *span: Index
-) -> None:
-    best, total, possible = (Buffer.allocate(1) for _ in range(3))
-    for row in loop(*span):
-        best[0], total[0], possible[0] = -math.inf, 0.0, 0.0
-        for first, count in vectors(0, size):
-            values = load(scores + (row * size + first), count, -math.inf)
-            best[0], finite = maximum(values, best[0]), values > -math.inf
-            total[0], possible[0] = total[0] + where(finite, values, 0.0), possible[0] + where(finite, 1.0, 0.0)
-        peak = across_lanes(best[0], maximum)
-        lead = peak - across_lanes(total[0], Vector.__add__) / across_lanes(possible[0], Vector.__add__)
-        for path in loop(0, paths):
-            place = row + (row // frames * (paths - 1) + path) * frames
-            share = (peak - scores[row * size + classes[place].at_most(size - 1).at_least(0)]) / maximum(
-                Vector.of(1e-6), lead
-            )
-            store(found + place, 1, where(share.is_nan(), 1.0, minimum(share, 2.0)))

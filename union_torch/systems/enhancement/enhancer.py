@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,15 +18,17 @@ from union_torch.data.manifest import Utterance
 from union_torch.data.sources import is_source
 from union_torch.decoding.graphs import one_state
 from union_torch.functional._checks import compute_dtype, resolve_lengths
-from union_torch.functional.enhancement import CleanPrior, Tuning, bin_drops, expected_drops
+from union_torch.functional.enhancement import CleanPrior, Tuning, bin_drops, expected_drops, spreading
 from union_torch.functional.features import fft_size, log_filtered, masked_quantile, overlap_add, without_autocast
 from union_torch.graph import Graph
 from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.model.model import Model
+from union_torch.systems.pipeline.kept import Kept, stamp
 from union_torch.systems.sound.crossfade import in_windows
 from union_torch.systems.sound.inputs import Audio, to_numpy
 
 _LOGISTIC_SLOPE = math.pi / math.sqrt(3)  # Over its deviation.
+_BLOCK_SECONDS = 15
 _EMPTY, _FAINT, _FLAT = 9.0, 3.5, 2.5  # Nats. A band is missing this far below the rest, or less far and without life.
 
 
@@ -85,9 +88,9 @@ class Enhancer(Model):
 
     def _enhance(self, channels: np.ndarray, sample_rate: int) -> np.ndarray:
         result, done = np.empty(channels.shape, np.float32), 0
+        step = _BLOCK_SECONDS * sample_rate
         blocks = (
-            torch.tensor(channels[:, at : at + sample_rate], device=self.device)
-            for at in range(0, channels.shape[1], sample_rate)
+            torch.tensor(channels[:, at : at + step], device=self.device) for at in range(0, channels.shape[1], step)
         )
 
         def treat(window: Tensor) -> Tensor:
@@ -145,13 +148,27 @@ class Enhancer(Model):
             known = spectrum[..., : len(filters)]
             power = pad(known.real.square() + known.imag.square(), (0, len(filters) - known.shape[-1]))
             log_mel = log_filtered(power, filters)
-            gain, heard = self._level(log_mel, front_end.channel_hz < 0.48 * rate + (rate >= self.sample_rate) * rate)
+            hz, spread = self._channels(filters)
+            gain, heard = self._level(log_mel, hz < 0.48 * rate + (rate >= self.sample_rate) * rate)
             drops = expected_drops(
                 front_end.normalize(log_mel, gain), heard, self._prior(waveforms.dtype), tuning, self.gmm.backend
             )
-            gains = (bin_drops(drops, log_mel, power, filters, tuning) / -2).exp()
+            gains = (bin_drops(drops, log_mel, power, filters, spread, tuning) / -2).exp()
             gains = pad(gains, (0, spectrum.shape[-1] - len(filters)), "replicate")
             return _resynthesize(spectrum * gains, window, size, hop, waveforms.shape[-1])
+
+    def _channels(self, filters: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel's centre, and its share in each bin. Inference keeps them for as long as the filters stay."""
+
+        def make() -> tuple[Tensor, Tensor]:
+            return self.front_end.channel_hz, spreading(filters)
+
+        inferring = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+        return self._kept.get(stamp(filters), make) if inferring and filters is self.front_end.filters else make()
+
+    @cached_property
+    def _kept(self) -> Kept:
+        return Kept()
 
     def _level(self, log_mel: Tensor, carried: Tensor) -> _Level:
         """The recording's gain over the prior, from the channels that it has. A telephone's lacks the highest."""

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from union_torch import nn
+from union_torch.config import ConstantsConfig
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.sound.speech_mask import FrontEndMask
@@ -171,15 +173,32 @@ class MaskedPMC(PMC):
         self._mask = FrontEndMask(info.front_end)
 
     def __call__(self, observation: Observation) -> Observation:
-        constants, steady, log_mel = self.info.config.constants, observation.noise, observation.log_mel
-        known = (steady.log_power - log_mel).clamp_max(20).exp()
+        steady, heard, channels = observation.noise, self._mask.heard, self.info.linear_front_end.stream_channels
         log_odds = self._mask(observation.waveforms, observation.lengths, observation.power)
-        noise = (-log_odds).sigmoid().where(self._mask.heard, known)
-        explained = (1 - (noise - constants.mask_margin * known).relu()).clamp_min(_LEAST_SHARE)
-        quieter = log_mel + constants.mask_strength * explained.log()
-        compensated = super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady))
-        log_odds = project(explained, self.info.linear_front_end.stream_channels.T).logit(_LEAST_SHARE)
-        return compensated.with_prior(constants.mask_trust * log_odds)
+        quieter, prior = _masked(
+            observation.log_mel, steady.log_power, log_odds, heard, channels, self.info.config.constants, _LEAST_SHARE
+        )
+        return (
+            super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady)).with_prior(prior)
+        )
+
+
+@shortcut("scoring.masked")
+def _masked(
+    log_mel: Tensor,
+    steady: Tensor,
+    log_odds: Tensor,
+    heard: Tensor,
+    stream_channels: Tensor,
+    constants: ConstantsConfig,
+    least: float,
+) -> tuple[Tensor, Tensor]:
+    """The spectrum with the further noise turned down, and each stream's log-odds of being clean."""
+    known = (steady - log_mel).clamp_max(20).exp()
+    noise = (-log_odds).sigmoid().where(heard, known)
+    explained = (1 - (noise - constants.mask_margin * known).relu()).clamp_min(least)
+    prior = constants.mask_trust * project(explained, stream_channels.T).logit(least)
+    return log_mel + constants.mask_strength * explained.log(), prior
 
 
 class Imputation(ModelCompensator):

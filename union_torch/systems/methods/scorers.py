@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from union_torch import nn, registry
 from union_torch.functional import UnionScores, exact_union
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.graph import Graph
+from union_torch.kernels.shortcuts import shortcut
 from union_torch.registry import roles
 from union_torch.systems.methods.noise_estimates import from_added_noise
 from union_torch.systems.methods.observation import Observation
@@ -157,7 +159,7 @@ class ProductScorer(Scorer):
     def score_frames(self, observation: Observation) -> UnionScores:
         if isinstance(evidence := observation.evidence, nn.StreamScores) and evidence.num_streams == 1:
             scores = evidence.per_stream()[..., 0]
-            return UnionScores(scores, torch.zeros_like(scores, dtype=torch.long))
+            return UnionScores(scores, scores.new_zeros((), dtype=torch.long).expand_as(scores))
         return nn.Product().with_orders(evidence)
 
 
@@ -203,13 +205,19 @@ class AdaptiveScorer(Scorer):
     def score_frames(self, observation: Observation) -> UnionScores:
         config = self.info.config
         limited = config.scoring.max_order is not None and config.constants.limit_adaptive
-        layer = nn.AdaptiveUnion(self.order if limited or self.argument else None, trust=config.constants.trust)
+        layer = _adaptive_union(self.order if limited or self.argument else None, config.constants.trust)
         scores, orders = layer.with_orders(
             observation.evidence, background=observation.background, lengths=observation.lengths
         )
         return UnionScores(_with_filler(scores, self.info.silence_states, config.constants.filler_share), orders)
 
 
+@lru_cache(16)
+def _adaptive_union(max_order: int | None, trust: float) -> nn.AdaptiveUnion:
+    return nn.AdaptiveUnion(max_order, trust=trust)
+
+
+@shortcut("scoring.with_filler")
 def _with_filler(scores: Tensor, silence_states: int, share: float) -> Tensor:
     """Let silence stand for any sound: it scores at least a share of the way from the average class to the best.
 

@@ -21,7 +21,7 @@ class Learned(nn.Module):
 
     def of(self, method: str) -> dict[str, Tensor]:
         """Empty if the method has learnt nothing."""
-        pairs = ((key.rpartition("/"), tensor) for key, tensor in self.named_buffers())
+        pairs = ((key.rpartition("/"), tensor) for key, tensor in self._buffers.items() if tensor is not None)
         return {name: tensor for (owner, _, name), tensor in pairs if owner == method}
 
     def keep(self, method: str, tensors: Mapping[str, Tensor]) -> None:

@@ -15,7 +15,7 @@ from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.cores import side_by_side
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.sound.segments import Segments
-from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
+from union_torch.systems.sound.windows import Window, as_lengths, group_by_length, pad_windows
 
 _Job = tuple[int, Window]  # A window, after the number of its recording.
 
@@ -89,7 +89,7 @@ def _gather(recordings: Sequence[Speech], jobs: Sequence[_Job], device: torch.de
     noises = [window.of(speech.added_noise) for speech, window in pairs if speech.added_noise is not None]
     return WindowBatch(
         pad_windows([window.of(speech.channels) for speech, window in pairs], device),
-        torch.tensor([window.samples for _, window in pairs], device=device),
+        as_lengths([window.samples for _, window in pairs], device),
         [window for _, window in pairs],
         [speech.segments for speech, _ in pairs],
         pad_windows(noises, device) if noises else None,

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,8 +58,7 @@ def orders_along(frames: FrameScores, classes: Tensor, present: Tensor) -> Tenso
 
 def count_orders(orders: Tensor, streams: int) -> list[list[int]]:
     """How many of each window's frames have order 0, 1, and so on."""
-    counts = orders.new_zeros(len(orders), streams + 1)
-    return counts.scatter_add(1, orders.clamp_min(0), (orders >= 0).long()).tolist()
+    return [np.bincount(own + 1, minlength=streams + 2)[1:].tolist() for own in orders.numpy(force=True)]
 
 
 def total_order_counts(found: Sequence[Found]) -> tuple[int, ...]:

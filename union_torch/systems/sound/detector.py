@@ -14,7 +14,7 @@ from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE, SpeechNetwork
 from union_torch.systems.sound import built_in, low_band
 from union_torch.systems.sound.inputs import Audio, with_own_rate
 from union_torch.systems.sound.segments import SpeechOdds, bridged, runs
-from union_torch.systems.sound.windows import Window, group_by_length, pad_windows
+from union_torch.systems.sound.windows import Window, as_lengths, group_by_length, pad_windows
 
 _LEAST_CUT_SECONDS = 0.25
 _WINDOW_STEPS, _BATCH_STEPS = 500, 1000
@@ -60,11 +60,15 @@ class SpeechDetector:
     def stretches(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
         """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer."""
         found = self.candidates(log_odds, rate)
-        peaks = np.array([log_odds[first:after].max() for first, after in found])
-        return found[(peaks > _logit(self.settings.threshold)) | (lenient & (peaks == peaks.max(initial=-math.inf)))]
+        peaks, threshold = (
+            [log_odds[first:after].max() for first, after in found.tolist()],
+            _logit(self.settings.threshold),
+        )
+        best = max(peaks, default=None) if lenient else None
+        return found[[place for place, peak in enumerate(peaks) if peak > threshold or peak == best]]
 
     def timed(self, log_odds: np.ndarray, rate: int, first_sample: float = 0) -> SpeechOdds:
-        return SpeechOdds(first_sample + (np.arange(len(log_odds)) + 0.5) * self.step(rate), log_odds)
+        return SpeechOdds(np.arange(0.5, len(log_odds)) * self.step(rate) + first_sample, log_odds)
 
     def with_margins(self, stretches: np.ndarray, rate: int) -> np.ndarray:
         """Their samples, with some before and after. Those may reach past the recording's ends."""
@@ -98,7 +102,7 @@ class SpeechDetector:
         found = [np.zeros(max(0, math.ceil((len(own) // hop - 1) / STRIDE)), np.float32) for own in waveforms]
         for group in group_by_length([window.samples for _, window in jobs], _BATCH_STEPS * step):
             chosen = [jobs[index] for index in group]
-            frames = torch.tensor([max(0, window.samples // hop - 1) for _, window in chosen], device=self.device)
+            frames = as_lengths([max(0, window.samples // hop - 1) for _, window in chosen], self.device)
             with quick_inference():
                 padded = pad_windows([window.of(waveforms[owner]) for owner, window in chosen], self.device)
                 rows = _network(self.device)(low_band.low_log_mel(padded, rate), frames).numpy(force=True)

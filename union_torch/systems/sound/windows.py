@@ -45,6 +45,10 @@ def pad_windows(parts: Sequence[np.ndarray], device: torch.device) -> Tensor:
     return torch.from_numpy(rows).to(device)
 
 
+def as_lengths(numbers: Sequence[int], device: torch.device) -> Tensor:
+    return torch.from_numpy(np.array(numbers, np.int64)).to(device)  # Several times as fast as torch.tensor.
+
+
 def group_by_length(lengths: Sequence[int], budget: float, overhead: int = 0) -> list[list[int]]:
     """Group positions, from the shortest item up, so that no group of several exceeds the budget once padded.
 

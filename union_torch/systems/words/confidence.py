@@ -10,7 +10,7 @@ from union_torch.config import ConfidenceConfig
 from union_torch.kernels.shortcuts import shortcut
 
 
-@shortcut("statistics.misfits")
+@shortcut("scoring.misfits")
 def misfits(scores: Tensor, classes: Tensor) -> Tensor:
     """How far the class on each path falls behind each frame's best: 0 if it is the best, and 1 if it is average.
 
@@ -31,14 +31,15 @@ def confidences(misfits: np.ndarray, spans: Sequence[Sequence[int]], settings: C
     if not spans:
         return [0.0]
     whole, words = summarize(misfits, spans)
-    odds = [settings.text_slope * (settings.text_misfit - whole), *settings.word_slope * (settings.word_misfit - words)]
-    return (0.5 + 0.5 * np.tanh(np.array(odds) / 2)).round(4).tolist()
+    odds = [settings.text_slope * (settings.text_misfit - whole)]
+    odds += [settings.word_slope * (settings.word_misfit - own) for own in words]
+    return [round(0.5 + 0.5 * math.tanh(own / 2), 4) for own in odds]
 
 
-def summarize(misfits: np.ndarray, spans: Sequence[Sequence[int]]) -> tuple[float, np.ndarray]:
+def summarize(misfits: np.ndarray, spans: Sequence[Sequence[int]]) -> tuple[float, list[float]]:
     """The text's misfit also counts the frames between its words, so that speech which it leaves out tells against it.
     A word's lies halfway between its own and the text's.
     """
-    totals, (starts, ends) = np.concatenate([[0], misfits.cumsum()]), np.array(spans).T
-    whole = totals[-1] / (ends - starts).sum()
-    return whole, ((totals[ends] - totals[starts]) / (ends - starts) + whole) / 2
+    totals = [0.0, *misfits.cumsum().tolist()]
+    whole = totals[-1] / sum(end - start for start, end in spans)
+    return whole, [((totals[end] - totals[start]) / (end - start) + whole) / 2 for start, end in spans]
