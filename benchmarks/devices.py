@@ -5,7 +5,8 @@ UNION_TORCH_DATA=FOLDER python benchmarks/devices.py [--only SUITE...] [--work D
 
 import weakref
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import SimpleNamespace
 from unittest import mock
@@ -13,17 +14,24 @@ from unittest import mock
 import numpy as np
 import torch
 from corpora import Bench, main
+from pytorch_lightning import LightningModule
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 from triton_resources import recording
 
-from union_torch import Config, Recognizer, registry
+from union_torch import Config, Recognizer, SpeakerIdentifier, load, nn, registry
+from union_torch.config import preset_files
 from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
+from union_torch.graph import Graph
 from union_torch.kernels import backends
-from union_torch.training import train
+from union_torch.systems import Enhancer
+from union_torch.training import EMTraining, GradientTraining, train
 from union_torch.training.compensation_tables import trained_kind
+from union_torch.training.corpus import Batch
+from union_torch.training.phones.distortions import Distortions
+from union_torch.training.phones.frames import _FrameTraining
 
 _WAITS = {"cpu", "numpy", "tolist", "item", "__bool__", "__int__", "__float__", "__index__"}
 _OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")
@@ -94,6 +102,20 @@ def device_calls(bench: Bench) -> Iterator[dict]:
             yield {"detect": detect, "recordings": count, "seconds": seconds} | calls
 
 
+@contextmanager
+def _as_on_a_gpu() -> Iterator[None]:
+    """Tensors on the meta device go the way of Triton's kernels, none of which is started."""
+    direct = mock.patch.object(
+        backends,
+        "call",
+        lambda operator, *inputs: (
+            operator(*inputs) if torch.is_grad_enabled() else backends._FUNCTIONS[operator](*inputs)
+        ),
+    )
+    with recording(), direct, mock.patch.dict(backends._FASTEST, meta="triton"):
+        yield
+
+
 def peak_of_a_batch(compensation: str, seconds: float) -> dict[str, float]:
     """From waveforms to frame scores, on as many recordings as a GPU would be given."""
     needs = registry.compensators[compensation].needs
@@ -105,14 +127,7 @@ def peak_of_a_batch(compensation: str, seconds: float) -> dict[str, float]:
     budget, overhead = system.pipeline(compensation=compensation).engine.budget(torch.device("cuda"), 1)
     pipeline, samples = system.to("meta").pipeline(compensation=compensation), round(seconds * 8000)
     waveforms = torch.empty(budget // (samples + overhead), samples, device="meta")
-    direct = mock.patch.object(backends, "call", lambda operator, *inputs: backends._FUNCTIONS[operator](*inputs))
-    with (
-        recording(),
-        direct,
-        mock.patch.dict(backends._FASTEST, meta="triton"),
-        torch.no_grad(),
-        Counting() as counting,
-    ):
+    with _as_on_a_gpu(), torch.no_grad(), Counting() as counting:
         pipeline.score(waveforms)
     return {"recordings": len(waveforms), "peak_gib": round(counting.peak / 2**30, 2)}
 
@@ -121,6 +136,81 @@ def device_memory(bench: Bench) -> Iterator[dict]:
     for name in registry.compensators:
         for seconds in (0.3, 15):
             yield {"compensation": name, "seconds": seconds} | peak_of_a_batch(name, seconds)
+
+
+class Transfers(TorchDispatchMode):
+    """Counts what would cross to or from a GPU, for tensors on the meta device. A read of a value gives zero."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts = Counter(dict.fromkeys(["device_operations", "blocking_copies", "other_copies", "host_waits"], 0))
+
+    def __torch_dispatch__(self, operator, types, arguments, keywords=None):
+        name, keywords = operator.overloadpacket.__name__, keywords or {}
+        tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)]
+        if name == "_local_scalar_dense" and tensors[0].is_meta:
+            self.counts["host_waits"] += 1
+            return 0
+        result = operator(*arguments, **keywords)
+        if any(torch.is_tensor(leaf) and leaf.is_meta for leaf in tree_leaves(result)):
+            from_host = (name == "lift_fresh" and result.dim()) or any(own.is_cpu and own.dim() for own in tensors)
+            kind = "other_copies" if keywords.get("non_blocking") else "blocking_copies"
+            self.counts[kind if from_host else "device_operations"] += bool(from_host) or not (
+                operator.is_view or "empty" in name
+            )
+        return result
+
+
+def _steps(config: Config, rows: int, frames: int) -> Iterator[tuple[str, Callable[[], object]]]:
+    """A step of each kind of training that a preset has, on a batch that is already on the device."""
+    if config.kind == "phones":
+        system = load("english")
+        distortions = Distortions(system.front_end, 2, 0)
+        module = _FrameTraining(system.acoustic_model, distortions, 0.01, 0).to("meta")
+        batch = torch.empty(rows, frames, 64, device="meta"), torch.empty(rows, frames, device="meta").long()
+        yield "frames", partial(_descend, module, batch)
+        return
+    kind = {"words": Recognizer, "speakers": SpeakerIdentifier, "enhancement": Enhancer}[config.task]
+    system = kind(config, () if kind is Enhancer else DIGITS)
+    size, graphs = sum(system.front_end.streams), Graph.stack([system.truth_graph("one")] * rows).to("meta")
+    batch = Batch(torch.empty(rows, frames, size, device="meta"), torch.empty(rows, device="meta").long(), graphs)
+    gaussians = nn.DiagonalGMM(system.num_classes, config.model.gaussians, system.front_end.streams)
+    transitions = getattr(system, "log_transitions", None)
+    em = EMTraining(gaussians, config.training, torch.zeros(size), torch.ones(size), transitions).to("meta")
+    em.optimizers = mock.Mock()
+    em.on_train_epoch_start()
+    yield "EM", partial(em.training_step, batch)
+    if config.gradient.epochs:
+        aligner = None if "gaussians" in system.provides else gaussians
+        yield config.gradient.objective, partial(_descend, GradientTraining(system, aligner=aligner).to("meta"), batch)
+
+
+def _descend(module: LightningModule, batch: object) -> None:
+    if not hasattr(module, "optimizer"):
+        module.trainer, module.log = mock.Mock(estimated_stepping_batches=100), mock.Mock()
+        module.optimizer = module.configure_optimizers()["optimizer"]
+    module.training_step(batch).backward()
+    module.optimizer.step()
+    module.optimizer.zero_grad()
+
+
+def count_steps(preset: str, rows: int, frames: int) -> Iterator[dict]:
+    """The second step of each. Each of our operators counts as one operation."""
+    with _as_on_a_gpu():
+        for stage, step in _steps(Config.load(preset), rows, frames):
+            step()
+            with Transfers() as transfers:
+                step()
+            yield {"preset": preset, "stage": stage, **transfers.counts}
+
+
+def training_steps(bench: Bench) -> Iterator[dict]:
+    for preset in preset_files():
+        for small, large in zip(count_steps(preset, 40, 60), count_steps(preset, 80, 600), strict=True):
+            crossings = [
+                sum(row[name] for name in row if "copies" in name or "waits" in name) for row in (small, large)
+            ]
+            yield small | {"more_in_a_batch_20_times_as_large": crossings[1] - crossings[0]}
 
 
 def triton_variants(bench: Bench) -> Iterator[dict]:
@@ -152,4 +242,4 @@ def triton_variants(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, device_calls, device_memory, triton_variants)
+    main(__doc__, device_calls, device_memory, training_steps, triton_variants)

@@ -11,6 +11,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -48,7 +49,14 @@ class Instruction(NamedTuple):
 def run_tool(tool, binary: bytes, *options: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(binary)
-        return subprocess.check_output([tool.path, *options, path], text=True)
+        return subprocess.run([tool.path, *options, path], text=True, capture_output=True, check=True).stdout
+
+
+@cache
+def _function_at(path: str, line: int) -> str:
+    """The assembler gives a load the line of whatever uses it, so only its function can be relied on."""
+    names = re.findall(r"^def (\w+)", "\n".join(Path(path).read_text().splitlines()[:line]), re.MULTILINE)
+    return f"{Path(path).name}:{''.join(names[-1:])}"
 
 
 def inner_loop(binary: bytes) -> list[Instruction]:
@@ -56,7 +64,7 @@ def inner_loop(binary: bytes) -> list[Instruction]:
     code, labels, loops, source = [], {}, [], ""
     for line in run_tool(triton.knobs.nvidia.nvdisasm, binary, "--print-code", "--print-line-info").splitlines():
         if place := re.search(r'## File "(.*?)", line (\d+)', line):
-            source = f"{Path(place[1]).name}:{place[2]}"
+            source = _function_at(place[1], int(place[2]))
         elif line.startswith(".L_"):
             labels[line.rstrip(":")] = len(code)
         elif found := _INSTRUCTION.match(line):
@@ -71,7 +79,7 @@ def inner_loop(binary: bytes) -> list[Instruction]:
 
 
 def judge(binary: bytes, chip: Chip, registers: int, warps: int, patterns: Mapping[str, str]) -> dict[str, object]:
-    """``patterns`` says how the lanes' addresses lie for the load on each line of the source."""
+    """``patterns`` says how the lanes' addresses lie for the loads of each function."""
     loop = inner_loop(binary)
     counts, loads = Counter(one.name for one in loop), [one for one in loop if one.name in ("LDG", "LDGSTS")]
     kinds = [patterns.get(one.source, "scattered") for one in loads]
@@ -101,7 +109,7 @@ def judge(binary: bytes, chip: Chip, registers: int, warps: int, patterns: Mappi
 
 @contextmanager
 def watching_loads() -> Iterator[dict[str, str]]:
-    """Under Triton's interpreter, note for each line that loads the worst way in which its addresses lie."""
+    """Under Triton's interpreter, note for each function that loads the worst way in which its addresses lie."""
     from triton.runtime.interpreter import InterpreterBuilder
 
     patterns, load = {}, InterpreterBuilder.create_masked_load
@@ -110,7 +118,7 @@ def watching_loads() -> Iterator[dict[str, str]]:
         frame = sys._getframe()
         while "union_torch" not in frame.f_code.co_filename or "site-packages/triton" in frame.f_code.co_filename:
             frame = frame.f_back
-        source = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+        source = _function_at(frame.f_code.co_filename, frame.f_lineno)
         found = _pattern(pointers.data.astype(np.int64), mask.data, pointers.get_element_ty().primitive_bitwidth // 8)
         patterns[source] = max(patterns.get(source, "uniform"), found, key=_PATTERNS.index)
         return load(builder, pointers, mask, *rest)

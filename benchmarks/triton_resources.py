@@ -33,8 +33,7 @@ from union_torch import Config, nn
 from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
 from union_torch.functional.spectra import wiener_filter
-from union_torch.kernels import backends
-from union_torch.kernels.triton import tiles
+from union_torch.kernels import backends, choices
 from union_torch.systems.model.front_ends import make_front_end
 
 TARGETS = {
@@ -107,6 +106,8 @@ def run_searches(frames: int = FRAMES) -> None:
         graph, emissions = word_loop(lexicon), torch.zeros(4, frames, lexicon.num_columns, requires_grad=True)
         F.hmm_forward(emissions, graph, backend="triton").sum().backward()
         F.viterbi(emissions, graph, backend="triton")
+    for streams in (3, 4, 8):
+        nn.MonitoredUnion(backend="triton")(torch.zeros(1, frames, 40, streams, requires_grad=True)).sum().backward()
     wiener_filter(emissions.detach(), torch.zeros(()), 0.9, 0.01, "triton")
     search = BeamSearch(graph, 50.0, backend="triton")
     search.finish(search.step(search.start(4), emissions))
@@ -129,9 +130,9 @@ def load_patterns() -> dict[str, str]:
 
 def launches_of(preset: str, all_tiles: bool) -> Iterable[Launch]:
     with recording() as launches:
-        for choice in range(max(map(len, tiles.CHOICES.values())) if all_tiles else 1):
-            sizes = {kind: own[min(choice, len(own) - 1)] for kind, own in tiles.CHOICES.items()}
-            with mock.patch.object(tiles, "size", lambda kind, _, sizes=sizes: sizes[kind]):
+        for choice in range(max(map(len, choices.TILES.values())) if all_tiles else 1):
+            sizes = {kind: own[min(choice, len(own) - 1)] for kind, own in choices.TILES.items()}
+            with mock.patch.object(choices, "of", lambda kind, _, sizes=sizes: sizes[kind]):
                 run_searches() if preset == ANY else run_preset(Config.load(preset))
     return launches.values()
 
@@ -181,6 +182,7 @@ def main() -> None:
                 about = {
                     "kernel": launch.name,
                     "preset": preset,
+                    "streams": launch.options.get("STREAMS") or len(launch.options.get("BOUNDS", "-")) - 1 or "",
                     "tile": launch.options.get("BLOCK", ""),
                     "target": target,
                 }

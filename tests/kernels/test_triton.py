@@ -13,18 +13,18 @@ import torch
 import union_torch.functional as F
 from tests.helpers import assert_close, assert_same_with_gradients, enumerate_gmm_union, enumerate_union, random_gmm
 from union_torch.decoding import Lexicon, word_loop
-from union_torch.kernels import backends
+from union_torch.kernels import choices
 from union_torch.kernels.hmm import sort_arcs
 
 pytest.importorskip("triton")
-from union_torch.kernels.triton import gmm, hmm, tiles, union
+from union_torch.kernels.triton import gmm, hmm, union
 from union_torch.kernels.triton.launch import launch
 
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
 @pytest.mark.parametrize(
-    ("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["speakers"], ["sm_90"])]
+    ("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["speakers"], ["sm_75"])]
 )
 def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
@@ -32,8 +32,16 @@ def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targ
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == set(targets)
-    assert len({row["kernel"] for row in rows}) == (23 if "any" in presets else 13)
+    assert len({row["kernel"] for row in rows}) == (26 if "any" in presets else 11)
     assert [row for row in rows if row["spilled_bytes"] != "0"] == []
+    if targets == ["sm_75"]:  # The loop over Gaussians loads their rows alone, four values at a time.
+        loads = [
+            (int(row["uniform_loads"]), row["coalesced_loads"], row["scattered_loads"])
+            for row in rows
+            if "gmm_" in row["kernel"]
+        ]
+        assert len(loads) == 5
+        assert all(0 < uniform <= 45 and others == ["0", "0"] for uniform, *others in loads)
 
 
 def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeypatch):
@@ -113,20 +121,15 @@ def test_more_states_than_threads(backend):
 
 def test_the_fastest_tile_is_remembered_and_tuning_stops_in_time(monkeypatch, tmp_path, request):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    request.addfinalizer(tiles._chosen.cache_clear)
-    tiles._chosen.cache_clear()
+    request.addfinalizer(choices._chosen.cache_clear)
+    choices._chosen.cache_clear()
     device = torch.device("cpu")
-    assert tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, 0) == {128: 1 / 128}
-    assert len(tiles.tune("gmm", lambda: 1 / tiles.size("gmm", device), device, float("inf"))) == len(
-        tiles.CHOICES["gmm"]
+    assert choices.tune("gmm", lambda: 1 / choices.of("gmm", device), device, 0) == {128: 1 / 128}
+    assert len(choices.tune("gmm", lambda: 1 / choices.of("gmm", device), device, float("inf"))) == len(
+        choices.CHOICES["gmm"]
     )
-    tiles._chosen.cache_clear()
-    assert tiles.size("gmm", device) == 256
+    choices._chosen.cache_clear()
+    assert choices.of("gmm", device) == 256
     (tmp_path / "union-torch" / "tiles.json").write_text("[damaged")
-    tiles._chosen.cache_clear()
-    assert tiles.size("gmm", device) == 128
-
-
-def test_a_machine_without_a_c_compiler_is_told_so(monkeypatch):
-    monkeypatch.setattr(backends, "_has_c_compiler", lambda: False)
-    assert "C compiler" in backends.obstacle("triton", torch.device("cuda"))
+    choices._chosen.cache_clear()
+    assert choices.of("gmm", device) == 128

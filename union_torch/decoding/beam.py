@@ -1,6 +1,8 @@
 """A search for the best path that can be fed its frames a few at a time."""
 
 import math
+import os
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,7 +12,7 @@ from union_torch.functional import BestPaths
 from union_torch.functional._checks import check_range, resolve_lengths
 from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
-from union_torch.kernels import backends
+from union_torch.kernels import backends, choices
 from union_torch.kernels.search import Arcs
 
 
@@ -36,7 +38,8 @@ class BeamSearch:
     Args:
         graph: One for all the sequences.
         beam: A state that falls this far behind the best is dropped, and costs nothing more. Exact if omitted.
-        backend: As in :func:`~union_torch.functional.viterbi`.
+        backend: As in :func:`~union_torch.functional.viterbi`. If it is omitted, the CPU searches a batch that is too
+            small for a GPU to be faster, and any batch of a device that has no kernels. The state is then on the CPU.
     """
 
     def __init__(self, graph: Graph, beam: float | None = None, *, backend: str | None = None) -> None:
@@ -49,32 +52,47 @@ class BeamSearch:
         if graph.columns is not None:
             check_range("Graph.columns", graph.columns.cpu(), 2**31 - 1)
         graph.check_non_emitting()
-        self.graph, self.beam, self._arcs = graph, math.inf if beam is None else float(beam), Arcs.of(graph)
-        self._last_column = int(self._arcs.columns.max())
-        self._kernels = backends.implementation(backends.choose(backend, graph.log_weights), "search")
+        self.graph, self.beam, device = graph, math.inf if beam is None else float(beam), graph.log_weights.device
+        self._last_column = int(Arcs.columns_of(graph).max())
+        free = backend is None and device.type != "cpu" and not os.environ.get(backends.PREFERENCE)
+        self._most_on_host = _most_on_host(device) if free else -1
+        if self._most_on_host < math.inf:
+            self._arcs = Arcs.of(graph)
+            self._kernels = backends.implementation(backends.choose(backend, graph.log_weights), "search")
+
+    @cached_property
+    def _on_host(self) -> "BeamSearch":
+        return BeamSearch(self.graph.to("cpu"), self.beam)
 
     def __call__(self, emissions: Tensor, lengths: Tensor | None = None) -> BestPaths:
         """The best paths for ``emissions (batch, frames, columns)``.
 
         A sequence whose every complete path fell out of the beam is searched again with none.
         """
+        if len(emissions) <= self._most_on_host:
+            return self._back(self._on_host(emissions.cpu(), _to_host(lengths)))
         best = self.finish(self.step(self.start(len(emissions)), emissions, lengths))
         if self.beam < math.inf and -math.inf in best.scores.tolist():
             lost = best.scores.isneginf().nonzero()[:, 0]
             again = self._step(
-                self.start(len(lost)), emissions[lost], None if lengths is None else lengths[lost], math.inf
+                self._start(len(lost)), emissions[lost], None if lengths is None else lengths[lost], math.inf
             )
-            best.scores[lost], best.paths[lost] = self.finish(again)
+            best.scores[lost], best.paths[lost] = self._finish(again, partial=False)
         return best
 
     def start(self, batch: int = 1) -> SearchState:
         """The state before the first frame of ``batch`` sequences."""
+        return self._on_host.start(batch) if batch <= self._most_on_host else self._start(batch)
+
+    def _start(self, batch: int) -> SearchState:
         scores = self._arcs.log_weights.new_full((batch, self.graph.num_states + 1), -math.inf)
         scores[:, -1] = 0
         return SearchState(scores, scores.new_zeros(batch, dtype=torch.float64))
 
     def step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None = None) -> SearchState:
         """The state after some more ``emissions (batch, frames, columns)``. The one that was given stays as it is."""
+        if len(state.scores) <= self._most_on_host:
+            return self._on_host.step(state, emissions.cpu(), _to_host(lengths))
         return self._step(state, emissions, lengths, self.beam)
 
     def _step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None, beam: float) -> SearchState:
@@ -96,6 +114,14 @@ class BeamSearch:
 
     def finish(self, state: SearchState, *, partial: bool = False) -> BestPaths:
         """The best paths over all the frames so far. With ``partial``, they need not end in a final state."""
+        if len(state.scores) <= self._most_on_host:
+            return self._back(self._on_host.finish(state, partial=partial))
+        return self._finish(state, partial=partial)
+
+    def _back(self, best: BestPaths) -> BestPaths:
+        return BestPaths(*(part.to(self.graph.log_weights.device) for part in best))
+
+    def _finish(self, state: SearchState, *, partial: bool) -> BestPaths:
         behind, last = (state.scores[:, :-1] + (0 if partial else self.graph.log_final.detach())).max(1)
         last, paths = last.masked_fill(behind.isneginf(), -1), [last.new_empty(len(last), 0)]
         for origins, lengths in reversed(state.history):
@@ -103,3 +129,14 @@ class BeamSearch:
             if origins.numel():
                 self._kernels.trace(origins, lengths, last, paths[-1])
         return BestPaths((state.best + behind).float(), torch.cat(paths[::-1], 1))
+
+
+def _most_on_host(device: torch.device) -> float:
+    """The largest batch that the CPU should search in place of a device."""
+    if backends.obstacle("cpu", torch.device("cpu")) and device.type == "cuda":
+        return -1
+    return math.inf if backends.obstacle("triton", device) else choices.of(choices.SEARCH, device)
+
+
+def _to_host(lengths: Tensor | None) -> Tensor | None:
+    return lengths.cpu() if isinstance(lengths, Tensor) else lengths

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -35,9 +36,11 @@ class Case(NamedTuple):
         return [torch.randn(shape, generator=generator).to(device) for shape in self.shapes]
 
 
-def cases(batch: int, frames: int, classes: int, gaussians: int, streams: list[int]) -> dict[str, Case]:
+def cases(
+    batch: int, frames: int, classes: int, gaussians: int, streams: list[int], vocabulary: int = 8
+) -> dict[str, Case]:
     """Every operator, at about these sizes."""
-    count, size, words = len(streams), sum(streams), tuple("abcdefgh")
+    count, size, words = len(streams), sum(streams), [f"w{number}" for number in range(vocabulary)]
     lexicon = Lexicon(words, max(2, classes // len(words)))
     dense, loop = word_loop(lexicon), CompiledGrammar(Grammar.loop(words), lexicon).graph
     lengths = frames - torch.arange(batch) % 4
@@ -53,8 +56,12 @@ def cases(batch: int, frames: int, classes: int, gaussians: int, streams: list[i
             emissions, replace(dense.to(emissions.device), log_weights=weights), lengths, backend=backend
         )
 
-    def beam_search(backend: str, emissions: Tensor) -> Tensor:
-        return torch.column_stack(BeamSearch(loop.to(emissions.device), 9.0, backend=backend)(3 * emissions, lengths))
+    @cache
+    def search_on(device: torch.device, backend: str | None) -> BeamSearch:
+        return BeamSearch(loop.to(device), 9.0, backend=backend)
+
+    def beam_search(backend: str | None, emissions: Tensor) -> Tensor:
+        return torch.column_stack(search_on(emissions.device, backend)(3 * emissions, lengths))
 
     def max_union(backend: str, values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor) -> Tensor:
         return F.max_union(3 * values, covered.sigmoid(), 3 * means, slopes.sigmoid() + 0.3, backend=backend)
@@ -68,10 +75,9 @@ def cases(batch: int, frames: int, classes: int, gaussians: int, streams: list[i
         "gmm_union": Case(lambda *x: evidence(*x[:5]).union(count // 2, x[5]), [*model, offsets], None, 5),
         "gmm_marginal": Case(in_gaussians(nn.MarginalUnion()), [*model, offsets], "gmm", 5),
         "gmm_corruption": Case(in_gaussians(nn.AdaptiveUnion()), [*model, offsets]),
-        "order 0": Case(
-            lambda backend, *x: evidence(backend, x[3], *x[:3]).union(0), [*model[1:], features], "product", 3
-        ),
+        "order 0": Case(lambda backend, *x: evidence(backend, x[3], *x[:3]).union(0), [*model[1:], features], None, 3),
         "max_union": Case(max_union, [features] * 2 + [(classes * gaussians, size)] * 2),
+        "monitor": Case(lambda backend, x: nn.MonitoredUnion(5, backend=backend)(x[..., :4]), [scores], None, 1),
         "hmm_forward": Case(with_graph(F.hmm_forward), hmm, "hmm", 2, False),
         "viterbi": Case(with_graph(lambda *x, backend: F.viterbi(*x, backend=backend).scores), hmm, None, 2, False),
         "beam search": Case(beam_search, hmm[:1], compiles=False),
@@ -79,13 +85,37 @@ def cases(batch: int, frames: int, classes: int, gaussians: int, streams: list[i
     }
 
 
+def large_cases() -> dict[str, Case]:
+    frames, states, hubs = (
+        cases(2, 300, 3, 20, [3, 2, 3, 1]),
+        *(cases(2, 12, 1200, 1, [3, 2, 3, 1], words) for words in (60, 300)),
+    )
+    passes = "hmm_forward", "viterbi", "beam search"
+    return (
+        {f"{name}, many frames": case for name, case in frames.items() if name not in passes}
+        | {f"{name}, many states": states[name] for name in (*passes, "monitor")}
+        | {f"{name}, with hubs": hubs[name] for name in passes}
+    )
+
+
 def kernel_errors(backend: str, device: torch.device) -> Iterator[tuple[str, float]]:
-    """Each operator's largest error over its values and gradients. NaN if it gives one."""
-    for name, case in cases(3, 13, 3, 2, [3, 2, 3, 1]).items():
-        inputs = case.inputs(torch.device("cpu"))
-        found = _outputs(case, [tensor.to(device) for tensor in inputs], backend)
-        expected = _outputs(case, [tensor.double() for tensor in inputs], "reference")
-        yield name, float(((found - expected).abs() / (1 + expected.abs())).max())
+    """Each operator's largest error over its values and gradients. NaN if it gives one.
+
+    On a GPU, each is also run where its frames, classes and states fill several blocks, with and without hubs. Only
+    there can a missing barrier show, or a fault in a block after the first.
+    """
+    chosen = cases(3, 13, 3, 2, [3, 2, 3, 1])
+    if device.type != "cpu":
+        chosen |= large_cases()
+    for name, case in chosen.items():
+        yield name, error_of(case, backend, device)
+
+
+def error_of(case: Case, backend: str, device: torch.device) -> float:
+    inputs = case.inputs(torch.device("cpu"))
+    found = _outputs(case, [tensor.to(device) for tensor in inputs], backend)
+    expected = _outputs(case, [tensor.double() for tensor in inputs], "reference")
+    return float(((found - expected).abs() / (1 + expected.abs())).max())
 
 
 def _outputs(case: Case, inputs: list[Tensor], backend: str) -> Tensor:

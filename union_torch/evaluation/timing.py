@@ -1,14 +1,16 @@
 """Timing the operators on the hardware at hand, beside the same sums in plain torch."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 
 from union_torch.evaluation.health import Case, cases
-from union_torch.kernels import backends
+from union_torch.kernels import choices
 
 _BATCH = {"cpu": 2}
 _LARGE_BATCH = 16
@@ -40,9 +42,33 @@ def time_case(case: Case, backend: str, device: torch.device, *, compiled: bool 
         )
 
 
-def tune_tiles(device: torch.device, deadline: float) -> Iterator[tuple[str, dict[int, float]]]:
-    """Choose and remember the fastest of each kind of Triton tile. Gives the seconds that each size took."""
-    tiles = backends.implementation("triton", "tiles")
-    for case in timed_cases(device).values():
-        if case.tiles:
-            yield case.tiles, tiles.tune(case.tiles, partial(time_case, case, "triton", device), device, deadline)
+def tune(device: torch.device, deadline: float) -> Iterator[tuple[str, dict[Any, float]]]:
+    """Choose and remember the fastest of each of ``kernels.choices``. Gives the seconds that each choice took."""
+    timed = timed_cases(device)
+    jobs = {choices.SEARCH: partial(_time_searches, device)}
+    jobs |= {case.tiles: partial(_time_both_ways, case, "triton", device) for case in timed.values() if case.tiles}
+    jobs |= {name: partial(_time_both_ways, timed[name], None, device) for name in choices.OPERATORS}
+    for kind, job in jobs.items():
+        yield kind, choices.tune(kind, job, device, deadline)
+
+
+def _time_both_ways(case: Case, backend: str | None, device: torch.device) -> float:
+    inputs = case.inputs(device)
+    leaves = [tensor.requires_grad_() for tensor in inputs[: case.differentiable]]
+
+    def job() -> object:
+        found = case.function(backend, *inputs)
+        return torch.autograd.grad(found.sum(), leaves) if leaves else found
+
+    try:
+        return seconds(job, device)
+    except torch.OutOfMemoryError:
+        return math.inf
+
+
+def _time_searches(device: torch.device) -> float:
+    """For a sequence, summed over batches of each size that may be the CPU's largest."""
+    searches = {
+        batch: cases(batch, 128, 113, 1, [1])["beam search"] for batch in choices.CHOICES[choices.SEARCH] if batch
+    }
+    return sum(_time_both_ways(case, None, device) / batch for batch, case in searches.items())

@@ -1,7 +1,6 @@
 """Choosing a back end, and the rules that all compiled operators share."""
 
 import os
-import shutil
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -14,6 +13,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.library import CustomOpDef
 
+from union_torch.kernels import choices, gpus
+
 BACKENDS = ("reference", "cpu", "triton")
 PREFERENCE = "UNION_TORCH_BACKEND"  # This variable names the back end to use wherever it can run.
 _COMPILERS = {"cpu": "numba", "triton": "triton"}
@@ -22,8 +23,11 @@ _INSTALLED = {backend: find_spec(package) is not None for backend, package in _C
 _FUNCTIONS: dict[CustomOpDef, Callable[..., Any]] = {}
 
 
-def choose(backend: str | None, tensor: Tensor) -> str:
-    """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``."""
+def choose(backend: str | None, tensor: Tensor, operator: str | None = None) -> str:
+    """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``.
+
+    For one of ``choices.OPERATORS`` on a GPU, that is the one that ``doctor`` found to be.
+    """
     if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export():
         return "reference"  # ONNX knows only torch's own operators.
     if backend is not None:
@@ -37,7 +41,8 @@ def choose(backend: str | None, tensor: Tensor) -> str:
     fastest = _FASTEST.get(tensor.device.type)
     reason = obstacle(fastest, tensor.device) if fastest else f"there are no kernels for {tensor.device.type} tensors"
     if fastest and not reason:
-        return fastest
+        measured = fastest == "triton" and operator and not torch.compiler.is_compiling()
+        return choices.of(str(operator), tensor.device) if measured else fastest
     if not torch.compiler.is_compiling():
         _warn_once(f'using the slower backend="reference": {reason}')
     return "reference"
@@ -58,19 +63,13 @@ def obstacle(backend: str, device: torch.device) -> str | None:
         return "the kernels do not support torch.func or forward-mode derivatives"
     if torch.compiler.is_compiling():
         return None
-    if backend == "triton" and not interpreted and not _has_c_compiler():
-        return "Triton needs a C compiler to launch its kernels; install gcc, or name one in CC"
-    return _import_failure(_COMPILERS[backend])
+    failure = _import_failure(_COMPILERS[backend])
+    return gpus.triton_obstacle(device) if backend == "triton" and not interpreted and not failure else failure
 
 
 def plain_values() -> bool:
     """Whether nothing records or transforms the operations, so that one may leave torch."""
     return not (torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() or forward_ad._current_level >= 0)
-
-
-@cache
-def _has_c_compiler() -> bool:
-    return bool(os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang"))
 
 
 def under_functorch() -> bool:

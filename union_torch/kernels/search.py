@@ -38,12 +38,18 @@ class Arcs(NamedTuple):
     log_weights: Tensor
     direct: int
 
+    @staticmethod
+    def columns_of(graph: Graph) -> Tensor:
+        columns = (
+            torch.arange(graph.num_states, device=graph.sources.device) if graph.columns is None else graph.columns
+        )
+        return columns if graph.emitting is None else columns.where(graph.emitting, -1)
+
     @classmethod
     def of(cls, graph: Graph) -> "Arcs":
         start, device = graph.num_states, graph.sources.device
         states = torch.arange(start + 1, device=device)
-        columns = states[:-1] if graph.columns is None else graph.columns
-        columns = columns if graph.emitting is None else columns.where(graph.emitting, -1)
+        columns = cls.columns_of(graph)
         sources = torch.cat([graph.sources, states[-1].expand(start)])
         targets, weights = torch.cat([graph.targets, states[:-1]]), torch.cat([graph.log_weights, graph.log_initial])
         ranks = states + (start + 1) * torch.cat([columns < 0, columns.new_zeros(1, dtype=torch.bool)])

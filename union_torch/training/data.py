@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 from union_torch import _distributed
 from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
-from union_torch.functional.features import masked_mean
+from union_torch.functional.features import lower_median, masked_mean
 from union_torch.functional.spectra import pauses
 from union_torch.systems.model.model import Model
 from union_torch.systems.sound.chain import SignalChain
@@ -63,7 +63,8 @@ class ReadingAhead(DataLoader):
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         batches = super().__iter__()
-        with ThreadPoolExecutor(1) as pool:
+        device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1  # A new thread starts on GPU 0.
+        with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as pool:
             coming = pool.submit(next, batches, None)
             while (batch := coming.result()) is not None:
                 coming = pool.submit(next, batches, None)
@@ -168,7 +169,7 @@ def make_corpus(
 def calibrate_levels(system: Model, recordings: Sequence[Recording]) -> None:
     front_end = system.front_end
     peaks = torch.cat([front_end.peak_levels(*front_end.log_mel(sound)) for sound in _sample(system, recordings)])
-    front_end.reference_levels.copy_(peaks.median(0).values)
+    front_end.reference_levels.copy_(lower_median(peaks, 0)[0])
     floors = []
     for sound in _sample(system, recordings):
         log_mel, lengths = front_end.log_mel(sound[None])

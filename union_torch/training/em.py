@@ -1,6 +1,7 @@
 """Baum-Welch training as a Lightning module."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from union_torch.config import TrainingConfig
 from union_torch.decoding.graphs import one_state
+from union_torch.graph import Graph
 from union_torch.nn import DiagonalGMM
 from union_torch.training.corpus import Batch
 from union_torch.training.statistics import Statistics, flat_start, split_gaussians
@@ -79,7 +81,7 @@ class EMTraining(LightningModule):
         if batch:
             graphs = batch.graphs
             if len(self.gmm.means) == 1:
-                graphs = replace(one_state(0), columns=torch.zeros(len(batch.lengths), 1).long()).to(self.device)
+                graphs = replace(_one_state(self.device), columns=batch.lengths.new_zeros(len(batch.lengths), 1))
             self.statistics.add(batch.inputs, batch.lengths, graphs)
         self.optimizers().step()  # type: ignore[union-attr]
 
@@ -103,3 +105,8 @@ class EMTraining(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
+
+
+@cache
+def _one_state(device: torch.device) -> Graph:
+    return one_state(0).to(device)

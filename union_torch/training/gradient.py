@@ -66,7 +66,7 @@ class GradientTraining(LightningModule):
             streams = model(features, lengths).float()
             if targets is not None:
                 own = streams.take_along_dim(targets.clamp_min(0)[..., None, None], 2)[:, :, 0].mean(-1)
-                extra = -own[targets >= 0].mean()
+                extra = -own.where(targets >= 0, 0).sum() / (targets >= 0).sum()
             ratios = self.dropout(streams - model.log_prior[:, None])
             # Ratios to the class prior are already relative to what an unknown stream would score.
             context = {"background": ratios.new_zeros(1)} if isinstance(self.union, nn.MarginalUnion) else {}

@@ -12,7 +12,7 @@ from union_torch._files import check_writable, replacing
 from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import printable
 from union_torch.evaluation.health import TOLERANCE, kernel_errors
-from union_torch.evaluation.timing import time_case, timed_cases, tune_tiles
+from union_torch.evaluation.timing import time_case, timed_cases, tune
 from union_torch.kernels import backends
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "pytorch-lightning", "soundfile")
@@ -102,10 +102,10 @@ def _time(report: _Report, device: torch.device, seconds: float) -> None:
     """Tuning may take half of the seconds, and ``torch.compile`` the rest. Each does its first step in any case."""
     backend, start = backends.choose(None, torch.empty(0, device=device)), time.monotonic()
     if backend == "triton":
-        report.begin("Triton's tile sizes; the fastest of each is remembered")
-        with report.attempt("tiles"):
-            for kind, times in tune_tiles(device, start + seconds / 2):
-                report.show(kind, ", ".join(f"{size}: {1000 * spent:.3f} ms" for size, spent in times.items()))
+        report.begin("Where to search, the sizes of tiles, and Triton or plain torch; the fastest is remembered")
+        with report.attempt("tuning"):
+            for kind, times in tune(device, start + seconds / 2):
+                report.show(kind, ", ".join(f"{choice}: {1000 * spent:.3f} ms" for choice, spent in times.items()))
     report.begin(f'Forward passes of backend="{backend}" on {device}, and how many times as long plain torch takes')
     for place, (name, case) in enumerate(timed_cases(device).items()):
         with report.attempt(name):

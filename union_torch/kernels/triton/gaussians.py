@@ -13,8 +13,8 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
+from union_torch.kernels import choices
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
-from union_torch.kernels.triton import tiles
 from union_torch.kernels.triton.recursion import NEVER
 
 _GROUP = tl.constexpr(16)
@@ -23,7 +23,7 @@ _MOST_HELD = 100  # Features and offsets. A thread has 255 registers, and the ba
 
 def constants(features: Tensor, streams: tuple[int, ...]) -> dict[str, Any]:
     held = len(streams) <= MAX_SORTED_STREAMS and sum(streams) + len(streams) <= _MOST_HELD
-    return {"BOUNDS": (0, *accumulate(streams)), "HELD": held, "BLOCK": tiles.size("gmm", features.device)}
+    return {"BOUNDS": (0, *accumulate(streams)), "HELD": held, "BLOCK": choices.of("gmm", features.device)}
 
 
 def by_dimension(features: Tensor, offsets: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels.triton import gmm_marginal, product
+from union_torch.kernels.triton import gmm_marginal
 from union_torch.kernels.triton.gaussians import (
     by_dimension,
     constants,
@@ -49,12 +49,10 @@ _DIMS = tl.constexpr(8)
 
 def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
     batch, frames, classes, orders = union.shape
-    if _is_product(union, offsets):
-        return product.forward(features, table, len(streams), union)
     settings = _constants(features, streams, orders)
     tensors = by_dimension(features, _or_zero(offsets, features, streams)), in_fours(table)
     programs = batch * triton.cdiv(frames, settings["BLOCK"]) * classes
-    return launch(_gmm_forward, programs, *tensors, union, frames, classes, table.shape[2], orders, **settings)
+    launch(_gmm_forward, programs, *tensors, union, frames, classes, table.shape[2], orders, **settings)
 
 
 def backward(
@@ -69,8 +67,8 @@ def backward(
     counts_and_nodes: tuple[Tensor, Tensor] | None = None,
 ) -> None:
     """The scratch is ``shares (batch, classes * gaussians, streams + 1, frames)``, with the log-weight's last."""
-    if _is_product(union, offsets) and grad_table is not None and grad_frames is None:
-        return product.backward(grad, union, features, table, len(streams), grad_table)
+    if union.shape[-1] == 1 and len(streams) > 1 and offsets is grad_frames is None and grad_table is not None:
+        return _as_one_stream(grad, union, features, table, grad_table)
     (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(features, streams)
     del settings["HELD"]
     offsets, padded = _or_zero(offsets, features, streams), in_fours(table)
@@ -117,8 +115,13 @@ def _share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], sh
     launch(_gmm_shares, programs, *inputs, table, shares, tape, jobs, frames, *table.shape[1:3], orders, **settings)
 
 
-def _is_product(union: Tensor, offsets: Tensor | None) -> bool:
-    return union.shape[-1] == 1 and offsets is None and union.dtype == torch.float32
+def _as_one_stream(grad: Tensor, union: Tensor, features: Tensor, table: Tensor, grad_table: Tensor) -> None:
+    """At order 0, which is all of EM, every stream has the same gradient. So the scratch can be far smaller."""
+    size = features.shape[-1]
+    joined = torch.cat([table[..., : 2 * size], table[..., 2 * size : -1].sum(-1, keepdim=True), table[..., -1:]], -1)
+    found = torch.zeros_like(joined)
+    backward(grad, union, features, joined, None, (size,), None, found)
+    grad_table[..., : 2 * size], grad_table[..., 2 * size :] = found[..., :-2], found[..., -1:]
 
 
 def _or_zero(offsets: Tensor | None, features: Tensor, streams: tuple[int, ...]) -> Tensor:

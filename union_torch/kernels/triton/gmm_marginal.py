@@ -20,7 +20,16 @@ from union_torch.kernels.triton.gaussians import (
     stream_scores,
 )
 from union_torch.kernels.triton.launch import launch
-from union_torch.kernels.triton.marginal import add_up, slope, start, start_products, step, step_products, top_of
+from union_torch.kernels.triton.marginal import (
+    add_up,
+    read_nodes,
+    slope,
+    start,
+    start_products,
+    step,
+    step_products,
+    top_of,
+)
 from union_torch.kernels.triton.recursion import NEVER, filled
 
 
@@ -82,13 +91,14 @@ def _gmm_marginal(
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
 def _marginal_shares(
-    columns, union, grad, counts, table, nodes, shares, frames, classes, gaussians,
+    columns, union, grad, counts, table, rule, shares, frames, classes, gaussians,
     BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
     item, frame, live, k, first, stop = group_of(tl.program_id(0).to(tl.int64), frames, classes, gaussians, BLOCK)
     heard, count = hear(columns, item, frame, frames, BOUNDS, HELD), tl.load(counts + frame)
     result, adjoint = tl.load(union + frame * classes + k), tl.load(grad + frame * classes + k)
+    nodes = read_nodes(rule, STREAMS)
     for gaussian in range(first, stop):
         row, log_weight = row_of(table, gaussian, BOUNDS)
         own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)

@@ -13,8 +13,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from union_torch.kernels import choices
 from union_torch.kernels.hmm import SortedArcs, sort_arcs
-from union_torch.kernels.triton import tiles
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, ratio
 
@@ -73,7 +73,7 @@ def _launch(
     if emitting is not None:  # The hubs' number, and then the states with those first. The host need not know it.
         emitting = emitting.int()
         hubs = torch.cat([(1 - emitting).sum()[None], emitting.argsort(stable=True)]).int()
-    launch(kernel, len(frames), frames, *tensors, *arcs, emitting, hubs, *sizes, BLOCK=tiles.size("hmm", frames.device))
+    launch(kernel, len(frames), frames, *tensors, *arcs, emitting, hubs, *sizes, BLOCK=choices.of("hmm", frames.device))
 
 
 @triton.jit

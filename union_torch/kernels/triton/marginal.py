@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels.triton import tiles
+from union_torch.kernels import choices
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, filled, ratio
 
@@ -18,7 +18,7 @@ def backward(scores: Tensor, offsets: Tensor, counts: Tensor, grad: Tensor, node
 
 
 def _launch(kernel: triton.JITFunction, scores: Tensor, *tensors: Tensor) -> None:
-    (frames, classes, streams), block = scores.shape, tiles.size("union", scores.device)
+    (frames, classes, streams), block = scores.shape, choices.of("union", scores.device)
     rows = frames * classes
     launch(kernel, triton.cdiv(rows, block), scores, *tensors, rows, classes, STREAMS=streams, BLOCK=block)
 
@@ -70,11 +70,20 @@ def add_up(terms, count, STREAMS: tl.constexpr):
 
 
 @triton.jit
+def read_nodes(rule, STREAMS: tl.constexpr):
+    """The quadrature's rule, row after row."""
+    nodes = ()
+    for i in tl.static_range(3 * (STREAMS // 4 * 2 + 2)):
+        nodes += (tl.load(rule + i),)
+    return nodes
+
+
+@triton.jit
 def start_products(count, nodes, STREAMS: tl.constexpr):
     """The integrand at each node, and then how many absent streams are still to come."""
     products = ()
     for i in tl.static_range(STREAMS // 4 * 2 + 2):
-        products += (tl.load(nodes + 3 * i + 2) * (count + 1) / tl.maximum(count, 1.0),)
+        products += (nodes[3 * i + 2] * (count + 1) / tl.maximum(count, 1.0),)
     return products + (STREAMS - count,)
 
 
@@ -85,7 +94,7 @@ def step_products(products, score, nodes):
     absent = tl.where((score == NEVER) & (products[NODES] > 0), 1.0, 0.0)  # An impossible stream whose factor is 1.
     result = ()
     for i in tl.static_range(NODES):
-        result += (products[i] * (tl.load(nodes + 3 * i) * (kept + absent) + tl.load(nodes + 3 * i + 1) * dropped),)
+        result += (products[i] * (nodes[3 * i] * (kept + absent) + nodes[3 * i + 1] * dropped),)
     return result + (products[NODES] - absent,)
 
 
@@ -95,7 +104,7 @@ def slope(state, products, score, nodes):
     dropped, kept = _chances(score)
     total = tl.zeros_like(score)
     for i in tl.static_range(len(products) - 1):
-        total += products[i] / (tl.load(nodes + 3 * i) * kept + tl.load(nodes + 3 * i + 1) * dropped)
+        total += products[i] / (nodes[3 * i] * kept + nodes[3 * i + 1] * dropped)
     return total * ratio(tl.minimum(score, 0.0) - state[len(state) - 1])
 
 
@@ -126,7 +135,7 @@ def _marginal_forward(
 
 @triton.jit(do_not_specialize=["rows", "classes"])
 def _marginal_backward(
-    scores, offsets, counts, grad, nodes, grad_scores, rows, classes, STREAMS: tl.constexpr, BLOCK: tl.constexpr
+    scores, offsets, counts, grad, rule, grad_scores, rows, classes, STREAMS: tl.constexpr, BLOCK: tl.constexpr
 ):
     position = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     row = tl.minimum(position, rows - 1)
@@ -138,7 +147,7 @@ def _marginal_backward(
     state = start(tl.zeros_like(count), STREAMS)
     for n in range(STREAMS):
         state = step(state, _score(scores, offsets, n))
-    total, _ = add_up(state, count, STREAMS)
+    (total, _), nodes = add_up(state, count, STREAMS), read_nodes(rule, STREAMS)
     adjoint, products = tl.load(grad + row) / total, start_products(count, nodes, STREAMS)
     for n in range(STREAMS):
         products = step_products(products, _score(scores, offsets, n), nodes)

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels.triton import tiles
+from union_torch.kernels import choices
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import (
     NEVER,
@@ -40,7 +40,7 @@ def backward(grad: Tensor, scores: Tensor, grad_scores: Tensor) -> None:
 
 
 def _constants(scores: Tensor, orders: int) -> dict[str, Any]:
-    streams, block = scores.shape[1], tiles.size("union", scores.device)
+    streams, block = scores.shape[1], choices.of("union", scores.device)
     return {"STREAMS": streams, "ORDERS": orders, "NETWORK": network(streams, orders), "BLOCK": block}
 
 

@@ -102,7 +102,9 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         return super()._metadata() | {"insertion_penalties": self.insertion_penalties}
 
     def answer_graph(self) -> Graph:
-        return self.weigh(self._grammar.to(self.device))
+        with standard_torch(grad=False):  # It is kept, so that no training step copies it to the device.
+            graph = self._kept.get(("answers", self.device), lambda: self._grammar.to(self.device))
+        return self.weigh(graph)
 
     def class_units(self) -> Tensor:
         return (super().class_units() // self.config.model.states).clamp_max(len(self.labels))

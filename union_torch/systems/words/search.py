@@ -142,7 +142,7 @@ class WordSearch(WordDecision):
         if key not in self.searches:
             with standard_torch(grad=False):
                 graph = decoding.weigh(self.graph, None, penalty)
-                self.searches[key] = decoding.BeamSearch(graph, self.beam, backend=backend)
+                self.searches[key] = decoding.BeamSearch(graph, self.beam)
         return self.searches[key]
 
     def _tagged(self, result: Recognition) -> Recognition:

@@ -120,7 +120,8 @@ class Distortions(nn.Module):
 
 def _some_rows(like: Tensor, share: float) -> Tensor:
     """They are drawn on the CPU, so that a GPU is not waited for."""
-    return (torch.rand(len(like), device="cpu") < share).nonzero()[:, 0].to(like.device)
+    rows = (torch.rand(len(like), device="cpu") < share).nonzero()[:, 0]
+    return (rows.pin_memory() if like.is_cuda else rows).to(like.device, non_blocking=True)
 
 
 def loudness(power: Tensor) -> Tensor:

@@ -38,7 +38,10 @@ class Muon(torch.optim.AdamW):
             matrix.grad = None  # So that AdamW leaves it alone.
         for shape, pairs in by_shape.items():
             # Every process has the same gradients, so each need only do a share.
-            updates, own = torch.stack([update for _, update in pairs]), list(_distributed.shard(range(len(pairs))))
+            updates, own = (
+                torch.stack([update for _, update in pairs]),
+                slice(_distributed.rank(), None, _distributed.ranks()),
+            )
             done = torch.zeros_like(updates)
             done[own] = orthogonalize(updates[own])
             for (matrix, _), update in zip(pairs, _distributed.add_up(done), strict=True):

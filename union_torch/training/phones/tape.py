@@ -109,7 +109,9 @@ class TapeBatches(LightningDataModule):
         self.tape = tape
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.tape, None, sampler=_Epochs(len(self.tape), True), generator=torch.Generator())
+        sampler = _Epochs(len(self.tape), True)
+        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        return DataLoader(self.tape, None, sampler=sampler, generator=torch.Generator(), pin_memory=on_gpu)
 
     def fingerprint(self) -> str:
         return self.tape.fingerprint
