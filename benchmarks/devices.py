@@ -35,6 +35,11 @@ from union_torch.training.phones.frames import _FrameTraining
 
 _WAITS = {"cpu", "numpy", "tolist", "item", "__bool__", "__int__", "__float__", "__index__"}
 _OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")
+_READS = {
+    "_local_scalar_dense": lambda _: 0,
+    "nonzero": lambda values: values.new_empty(1, values.dim(), dtype=torch.long),
+    "_unique2": lambda values: (values.new_empty(1), values, values.new_empty(0)),
+}
 
 
 class Counting(TorchDispatchMode):
@@ -139,7 +144,7 @@ def device_memory(bench: Bench) -> Iterator[dict]:
 
 
 class Transfers(TorchDispatchMode):
-    """Counts what would cross to or from a GPU, for tensors on the meta device. A read of a value gives zero."""
+    """Counts what would cross to or from a GPU, for tensors on the meta device. A read gets a made-up answer."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -148,9 +153,9 @@ class Transfers(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, arguments, keywords=None):
         name, keywords = operator.overloadpacket.__name__, keywords or {}
         tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)]
-        if name == "_local_scalar_dense" and tensors[0].is_meta:
+        if name in _READS and tensors[0].is_meta:
             self.counts["host_waits"] += 1
-            return 0
+            return _READS[name](tensors[0])
         result = operator(*arguments, **keywords)
         if any(torch.is_tensor(leaf) and leaf.is_meta for leaf in tree_leaves(result)):
             from_host = (name == "lift_fresh" and result.dim()) or any(own.is_cpu and own.dim() for own in tensors)
@@ -178,7 +183,8 @@ def _steps(config: Config, rows: int, frames: int) -> Iterator[tuple[str, Callab
     transitions = getattr(system, "log_transitions", None)
     em = EMTraining(gaussians, config.training, torch.zeros(size), torch.ones(size), transitions).to("meta")
     em.optimizers = mock.Mock()
-    em.on_train_epoch_start()
+    with Transfers():
+        em.on_train_epoch_start()
     yield "EM", partial(em.training_step, batch)
     if config.gradient.epochs:
         aligner = None if "gaussians" in system.provides else gaussians
@@ -198,7 +204,8 @@ def count_steps(preset: str, rows: int, frames: int) -> Iterator[dict]:
     """The second step of each. Each of our operators counts as one operation."""
     with _as_on_a_gpu():
         for stage, step in _steps(Config.load(preset), rows, frames):
-            step()
+            with Transfers():
+                step()
             with Transfers() as transfers:
                 step()
             yield {"preset": preset, "stage": stage, **transfers.counts}

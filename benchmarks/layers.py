@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import torch
 import torchaudio
-from common import race
+from common import peak_bytes, race
 from corpora import Bench, main
 from pretrained import RATE, sentences
 from sklearn.datasets import load_digits
@@ -18,8 +18,9 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize
 
 import union_torch.functional as F
-from union_torch import nn
+from union_torch import Graph, nn
 from union_torch.data import Noise, read_channels
+from union_torch.decoding import Lexicon, transcript, word_loop
 
 SEEDS = 3
 LAYERS = {
@@ -193,5 +194,43 @@ def alignment(_: Bench) -> Iterator[dict]:
         }
 
 
+def _both_ways(function: Callable[[Tensor], Tensor], inputs: Tensor) -> Callable[[], object]:
+    leaf = inputs.detach().requires_grad_()
+    return lambda: torch.autograd.grad(function(leaf).sum(), leaf)
+
+
+def monitored_speed(_: Bench) -> Iterator[dict]:
+    """On (2, 500, 1000, 4), beside the mean of the log-softmaxes."""
+    logits, windows = 3 * torch.randn(2, 500, 1000, 4), (11, 101, 1001)
+    layers = {f"`MonitoredUnion({window})`": nn.MonitoredUnion(window) for window in windows}
+    layers["The mean of the log-softmaxes"] = lambda scores: scores.log_softmax(-2).mean(-1)
+    forwards = race({name: torch.no_grad()(partial(layer, logits)) for name, layer in layers.items()}, logits.device, 7)
+    both = race({name: _both_ways(layer, logits) for name, layer in layers.items()}, logits.device, 7)
+    for name in layers:
+        yield {
+            "layer": name,
+            "forwards, ms": round(1000 * forwards[name]),
+            "with backward, ms": round(1000 * both[name]),
+        }
+
+
+def _mmi(words: int) -> Callable[[], object]:
+    lexicon = Lexicon([str(word) for word in range(words)], 5, 2)
+    said = Graph.stack([transcript(lexicon, ["1", "20", "3", "40"])] * 4)
+    loss = partial(nn.MMILoss(word_loop(lexicon)), graphs=said)
+    return _both_ways(loss, torch.randn(4, 200, lexicon.num_columns))
+
+
+def large_loops(_: Bench) -> Iterator[dict]:
+    """``MMILoss`` forwards and backwards on four sequences of 200 frames, for loops of words of five states."""
+    jobs, cpu = {words: _mmi(words) for words in (100, 1000)}, torch.device("cpu")
+    for words, spent in race(jobs, cpu, 7).items():
+        yield {
+            "words": words,
+            "milliseconds": round(1000 * spent, 1),
+            "peak MB": round(peak_bytes(jobs[words], cpu) / 1e6, 1),
+        }
+
+
 if __name__ == "__main__":
-    main(__doc__, raw_logits, vectors, voiceprints, alignment)
+    main(__doc__, raw_logits, vectors, voiceprints, alignment, monitored_speed, large_loops)

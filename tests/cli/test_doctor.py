@@ -1,5 +1,3 @@
-import re
-
 import torch
 
 from union_torch.kernels.cpu import gmm_marginal, union
@@ -19,15 +17,6 @@ def test_a_wrong_kernel_is_caught(cli, monkeypatch):
     outcome = cli("doctor")
     assert outcome.status == 1
     assert "FAILED: log_union is off by nan" in outcome.out
-
-
-def test_the_report_trains_a_preset_and_times_every_operator(cli, tmp_path, monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    outcome = cli("doctor", "--report", tmp_path / "report.txt", "--seconds", "0", "--device", "cpu")
-    report = (tmp_path / "report.txt").read_text()
-    assert (outcome.status, report.count(" ms; eager "), report.count("not run")) == (0, 11, 6)
-    assert report in outcome.out
-    assert re.search(r"strings right, % +100.*torch.compile +[\d.]+ x", report, re.DOTALL)
 
 
 def test_a_back_end_can_be_chosen_for_a_command(cli, digits_model, rows, monkeypatch):

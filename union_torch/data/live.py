@@ -47,7 +47,8 @@ class LiveBuffer:
         if not chunk.size:
             return
         full = 1 if chunk.dtype.kind == "f" else 2 ** (8 * (chunk.itemsize % 8 or 2) - 1)  # A list of ints has 16 bits.
-        chunk = self._upright(chunk.reshape(len(chunk), -1)).astype(np.float32) / full - (chunk.dtype.kind == "u")
+        kind, chunk = chunk.dtype.kind, self._upright(chunk.reshape(len(chunk), -1)).astype(np.float32)
+        chunk = chunk if kind == "f" else chunk / full - (kind == "u")
         if not np.isfinite(chunk).all():
             raise ValueError("the chunk holds NaN or infinite samples")
         self._chunks.append(chunk.astype(np.float32, copy=False))

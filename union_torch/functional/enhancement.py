@@ -18,11 +18,10 @@ from union_torch.functional.features import lower_median
 from union_torch.kernels import backends
 from union_torch.kernels import max_union as kernel
 from union_torch.kernels.reference import max_union as reference
+from union_torch.kernels.reference.noise_odds import NoiseOdds
 from union_torch.kernels.shortcuts import shortcut
 
-LOWEST, STEP, BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
-PRIOR_FRAMES, LEAST_DENSITY, LEAST_SHARE = 10, 2e-3, 0.02
-_SHORTLIST, NEIGHBOUR = 8, 3
+_SHORTLIST = 8
 _ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
 
 
@@ -149,59 +148,7 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
 @shortcut("enhancement.noise_odds")
 def _noise_odds(log_mel: Tensor, heard: Tensor, tuning: Tuning) -> Callable[[Tensor], Tensor]:
     """A function from the last round's posterior that each cell is covered to the next round's prior."""
-    return _NoiseOdds(log_mel, heard, tuning).update
-
-
-def _shifted(values: Tensor, step: int) -> Tensor:
-    """The frame ``step`` after each one, reflected at the ends so that no frame is its own neighbour."""
-    last = values.shape[1] - 1
-    places = (torch.arange(last + 1, device=values.device) + step).abs()
-    return values.index_select(1, (last - (last - places).abs()).clamp_min(0))
-
-
-def grid_weights(bandwidth: float, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """For noise at each level of the grid, its density at each other level and its chance of exceeding that."""
-    grid = torch.arange(BINS, dtype=dtype, device=device) * STEP / bandwidth
-    smoothing = (-(grid[:, None] - grid).square() / 2).exp() / (math.sqrt(2 * math.pi) * bandwidth)
-    return smoothing, torch.special.ndtr(grid - grid[:, None])
-
-
-class _NoiseOdds:
-    """Learns from a recording the prior chance that noise covers each of its cells."""
-
-    def __init__(self, log_mel: Tensor, heard: Tensor, tuning: Tuning) -> None:
-        self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
-        position = ((log_mel - LOWEST) / STEP).clamp(0, BINS - 1.001)
-        self._below = position.long()
-        self._above, self._fraction = self._below + 1, position - self._below
-        self._smoothing, self._exceeding = grid_weights(tuning.bandwidth, log_mel.dtype, log_mel.device)
-        self._alike = [(-(log_mel - _shifted(log_mel, step)).square() / 2).exp() for step in (-NEIGHBOUR, NEIGHBOUR)]
-
-    def update(self, covered: Tensor) -> Tensor:
-        tuning, covered = self._tuning, covered * self._heard
-        histogram = self._histogram(covered)
-        # The odds that the noise is at this level, against its being anywhere below.
-        hazard = (self._smoothing @ histogram + LEAST_DENSITY) / (1 + LEAST_SHARE - self._exceeding @ histogram)
-        by_level = (
-            tuning.level_weight * hazard.log()
-            + tuning.channel_weight * (histogram.sum(1, keepdim=True) + LEAST_SHARE).log()
-        )
-        lasting = sum(
-            _shifted(covered, step) * alike for step, alike in zip((-NEIGHBOUR, NEIGHBOUR), self._alike, strict=True)
-        )
-        bias = tuning.bias - tuning.caution / (covered.shape[1] + PRIOR_FRAMES) * 100
-        return self._chance(self._read(by_level) + tuning.lasting_weight * lasting + bias)
-
-    def _chance(self, log_odds: Tensor) -> Tensor:
-        return torch.where(self._heard, log_odds.clamp_min(-20).sigmoid(), 1)
-
-    def _histogram(self, weights: Tensor) -> Tensor:
-        empty, upper = weights.new_zeros(len(weights), BINS, weights.shape[2]), weights * self._fraction
-        counts = empty.scatter_add(1, self._below, weights - upper).scatter_add(1, self._above, upper)
-        return counts / (weights.shape[1] + PRIOR_FRAMES)
-
-    def _read(self, table: Tensor) -> Tensor:
-        return table.gather(1, self._below).lerp(table.gather(1, self._above), self._fraction)
+    return NoiseOdds(log_mel, heard, tuning).update
 
 
 def spreading(filters: Tensor) -> Tensor:

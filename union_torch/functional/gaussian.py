@@ -60,7 +60,6 @@ def gmm_union(
     return union.reshape(*features.shape[:-1], means.shape[1], max_order + 1)
 
 
-@shortcut("mixtures.marginal")
 def gmm_marginal(
     features: Tensor,
     means: Tensor,
@@ -72,6 +71,14 @@ def gmm_marginal(
     backend: str,
 ) -> UnionScores:
     """The marginal union of all orders inside each Gaussian, on a compiled back end."""
+    return UnionScores(*_marginal(features, means, log_variances, log_weights, streams, offsets, mask, backend))
+
+
+@shortcut("mixtures.marginal")
+def _marginal(
+    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int],
+    offsets: Tensor, mask: Tensor | None, backend: str,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     streams, offsets = [operator.index(size) for size in streams], mark_absent(offsets, mask)
     frames, *tensors = _arrange(features, means, log_variances, log_weights, streams, offsets, None)
     counts = count_present(mask, features, len(streams)).to(frames.dtype).reshape(frames.shape[:2])

@@ -18,7 +18,8 @@ AHEAD = 1  # The steps after one that are heard before it is judged.
 _FILTERS, _WIDTH, _LAYERS = (12, 16), 80, 4
 _BANDS, _COMPONENTS = 4, 256
 _SMOOTHING, _MEMORY = 8, 96  # In frames, for the noise and the level.
-BEHIND = (_SMOOTHING + _MEMORY) // STRIDE + 2 + _LAYERS * REACH  # The earlier steps that an output depends on.
+_TRUNK_BEHIND = 2 + _LAYERS * REACH
+BEHIND = (_SMOOTHING + _MEMORY) // STRIDE + _TRUNK_BEHIND  # The earlier steps that an output depends on.
 
 
 class SpeechNetwork(nn.Module):
@@ -49,21 +50,25 @@ class SpeechNetwork(nn.Module):
         constants = (means.square() * precisions + log_variances).sum(-1, keepdim=True)
         self.prior.copy_(torch.cat([means * precisions, precisions / -2, constants / -2], -1).permute(1, 2, 0))
 
-    def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        *_, norm = self.blocks
-        return normed_linear((norm, self.output), self._trunk(log_mel, lengths))[:, AHEAD:, 0]
+    def forward(self, log_mel: Tensor, lengths: Tensor, first: int = 0) -> Tensor:
+        """Only the steps from ``first`` on are judged."""
+        (*_, norm), skipped = self.blocks, max(0, first - _TRUNK_BEHIND)
+        return normed_linear((norm, self.output), self._trunk(log_mel, lengths, skipped))[
+            :, first - skipped + AHEAD :, 0
+        ]
 
     def encode(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """What the last layer is given, ``(batch, steps, width)``."""
-        return self.blocks[-1](self._trunk(log_mel, lengths))[:, AHEAD:]
+        return self.blocks[-1](self._trunk(log_mel, lengths, 0))[:, AHEAD:]
 
-    def _trunk(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
+    def _trunk(self, log_mel: Tensor, lengths: Tensor, skipped: int) -> Tensor:
         steps = math.ceil(log_mel.shape[1] / STRIDE) + AHEAD
         log_mel = pad(log_mel, (0, 0, 0, steps * STRIDE - log_mel.shape[1]))
         present = frame_mask(lengths, steps * STRIDE)[..., None]
-        local = convolve(self.coarse, convolve(self.fine, _planes(log_mel, present, _SMOOTHING, _MEMORY)))
-        fits = _fits(log_mel[:, 1::STRIDE], self.prior) * present[:, 1::STRIDE]
-        hidden = linear(self.entry, torch.cat([local[:, :steps].flatten(2), fits], -1))
+        planes, middles = _planes(log_mel, present, _SMOOTHING, _MEMORY), slice(skipped * STRIDE + 1, None, STRIDE)
+        local = convolve(self.coarse, convolve(self.fine, planes[:, skipped * STRIDE :]))[:, : steps - skipped]
+        fits = _fits(log_mel[:, middles], self.prior) * present[:, middles]
+        hidden = linear(self.entry, torch.cat([local.flatten(2), fits], -1))
         for block in islice(self.blocks, _LAYERS):
             hidden = block(hidden)
         return hidden

@@ -63,7 +63,8 @@ class Entry:
         settings: Keywords for the class.
         tuned_as: The methods whose penalties and thresholds serve it, the nearest first, where it has none itself.
         tried_as: The forms in which ``recommend`` tries it. ``None`` stands for its name alone.
-        without_speech: The method to use in its place for sounds that are not speech, such as whistles.
+        without_speech: The method to use in its place for sounds that are not speech, such as whistles, and for the
+            partial results of a stream.
     """
 
     kind: str

@@ -1,3 +1,4 @@
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import jiwer
@@ -6,7 +7,9 @@ import pytest
 import soxr
 import torch
 
-from union_torch.data import Noise
+from union_torch import load
+from union_torch.data import Noise, read_audio
+from union_torch.decoding import BeamSearch
 
 RATE = 8000
 
@@ -58,6 +61,52 @@ def test_partial_results_grow_and_change_nothing(recognizer, rows):
     assert partials[0] == partials[-1] == []
     assert row.text.split()[:2] in partials or row.text.split()[:3] in partials
     assert len(max(partials, key=len)) >= len(row.text.split()) - 1
+
+
+def partials_of(stream, sound, size, every=1):
+    """The text after each 4,000 samples. It is asked for after every few chunks too."""
+    texts = []
+    for turn, at in enumerate(range(0, len(sound), size), 1):
+        stream.accept(sound[at : at + size])
+        texts += [stream.partial] if not (at + size) % 4000 else []
+        _ = turn % every or stream.partial
+    return texts
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"scoring": "adaptive", "compensation": "bpc"}, {"stages": "union"}, {"detect": False}]
+)
+def test_partial_results_depend_neither_on_the_chunks_nor_on_when_they_are_read(recognizer, rows, talk, options):
+    sound = talk[0][: 7 * RATE]
+    texts = partials_of(recognizer.stream(**options), sound, 4000)
+    assert rows[0].text in texts
+    assert texts == partials_of(recognizer.stream(**options), sound, 200, every=3)
+
+
+def test_partial_results_score_and_search_each_frame_once_from_a_bounded_history(recognizer, rows, monkeypatch):
+    speech, stream = np.concatenate([row.read(RATE)[1000:] for row in rows])[: 12 * RATE], recognizer.stream()
+    engine, counts = stream._pipeline.engine, defaultdict(list)
+
+    def spy(owner, name, count):
+        call = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given: counts[name].append(count(*given)) or call(*given))
+
+    spy(engine, "observe", lambda waveforms, _: waveforms.shape[1])
+    spy(engine.scorer, "frames", lambda observation: observation.features.shape[1])
+    spy(BeamSearch, "step", lambda _, __, emissions: emissions.shape[1])
+    text = partials_of(stream, speech, 800)[-1]
+    assert len(text.split()) > 12
+    assert 0.8 * len(speech) < 128 * sum(counts["frames"]) == 128 * sum(counts["step"]) <= len(speech)
+    assert max(counts["observe"]) < 3 * RATE
+
+
+def test_english_gives_partial_results(real_data):
+    paths = sorted((real_data / "speech-commands" / "left").iterdir())[:5]
+    stream, words = load("english").stream(16_000, words=["left", "right", "stop"]), []
+    for sound in (np.pad(read_audio(path, 16_000)[0], 8000) for path in paths):
+        words.append([text for text in partials_of(stream, sound, 800) if text][-1])
+        stream.finish()
+    assert words == ["left"] * 5
 
 
 def test_it_waits_for_the_rest_of_a_phrase(recognizer, rows):

@@ -8,16 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from union_torch.functional.enhancement import (
-    BINS,
-    LEAST_DENSITY,
-    LEAST_SHARE,
-    LOWEST,
-    NEIGHBOUR,
-    PRIOR_FRAMES,
-    STEP,
-    grid_weights,
-)
 from union_torch.kernels.cpu.elementary import exp, log
 from union_torch.kernels.cpu.matrices import allocate_columns, load, read_columns, spans_of, store, write_columns
 from union_torch.kernels.cpu.vector import (
@@ -37,6 +27,16 @@ from union_torch.kernels.cpu.vector import (
     where,
 )
 from union_torch.kernels.reference.max_union import REACH
+from union_torch.kernels.reference.noise_odds import (
+    BINS,
+    LEAST_DENSITY,
+    LEAST_SHARE,
+    LOWEST,
+    NEIGHBOUR,
+    PRIOR_FRAMES,
+    STEP,
+    grid_weights,
+)
 from union_torch.kernels.shortcuts import PLAIN, require
 from union_torch.kernels.shortcuts.launch import Flags, Integers, launch
 

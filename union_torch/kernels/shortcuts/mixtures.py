@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from union_torch.functional import UnionScores
 from union_torch.kernels.cpu import corruption, gmm_marginal
 from union_torch.kernels.cpu.elementary import exp, log
 from union_torch.kernels.cpu.gaussians import BITS_PER_NAT, InBits
@@ -149,13 +148,13 @@ def _collapse(
 def marginal(
     features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int],
     offsets: Tensor, mask: Tensor | None, backend: str,
-) -> UnionScores:  # fmt: skip
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     require(mask is None and backend == "cpu" and log_variances.dim() == 3)
     model = _in_bits(features, means, log_variances, log_weights, streams, offsets)
     union, orders = (features.new_empty(*features.shape[:2], means.shape[-3]) for _ in range(2))
     counts = features.new_full(features.shape[:2], len(streams))
     gmm_marginal.run(features.contiguous(), model, offsets.contiguous(), counts, tuple(streams), union, orders)
-    return UnionScores(union, orders.long())
+    return union, orders.long()
 
 
 def corrupt_shares(

@@ -21,14 +21,12 @@ from union_torch.kernels.marginal import MAX_STREAMS
 from union_torch.kernels.shortcuts import require
 from union_torch.kernels.shortcuts.launch import launch
 from union_torch.kernels.shortcuts.networks import is_plain
-from union_torch.nn.unions import MarginalUnion
 
 
 def unite_votes(union: Any, votes: Tensor, log_odds: Tensor, values: int, scale: float) -> Tensor:
     bands, rows, width = votes.shape
-    require(
-        is_plain(union, MarginalUnion) and (union.max_order, union.backend) == (None, None) and bands <= MAX_STREAMS
-    )
+    require(type(union).__name__ == "MarginalUnion" and is_plain(union, type(union)))
+    require((union.max_order, union.backend) == (None, None) and bands <= MAX_STREAMS)
     require(log_odds.shape == (rows, 1, bands) and not width % values)
     united = votes.new_empty(rows, width)
     launch(_unite_votes, votes, log_odds, united, scale, bands, rows, width // values, values, over=rows)

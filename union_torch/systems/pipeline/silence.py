@@ -13,12 +13,16 @@ _BEGINS, _MOST = 2.0, 6.0
 
 def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> FrameScores:
     """A crowd or an engine fits some word better than silence, but the detector is less sure of it than of a voice."""
-    front_end, count, scores = info.front_end, info.silence_states, frames.scores
-    centres = np.arange(scores.shape[1]) * front_end.hop_length + front_end.frame_length / 2
+    centres = np.arange(frames.scores.shape[1]) * info.front_end.hop_length + info.front_end.frame_length / 2
     windows = zip(batch.segments, batch.windows, strict=True)
     log_odds = np.array([own.log_odds(np.minimum(window.start + centres, window.stop)) for own, window in windows])
-    doubt = np.minimum(_BEGINS, log_odds.max(1, keepdims=True) - _BEGINS) - log_odds
-    gain = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST)
-    scores = scores.clone()
-    scores[..., -count:] += torch.from_numpy(gain[..., None]).to(scores.dtype).to(scores.device)
+    return with_doubt(frames, log_odds, log_odds.max(1, keepdims=True), info)
+
+
+def with_doubt(frames: FrameScores, log_odds: np.ndarray, surest: np.ndarray | float, info: ModelInfo) -> FrameScores:
+    """The same from the log-odds of speech ``(batch, frames)``, and the highest that there are in each window."""
+    doubt = np.minimum(_BEGINS, surest - _BEGINS) - log_odds
+    gain, scores = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST), frames.scores.clone()
+    silence = scores[..., scores.shape[-1] - info.silence_states :]
+    silence += torch.from_numpy(gain[..., None]).to(scores.dtype).to(scores.device)
     return frames._replace(scores=scores)

@@ -90,6 +90,17 @@ class SpeechDetector:
         found = iter(self._log_odds([channel for channels in recordings for channel in channels], rate))
         return [reduce(np.maximum, [next(found) for _ in channels]) for channels in recordings]
 
+    @standard_torch(grad=False)
+    def latest_log_odds(self, channels: np.ndarray, rate: int, first: int) -> np.ndarray:
+        """The same for a few seconds, from a step on. The sound before that is only its history."""
+        frames = channels.shape[1] // low_band.hop_length(rate) - 1
+        if frames <= first * STRIDE:
+            return np.zeros(0, np.float32)
+        with quick_inference():
+            log_mel = low_band.low_log_mel(torch.from_numpy(channels).to(self.device), rate)
+            found = _network(self.device)(log_mel, as_lengths([frames] * len(channels), self.device), first)
+        return found.numpy(force=True).max(0)
+
     def _log_odds(self, waveforms: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
         """A long waveform goes in windows, which changes nothing."""
         step, hop = self.step(rate), self.step(rate) // STRIDE

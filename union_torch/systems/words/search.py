@@ -129,16 +129,17 @@ class WordSearch(WordDecision):
         return WordString(words, score, whole)
 
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
-        penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
-        search = self._prepared(penalty, backends.choose(None, frames.scores))
+        search = self.search_for(frames)
         graph = search.graph
         if (count := max(self.n_best, self.scorer.min_strings)) > 1:
             return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count, beam=self.beam), frames, graph)
         best = search(frames.scores, lengths=lengths)
         return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
 
-    def _prepared(self, penalty: float, backend: str) -> decoding.BeamSearch:
-        key = self.graph, self.beam, penalty, backend
+    def search_for(self, frames: FrameScores) -> decoding.BeamSearch:
+        """With the penalty that suits those scores."""
+        penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
+        key = self.graph, self.beam, penalty, backends.choose(None, frames.scores)
         if key not in self.searches:
             with standard_torch(grad=False):
                 graph = decoding.weigh(self.graph, None, penalty)

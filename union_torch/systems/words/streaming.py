@@ -1,6 +1,7 @@
 """Recognising sound as it arrives."""
 
 import math
+from collections import deque
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,18 +10,21 @@ import numpy as np
 from union_torch.data.limits import check_audio
 from union_torch.data.live import LiveBuffer
 from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE
+from union_torch.registry import roles
+from union_torch.systems.pipeline.frame_engine import FrameEngine
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.detector import SpeechDetector
 from union_torch.systems.sound.inputs import to_channels, to_numpy
 from union_torch.systems.sound.segments import SpeechOdds
 from union_torch.systems.words.engine import WordEngine
+from union_torch.systems.words.partials import Partials
 from union_torch.systems.words.results import Recognition
-from union_torch.systems.words.search import WordDecision
+from union_torch.systems.words.search import WordDecision, WordSearch
 
 _LOOK_SECONDS = 0.25  # The detector is run at least this often.
 _PATIENT_SECONDS = 1.5  # The pause that ends an utterance of which the grammar wants more.
 _LONGEST_SECONDS = 15
-_PARTIAL_GROWTH = 1.125  # A long utterance is read again less often, which bounds the cost of partial results.
+_PARTIAL_GROWTH = 1.125  # Where a partial result takes the whole utterance, a long one is read again less often.
 
 
 class Stream:
@@ -42,7 +46,16 @@ class Stream:
         self._unfinished = self._whole.unfinished()
         self._detector = SpeechDetector(pipeline.model.device, **asdict(pipeline.model.config.detection))
         self._step, self._pause = self._detector.step(sample_rate), self._steps(self._detector.settings.pause)
+        self._partials = self._make_partials()
         self._restart()
+
+    def _make_partials(self) -> Partials | None:
+        """Signal stages, a union of microphones and other engines need the whole utterance."""
+        pipeline, engine = self._pipeline, self._pipeline.engine
+        whole = pipeline.signal.stages or pipeline.options.channel == roles.UNITED
+        if whole or not isinstance(engine, FrameEngine) or not isinstance(self._unfinished, WordSearch):
+            return None
+        return Partials(engine, self._unfinished)
 
     def _restart(self) -> None:
         self._sound, self._heard, self._given = LiveBuffer(), 0, 0  # The samples that were judged, and recognised.
@@ -50,6 +63,7 @@ class Stream:
         self._due = 1  # The steps that the next look will have judged.
         self._waiting_at = 0  # The last step at which the utterance paused, but was not complete.
         self._under_way, self._partial = (0, 0), ((0, 0), "")
+        self._unread = deque[tuple[tuple[int, int], SpeechOdds]]()  # The pieces that make up the utterance under way.
 
     def accept(self, samples: Any) -> list[Recognition]:
         """Take more sound, and return the utterances that have ended. Their times count from the stream's start.
@@ -70,8 +84,29 @@ class Stream:
     def partial(self) -> str:
         """The text of the utterance under way, which may yet change. It is worked out only when it is read."""
         if self._partial[0] != (span := self._under_way):
-            self._partial = span, self._recognize(span, self._unfinished)[0].text if span[1] else ""
+            self._partial = span, self._read(span) if span[1] else ""
         return self._partial[1]
+
+    def _read(self, span: tuple[int, int]) -> str:
+        if self._partials is None:
+            return self._recognize(span, self._unfinished)[0].text
+        while self._unread:
+            (start, stop), speech = self._unread.popleft()
+            if start == span[0]:
+                self._partials.restart()
+            samples = self._pipeline.microphones(self._channels(start, stop, self._pipeline.model.sample_rate))[0]
+            self._partials.hear(samples, np.interp(np.linspace(start, stop, len(samples)), *speech))
+        return self._partials.text
+
+    def _extend(self, span: tuple[int, int]) -> None:
+        """The pieces are cut where the detector looked, so a text does not depend on when it is asked for."""
+        if span[0] != self._under_way[0] or not self._under_way[1]:
+            self._unread.clear()
+            self._under_way = span[0], span[0]
+        if span[1] > self._under_way[1]:
+            speech = self._detector.timed(self._log_odds, self._rate, self._origin * self._step)
+            self._unread.append(((self._under_way[1], span[1]), speech))
+            self._under_way = span
 
     def finish(self) -> list[Recognition]:
         """Return the utterance under way, if there is one. The stream can then be used again, from time zero."""
@@ -90,8 +125,8 @@ class Stream:
         """Add the log-odds of the first ``steps`` steps that the first ``samples`` samples have."""
         first = max(0, self._judged - BEHIND)
         heard = self._pipeline.microphones(self._channels(first * self._step, samples, self._rate))
-        found = self._detector.log_odds([heard], self._rate)[0][self._judged - first : steps - first]
-        self._log_odds = np.append(self._log_odds, found if self._detect else np.full_like(found, math.inf))
+        found = self._detector.latest_log_odds(heard, self._rate, self._judged - first)[: steps - self._judged]
+        self._log_odds = np.concatenate([self._log_odds, found if self._detect else np.full_like(found, math.inf)])
         self._heard = samples
 
     def _take_ended(self, *, last: bool = False) -> list[Recognition]:
@@ -118,7 +153,9 @@ class Stream:
             if whole.has_path and not 0 < len(begun.words) < len(whole.words):  # Else the grammar forced more words.
                 return self._give(span, after, whole)
             self._waiting_at = after
-        if span[1] - span[0] >= _PARTIAL_GROWTH * (self._under_way[1] - self._under_way[0]) or wait <= 0:
+        if self._partials is not None:
+            self._extend(span)
+        elif span[1] - span[0] >= _PARTIAL_GROWTH * (self._under_way[1] - self._under_way[0]) or wait <= 0:
             self._under_way = span
         return []
 

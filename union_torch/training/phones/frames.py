@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from union_torch.functional.features import without_autocast
 from union_torch.nn import PhoneNetwork
 from union_torch.systems import Recognizer
 from union_torch.training.corpus import Corpus
@@ -32,7 +33,7 @@ class _FrameTraining(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         spectra, classes = batch
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(self.device):
             heard = self.distortions(spectra)
         logits = self.network(heard, classes.new_full(classes.shape[:1], classes.shape[1]))
         loss = cross_entropy(logits.flatten(0, 1), classes.flatten())
