@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, softplus
 
 from union_torch.functional._checks import compute_dtype
 from union_torch.functional.features import lower_median
@@ -132,14 +132,14 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
     slopes = embedding(best, prior.slopes)
     distances = ((values[:, :, None] - embedding(best, prior.means)) * slopes).clamp(-reference.REACH, 60)
     below = distances.sigmoid()
-    hazards, log_below = torch.addcmul(slopes, slopes, below, value=-1), below.log()
-    known = prior.log_weights[best] + temperature * log_below.sum(-1)
+    hazards = slopes * (-distances).sigmoid()  # 1 - below would cancel.
+    known = prior.log_weights[best] + temperature * below.log().sum(-1)
 
     def expect(chance: Tensor, depth: bool) -> Tensor:
         mixed = torch.addcmul(chance[:, :, None], (1 - chance)[:, :, None], hazards)
         posteriors, shares = (known + temperature * mixed.log().sum(-1)).softmax(-1), mixed.reciprocal()
         if depth:
-            shares = shares * ((distances - log_below) / (below * slopes))
+            shares = shares * (softplus(distances) / (below * slopes))
         return chance * (posteriors[..., None, :] @ shares)[..., 0, :]
 
     return expect

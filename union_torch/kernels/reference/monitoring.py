@@ -16,7 +16,7 @@ def stream_posteriors(logits: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
 
 def stream_moments(masses: Tensor) -> tuple[Tensor, Tensor]:
     """The inner product of each pair of streams, ``(rows, N, N)``, and each one's entropy, ``(rows, N)``."""
-    return masses.mT @ masses, -(masses * masses.clamp_min(TINY).log()).sum(1)
+    return masses.transpose(1, 2) @ masses, -(masses * masses.clamp_min(TINY).log()).sum(1)
 
 
 def window_sums(values: Tensor, frames: int, window: int, before: int, step: float, first: int) -> Tensor:
