@@ -34,7 +34,9 @@ def assert_gives(system, audio, expected):
         words = system.config.task == "words"
         result = (system.recognize if words else system.identify)(audio, 8000, detect=False, **options)
         assert (result.text if words else result.speaker) == answer, method
-        assert result.score == pytest.approx(score, rel=1e-5, abs=1e-3), method
+        # The learned mask is a part of the release, and not of the stored model.
+        masked = method == "default" and system.config.scoring.compensation == "pmc-mask"
+        assert result.score == pytest.approx(score, rel=0.03 if masked else 1e-5, abs=1e-3), method
 
 
 def recorded(name):
@@ -123,7 +125,10 @@ def test_what_release_0_2_0_pickled_opens_and_gives_what_it_gave():
         assert type(result) is type(expected)
         assert result.score == pytest.approx(expected.score, rel=1e-5, abs=1e-3)
         assert all(getattr(result, name, None) == getattr(expected, name, None) for name in ("words", "speaker"))
-    assert stored["enhancer"].enhance(stored["short"], 8000) == pytest.approx(stored["enhanced"], abs=2e-4)
+    enhanced = stored["enhancer"].enhance(stored["short"], 8000)
+    exact = stored["enhancer"].double()(torch.tensor(stored["short"]).double(), sample_rate=8000).numpy(force=True)
+    assert enhanced == pytest.approx(exact, abs=1e-5)
+    assert enhanced == pytest.approx(stored["enhanced"], abs=1e-3)  # That release was so far from the exact result.
     assert stored["detector"].detect(audio) == stored["speech"]
     assert stored["trace"].batches[0].compensated.evidence.num_streams == stored["pipelines"][1].info.streams
     assert all(pkgutil.resolve_name(name) is item for name, item in stored["names"].items())

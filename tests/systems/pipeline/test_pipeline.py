@@ -46,7 +46,7 @@ def test_a_trace_holds_what_led_to_the_result(recognizer, rows):
     assert [trace.result] == pipeline.run([rows[0]])
     with quick_inference():
         assert torch.equal(batch.observation.features, recognizer.front_end(torch.tensor(waveform)[None])[0])
-    torch.testing.assert_close(batch.scores, recognizer(torch.tensor(waveform)[None])[0])
+        torch.testing.assert_close(batch.scores, recognizer(torch.tensor(waveform)[None])[0])
     assert tuple(batch.orders[0].bincount(minlength=11).tolist()) == trace.result.order_counts
 
 
