@@ -71,7 +71,7 @@ def inner_loop(binary: bytes) -> list[Instruction]:
             code.append(Instruction(found[1], found[2], source))
             if found[1] == "BRA" and (target := re.search(r"\.L_\w+", found[3])) and target[0] in labels:
                 loops.append(range(labels[target[0]], len(code)))
-    work = {loop: sum(code[at].name in ARITHMETIC or "MMA" in code[at].name for at in loop) for loop in loops}
+    work = {loop: sum(code[at].name in ARITHMETIC for at in loop) for loop in loops}
     busy = [loop for loop in loops if work[loop]]
     # A loop is passed over for one inside it only if that has much of its work.
     inner = [a for a in busy if not any(b != a and b[0] in a and b[-1] in a and 4 * work[b] > work[a] for b in busy)]
@@ -96,14 +96,12 @@ def judge(binary: bytes, chip: Chip, registers: int, warps: int, patterns: Mappi
         load_cycles,
     )
     resident = min(chip.warps, 65_536 // (32 * -(-registers // 8) * 8)) // warps * warps
-    matrices = sum(count for name, count in counts.items() if "MMA" in name)
     return {
         "instructions": len(loop),
         "arithmetic": arithmetic,
-        "matrix_instructions": matrices,
         **{f"{kind}_loads": kinds.count(kind) for kind in _PATTERNS},
         "occupancy": round(100 * resident / chip.warps),
-        "share_of_peak": "" if matrices else round(100 * 32 * arithmetic / chip.arithmetic / cycles),
+        "share_of_peak": round(100 * 32 * arithmetic / chip.arithmetic / cycles),
     }
 
 

@@ -156,8 +156,8 @@ def resources(compiled) -> dict[str, int]:
 
 
 def measure(launch: Launch, target: str, patterns: dict[str, str]) -> dict[str, object]:
-    if "PRECISION" in launch.options and TARGETS[target].backend == "hip":
-        launch = launch._replace(options=launch.options | {"PRECISION": "ieee"})
+    if TARGETS[target].backend == "hip":
+        launch = launch._replace(options={name: own for name, own in launch.options.items() if name != "maxnreg"})
     start, compiled = time.perf_counter(), compile_for(TARGETS[target], launch)
     found = {"compile_seconds": round(time.perf_counter() - start, 1), **resources(compiled)}
     if chip := machine_code.CHIPS.get(target):

@@ -13,7 +13,7 @@ from union_torch.decoding import BeamSearch, Lexicon, beam, word_loop
 from union_torch.evaluation import health, timing
 from union_torch.functional.features import lower_median
 from union_torch.kernels import backends, choices, gpus
-from union_torch.kernels.triton import launch
+from union_torch.kernels.triton import gaussians, launch
 from union_torch.training.data import ReadingAhead
 
 GPU = torch.device("cuda", 0)
@@ -117,7 +117,7 @@ def test_a_search_that_is_handed_to_the_cpu_gives_the_same_paths(monkeypatch):
 def test_the_large_checks_of_doctor_fill_several_blocks_and_pass():
     large, cpu = health.large_cases(), torch.device("cpu")
     assert large["hmm_forward, many states"].shapes[0][2] > 2 * max(choices.TILES["hmm"])
-    assert large["gmm_marginal, many frames"].shapes[0][1] > max(choices.TILES["gmm"])
+    assert large["gmm_marginal, many frames"].shapes[0][1] > 2 * gaussians.constants((1,))["BLOCK"]
     assert large["viterbi, with hubs"].shapes[1][0] < 300**2
     assert max(health.error_of(case, "cpu", cpu) for case in large.values()) < health.TOLERANCE / 3
 

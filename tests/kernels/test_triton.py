@@ -124,12 +124,12 @@ def test_the_fastest_tile_is_remembered_and_tuning_stops_in_time(monkeypatch, tm
     request.addfinalizer(choices._chosen.cache_clear)
     choices._chosen.cache_clear()
     device = torch.device("cpu")
-    assert choices.tune("gmm", lambda: 1 / choices.of("gmm", device), device, 0) == {128: 1 / 128}
-    assert len(choices.tune("gmm", lambda: 1 / choices.of("gmm", device), device, float("inf"))) == len(
-        choices.CHOICES["gmm"]
+    assert choices.tune("union", lambda: 1 / choices.of("union", device), device, 0) == {128: 1 / 128}
+    assert len(choices.tune("union", lambda: 1 / choices.of("union", device), device, float("inf"))) == len(
+        choices.CHOICES["union"]
     )
     choices._chosen.cache_clear()
-    assert choices.of("gmm", device) == 256
+    assert choices.of("union", device) == 256
     (tmp_path / "union-torch" / "tiles.json").write_text("[damaged")
     choices._chosen.cache_clear()
-    assert choices.of("gmm", device) == 128
+    assert choices.of("union", device) == 128

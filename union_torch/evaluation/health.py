@@ -73,7 +73,7 @@ def cases(
         "log_union": Case(lambda backend, x: F.log_union(x, count // 2, backend=backend), [scores], "union", 1),
         "marginal_union": Case(lambda backend, x: nn.MarginalUnion(backend=backend)(x), [scores], None, 1),
         "gmm_union": Case(lambda *x: evidence(*x[:5]).union(count // 2, x[5]), [*model, offsets], None, 5),
-        "gmm_marginal": Case(in_gaussians(nn.MarginalUnion()), [*model, offsets], "gmm", 5),
+        "gmm_marginal": Case(in_gaussians(nn.MarginalUnion()), [*model, offsets], None, 5),
         "gmm_corruption": Case(in_gaussians(nn.AdaptiveUnion()), [*model, offsets]),
         "order 0": Case(lambda backend, *x: evidence(backend, x[3], *x[:3]).union(0), [*model[1:], features], None, 3),
         "max_union": Case(max_union, [features] * 2 + [(classes * gaussians, size)] * 2),

@@ -15,7 +15,7 @@ import torch
 from union_torch._files import replacing
 
 # The first of each is used until a device is tuned. A tile is the rows, frames or states that a program takes.
-TILES = {"union": (128, 256), "gmm": (128, 256), "hmm": (256, 128, 512)}
+TILES = {"union": (128, 256), "hmm": (256, 128, 512)}
 OPERATORS = ("log_union", "marginal_union", "gmm_union", "gmm_marginal", "max_union", "monitor")
 # The largest batch that the CPU searches. A GPU gives each sequence one multiprocessor, which scans every arc.
 SEARCH = "search on the CPU up to"

@@ -25,7 +25,7 @@ _REACH = tl.constexpr(REACH)
 def forward(
     features: Tensor, means: Tensor, rest: Tensor, offsets: Tensor, streams: tuple[int, ...], shares: Tensor
 ) -> None:
-    (batch, frames, _), settings = shares.shape, constants(features, streams)
+    (batch, frames, _), settings = shares.shape, constants(streams)
     tensors = by_dimension(features, offsets), in_fours(make_table(means, rest)), shares
     launch(
         _gmm_corruption, batch * triton.cdiv(frames, settings["BLOCK"]), *tensors, frames, means.shape[1], **settings

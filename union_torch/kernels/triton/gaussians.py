@@ -13,17 +13,17 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from union_torch.kernels import choices
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.kernels.triton.recursion import NEVER
 
-_GROUP = tl.constexpr(16)
+_GROUP, _WIDE = tl.constexpr(16), tl.constexpr(64)
+_BLOCK = 128  # With more threads, AMD gives each too few registers.
 _MOST_HELD = 100  # Features and offsets. A thread has 255 registers, and the backward pass needs over half.
 
 
-def constants(features: Tensor, streams: tuple[int, ...]) -> dict[str, Any]:
+def constants(streams: tuple[int, ...]) -> dict[str, Any]:
     held = len(streams) <= MAX_SORTED_STREAMS and sum(streams) + len(streams) <= _MOST_HELD
-    return {"BOUNDS": (0, *accumulate(streams)), "HELD": held, "BLOCK": choices.of("gmm", features.device)}
+    return {"BOUNDS": (0, *accumulate(streams)), "HELD": held, "BLOCK": _BLOCK}
 
 
 def by_dimension(features: Tensor, offsets: Tensor) -> Tensor:
@@ -113,15 +113,28 @@ def stream_scores(heard, row, BOUNDS: tl.constexpr):
         for n in tl.static_range(STREAMS):
             scores += (stream_score(heard, row, n, BOUNDS),)
     else:
-        model = ()
-        for first in tl.static_range(0, 2 * SIZE + STREAMS, 4):
-            model += _four(row + first, values[0].numel)
-        for n in tl.static_range(STREAMS):
-            score = model[2 * SIZE + n] - values[SIZE + n]
-            for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
-                deviation = values[d] - model[d]  # Expanding the square would cancel.
-                score += deviation * model[SIZE + d] * deviation
-            scores += (score,)
+        # A wide row is taken in halves. The compiler would load all of it first, and run out of registers.
+        HALF: tl.constexpr = STREAMS // 2 if SIZE > _WIDE else 0
+        if HALF > 0:
+            scores = _held_scores(values, row, BOUNDS, 0, HALF)
+            tl.debug_barrier()
+        scores += _held_scores(values, row, BOUNDS, HALF, STREAMS)
+    return scores
+
+
+@triton.jit
+def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: tl.constexpr):
+    """Those of some streams, from a frame in registers. The compiler drops the loads that these do not need."""
+    SIZE: tl.constexpr = BOUNDS[len(BOUNDS) - 1]
+    model, scores = (), ()
+    for first in tl.static_range(0, 2 * SIZE + len(BOUNDS) - 1, 4):
+        model += _four(row + first, values[0].numel)
+    for n in tl.static_range(FIRST, STOP):
+        score = model[2 * SIZE + n] - values[SIZE + n]
+        for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
+            deviation = values[d] - model[d]  # Expanding the square would cancel.
+            score += deviation * model[SIZE + d] * deviation
+        scores += (score,)
     return scores
 
 

@@ -49,7 +49,7 @@ _DIMS = tl.constexpr(8)
 
 def forward(features: Tensor, table: Tensor, offsets: Tensor | None, streams: tuple[int, ...], union: Tensor) -> None:
     batch, frames, classes, orders = union.shape
-    settings = _constants(features, streams, orders)
+    settings = _constants(streams, orders)
     tensors = by_dimension(features, _or_zero(offsets, features, streams)), in_fours(table)
     programs = batch * triton.cdiv(frames, settings["BLOCK"]) * classes
     launch(_gmm_forward, programs, *tensors, union, frames, classes, table.shape[2], orders, **settings)
@@ -69,7 +69,7 @@ def backward(
     """The scratch is ``shares (batch, classes * gaussians, streams + 1, frames)``, with the log-weight's last."""
     if union.shape[-1] == 1 and len(streams) > 1 and offsets is grad_frames is None and grad_table is not None:
         return _as_one_stream(grad, union, features, table, grad_table)
-    (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(features, streams)
+    (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(streams)
     del settings["HELD"]
     offsets, padded = _or_zero(offsets, features, streams), in_fours(table)
     by_frame = union, grad, *(counts_and_nodes or ())[:1]
@@ -107,7 +107,7 @@ def backward(
 
 def _share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
     (batch, _, _, frames), orders = shares.shape, inputs[1].shape[-1]
-    settings, tape = _constants(table, streams, orders), None
+    settings, tape = _constants(streams, orders), None
     programs = jobs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
     if settings["NETWORK"] is None:
         programs = min(programs, tape_programs(len(streams), orders, settings["BLOCK"]))
@@ -128,9 +128,9 @@ def _or_zero(offsets: Tensor | None, features: Tensor, streams: tuple[int, ...])
     return features.new_zeros(*features.shape[:2], len(streams)) if offsets is None else offsets
 
 
-def _constants(like: Tensor, streams: tuple[int, ...], orders: int) -> dict[str, Any]:
+def _constants(streams: tuple[int, ...], orders: int) -> dict[str, Any]:
     orders = unrolled_orders(len(streams), orders)
-    return constants(like, streams) | {"ORDERS": orders, "NETWORK": network(len(streams), orders)}
+    return constants(streams) | {"ORDERS": orders, "NETWORK": network(len(streams), orders)}
 
 
 @triton.jit

@@ -43,7 +43,7 @@ def forward(
     union: Tensor,
     orders: Tensor,
 ) -> None:
-    (batch, frames, classes), settings = union.shape, constants(features, streams)
+    (batch, frames, classes), settings = union.shape, constants(streams)
     tensors = by_dimension(features, offsets), in_fours(make_table(means, rest)), counts, union, orders
     programs, unrolled = batch * triton.cdiv(frames, settings["BLOCK"]) * classes, len(streams) <= MAX_SORTED_STREAMS
     launch(_gmm_marginal, programs, *tensors, frames, classes, means.shape[2], UNROLLED=unrolled, **settings)
@@ -51,7 +51,7 @@ def forward(
 
 def share_out(inputs: list[Tensor], table: Tensor, nodes: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
     """``inputs`` are the frames, the union, its gradient and the counts. See ``gmm.backward`` for ``shares``."""
-    (batch, _, _, frames), settings = shares.shape, constants(table, streams)
+    (batch, _, _, frames), settings = shares.shape, constants(streams)
     programs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
     launch(_marginal_shares, programs, *inputs, table, nodes, shares, frames, *table.shape[1:3], **settings)
 

@@ -73,7 +73,9 @@ def _launch(
     if emitting is not None:  # The hubs' number, and then the states with those first. The host need not know it.
         emitting = emitting.int()
         hubs = torch.cat([(1 - emitting).sum()[None], emitting.argsort(stable=True)]).int()
-    launch(kernel, len(frames), frames, *tensors, *arcs, emitting, hubs, *sizes, BLOCK=choices.of("hmm", frames.device))
+    # Left to itself, NVIDIA's assembler spills to stay within 40 registers, which gains one block a sequence nothing.
+    settings = {"BLOCK": choices.of("hmm", frames.device)} | ({} if torch.version.hip else {"maxnreg": 96})
+    launch(kernel, len(frames), frames, *tensors, *arcs, emitting, hubs, *sizes, **settings)
 
 
 @triton.jit
