@@ -166,6 +166,22 @@ def measure(launch: Launch, target: str, patterns: dict[str, str]) -> dict[str, 
     return found
 
 
+def estimates(rows: list[dict]) -> Iterator[dict]:
+    """A short table for the docs, of the kernels that have streams, at the shape of ``digits``."""
+    chosen = [row for row in rows if (row["preset"], str(row["streams"]), str(row["tile"])) == ("digits", "10", "128")]
+    for kernel in dict.fromkeys(row["kernel"] for row in chosen):
+        on = {row["target"]: row for row in chosen if row["kernel"] == kernel}
+        yield {
+            "kernel": f"`{kernel}`",
+            **{name: on["sm_75"][name] for name in ("instructions", "arithmetic", "registers")},
+            "loads": ", ".join(str(on["sm_75"][f"{kind}_loads"]) for kind in ("uniform", "coalesced", "scattered")),
+            **{
+                chip.name: f"{on[name]['share_of_peak']} ({on[name]['occupancy']})"
+                for name, chip in machine_code.CHIPS.items()
+            },
+        }
+
+
 def main() -> None:
     parser, presets = argparse.ArgumentParser(description=__doc__), [ANY, *preset_files()]
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
@@ -188,6 +204,8 @@ def main() -> None:
                 }
                 rows.append(about | known[key])
     report(chosen.out, rows, triton=triton.__version__)
+    if "digits" in chosen.presets and machine_code.CHIPS.keys() <= set(chosen.targets):
+        report(chosen.out.with_name("triton_estimates.csv"), list(estimates(rows)), triton=triton.__version__)
 
 
 if __name__ == "__main__":

@@ -34,14 +34,15 @@ def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targ
     assert {row["target"] for row in rows} == set(targets)
     assert len({row["kernel"] for row in rows}) == (26 if "any" in presets else 11)
     assert [row for row in rows if row["spilled_bytes"] != "0"] == []
-    if targets == ["sm_75"]:  # The loop over Gaussians loads their rows alone, four values at a time.
-        loads = [
-            (int(row["uniform_loads"]), row["coalesced_loads"], row["scattered_loads"])
-            for row in rows
-            if "gmm_" in row["kernel"]
-        ]
-        assert len(loads) == 5
-        assert all(0 < uniform <= 45 and others == ["0", "0"] for uniform, *others in loads)
+    if targets == [
+        "sm_75"
+    ]:  # A Gaussian's row comes four values at a time, and none of the 72 features is loaded again.
+        loops = [row for row in rows if "gmm_" in row["kernel"] or row["kernel"] == "marginal_shares"]
+        assert len(loops) == 6
+        for row in loops:
+            assert 0 < int(row["uniform_loads"]) <= 48
+            assert int(row["coalesced_loads"]) <= 24 * (row["kernel"] == "gmm_shares")
+            assert row["scattered_loads"] == "0"
 
 
 def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeypatch):

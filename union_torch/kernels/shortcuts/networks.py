@@ -56,7 +56,7 @@ def normed_linear(layers: Any, inputs: Tensor) -> Tensor:
     norm, layer = layers
     scales, shifts = weights_of(norm, nn.LayerNorm)
     require(scales.shape == inputs.shape[-1:])
-    return _multiply(_normed_linear, layer, inputs, scales, shifts, norm.eps)
+    return _multiply(_normed_linear, layer, inputs, scales, shifts, float(norm.eps))
 
 
 def _multiply(program: Callable[..., None], layer: nn.Module, inputs: Tensor, *before: Any) -> Tensor:
@@ -78,7 +78,20 @@ def block(layer: Any, steps: Tensor, present: Tensor | None = None) -> Tensor:
     shapes = present.shape, context[0].shape, norm[0].shape, up[0].shape, down[0].shape
     require(shapes == ((batch, length, 1), (width, 1, 1, _TAPS), (width,), (hidden, width), (width, hidden)))
     outputs, behind = steps.new_empty(steps.shape), _TAPS - 1 if layer.causal else _TAPS // 2
-    arguments = steps, present, *context, *norm, *up, *down, outputs, parts["norm"].eps, length, width, hidden, behind
+    arguments = (
+        steps,
+        present,
+        *context,
+        *norm,
+        *up,
+        *down,
+        outputs,
+        float(parts["norm"].eps),
+        length,
+        width,
+        hidden,
+        behind,
+    )
     work = 2 * batch * length * width * hidden // PRODUCTS_A_STEP
     launch(_block, *arguments, over=batch * length, work=work, multiple=_ROWS)
     return outputs

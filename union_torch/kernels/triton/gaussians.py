@@ -16,7 +16,8 @@ from torch.nn.functional import pad
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.kernels.triton.recursion import NEVER
 
-_GROUP, _WIDE = tl.constexpr(16), tl.constexpr(64)
+_GROUP = tl.constexpr(16)
+MOST_NARROW = tl.constexpr(64)  # Features. With more, a kernel must be sparing with its other registers.
 _BLOCK = 128  # With more threads, AMD gives each too few registers.
 _MOST_HELD = 100  # Features and offsets. A thread has 255 registers, and the backward pass needs over half.
 
@@ -114,7 +115,7 @@ def stream_scores(heard, row, BOUNDS: tl.constexpr):
             scores += (stream_score(heard, row, n, BOUNDS),)
     else:
         # A wide row is taken in halves. The compiler would load all of it first, and run out of registers.
-        HALF: tl.constexpr = STREAMS // 2 if SIZE > _WIDE else 0
+        HALF: tl.constexpr = STREAMS // 2 if SIZE > MOST_NARROW else 0
         if HALF > 0:
             scores = _held_scores(values, row, BOUNDS, 0, HALF)
             tl.debug_barrier()

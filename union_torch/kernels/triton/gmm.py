@@ -14,6 +14,7 @@ from torch import Tensor
 
 from union_torch.kernels.triton import gmm_marginal
 from union_torch.kernels.triton.gaussians import (
+    MOST_NARROW,
     by_dimension,
     constants,
     frames_of,
@@ -107,6 +108,7 @@ def backward(
 
 def _share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
     (batch, _, _, frames), orders = shares.shape, inputs[1].shape[-1]
+    inputs = [inputs[0], *(own.movedim(1, -1).contiguous() for own in inputs[1:])]  # The frames go last.
     settings, tape = _constants(streams, orders), None
     programs = jobs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
     if settings["NETWORK"] is None:
@@ -192,23 +194,32 @@ def _gmm_shares(
 
 
 @triton.jit
+def _by_order(union, grad, live, frames, orders, ORDERS: tl.constexpr):
+    results, wanted = (), ()
+    for m in tl.static_range(ORDERS):
+        results += (tl.load(union + m * frames, live & (m < orders), 0.0),)
+        wanted += (tl.load(grad + m * frames, live & (m < orders), 0.0),)
+    return results, wanted
+
+
+@triton.jit
 def _share(
     columns, union, grad, table, shares, tape, job, frames, classes, gaussians, orders,
     BOUNDS: tl.constexpr, ORDERS: tl.constexpr, NETWORK: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
     item, frame, live, k, first, stop = group_of(job, frames, classes, gaussians, BLOCK)
-    heard, results, wanted = hear(columns, item, frame, frames, BOUNDS, HELD), (), ()
-    for m in tl.static_range(ORDERS):
-        place, present = (frame * classes + k) * orders + m, live & (m < orders)
-        results, wanted = (
-            results + (tl.load(union + place, present, 0.0),),
-            wanted + (tl.load(grad + place, present, 0.0),),
-        )
+    WIDE: tl.constexpr = BOUNDS[STREAMS] > MOST_NARROW
+    heard = hear(columns, item, frame, frames, BOUNDS, HELD)
+    place = (item * classes + k) * orders * frames + (frame - item * frames)
+    if not WIDE:
+        results, wanted = _by_order(union + place, grad + place, live, frames, orders, ORDERS)
     for gaussian in range(first, stop):
         row, log_weight = row_of(table, gaussian, BOUNDS)
         own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
         tops, factors, steps = _unite(heard, row, tape, BOUNDS, ORDERS, NETWORK)
+        if WIDE:  # The frame leaves no registers to keep these in.
+            results, wanted = _by_order(union + place, grad + place, live, frames, orders, ORDERS)
         adjoints, whole = (), tl.zeros_like(tops[0])
         for m in tl.static_range(ORDERS):
             adjoints += (wanted[m] * ratio(tops[m] + log_weight - results[m]),)
