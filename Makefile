@@ -37,7 +37,7 @@ oldest:
 # Compiles every kernel with the Triton that the oldest torch brings.
 oldest-triton: install
 	test -d $(OLD_TRITON) || $(BIN)/python -m pip install --quiet --no-compile --no-deps --target $(OLD_TRITON) triton==3.5.0
-	PYTHONPATH=$(OLD_TRITON) $(BIN)/python benchmarks/triton_resources.py --presets any digits enhancer --targets sm_80 \
+	PYTHONPATH=$(OLD_TRITON) $(BIN)/python benchmarks/triton_resources.py --presets any digits enhancer --targets sm_90 \
 		--out $(OLD_TRITON)/resources.csv
 
 # The stamp holds this folder and its pyproject.toml, so one environment can serve several checkouts in turn.

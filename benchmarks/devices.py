@@ -117,7 +117,12 @@ def _as_on_a_gpu() -> Iterator[None]:
             operator(*inputs) if torch.is_grad_enabled() else backends._FUNCTIONS[operator](*inputs)
         ),
     )
-    with recording(), direct, mock.patch.dict(backends._FASTEST, meta="triton"):
+    with (
+        direct,
+        mock.patch("triton.runtime.KernelInterface.__getitem__", lambda *_: lambda *_, **__: None),
+        mock.patch.object(backends, "obstacle", return_value=None),
+        mock.patch.dict(backends._FASTEST, meta="triton"),
+    ):
         yield
 
 
@@ -213,7 +218,7 @@ def count_steps(preset: str, rows: int, frames: int) -> Iterator[dict]:
 
 def training_steps(bench: Bench) -> Iterator[dict]:
     for preset in preset_files():
-        for small, large in zip(count_steps(preset, 40, 60), count_steps(preset, 80, 600), strict=True):
+        for small, large in zip([*count_steps(preset, 40, 60)], [*count_steps(preset, 80, 600)], strict=True):
             crossings = [
                 sum(row[name] for name in row if "copies" in name or "waits" in name) for row in (small, large)
             ]

@@ -21,7 +21,8 @@ def test_the_notebook_runs_doctor_and_the_benchmark_and_draws_the_plot(tmp_path,
     report = (tmp_path / "report.txt").read_text()
     assert (report.count(" ms; eager "), report.count("not run")) == (12, 7)
     assert re.search(r"strings right, % +100.*torch.compile +[\d.]+ x", report, re.DOTALL)
-    assert report in "".join(output.text for output in outputs["doctor"])
+    shown = "".join(output.text for output in outputs["doctor"])  # With torch's own remarks in between.
+    assert set(report.splitlines()) <= set(shown.splitlines())
     rows = csv.DictReader((tmp_path / "speed.csv").read_text().splitlines())
     assert [row["implementation"] for row in rows] == ["union_torch", "scikit-learn"]
     assert "image/png" in outputs["speed"][-1].data

@@ -1,5 +1,7 @@
 """Batches side by side."""
 
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -36,6 +38,17 @@ def test_an_error_reaches_the_caller(set_threads):
     set_threads(2)
     with pytest.raises(ZeroDivisionError):
         side_by_side(lambda job: 1 / job, [1, 0, 2], CPU)
+
+
+def test_work_can_be_done_while_python_exits():
+    script = """if True:
+        import atexit, torch
+        from union_torch.systems.cores import side_by_side
+        torch.set_num_threads(2)
+        side_by_side(abs, [1, 2], torch.device("cpu"))
+        atexit.register(lambda: print(side_by_side(abs, [-1, -2], torch.device("cpu"))))
+    """
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1, 2]\n"
 
 
 def test_results_do_not_depend_on_the_threads(set_threads, recognizer, rows):

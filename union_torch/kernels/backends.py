@@ -41,7 +41,7 @@ def choose(backend: str | None, tensor: Tensor, operator: str | None = None) -> 
     fastest = _FASTEST.get(tensor.device.type)
     reason = obstacle(fastest, tensor.device) if fastest else f"there are no kernels for {tensor.device.type} tensors"
     if fastest and not reason:
-        measured = fastest == "triton" and operator and not torch.compiler.is_compiling()
+        measured = fastest == "triton" and operator and not _only_shapes()
         return choices.of(str(operator), tensor.device) if measured else fastest
     if not torch.compiler.is_compiling():
         _warn_once(f'using the slower backend="reference": {reason}')
@@ -61,10 +61,15 @@ def obstacle(backend: str, device: torch.device) -> str | None:
         return f"{_COMPILERS[backend]} is not installed"
     if under_functorch() or forward_ad._current_level >= 0:
         return "the kernels do not support torch.func or forward-mode derivatives"
-    if torch.compiler.is_compiling():
+    if _only_shapes():
         return None
     failure = _import_failure(_COMPILERS[backend])
     return gpus.triton_obstacle(device) if backend == "triton" and not interpreted and not failure else failure
+
+
+def _only_shapes() -> bool:
+    """Whether tensors are stand-ins, whose GPU cannot be tried and need not be there."""
+    return torch.compiler.is_compiling() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
 def plain_values() -> bool:

@@ -21,7 +21,11 @@ def side_by_side(work: Callable[[Job], Done], jobs: Sequence[Job], device: torch
     threads = torch.get_num_threads()
     if len(jobs) < 2 or threads < 2 or device.type != "cpu" or _is_watched() or not _has_threads_of_its_own():
         return list(map(work, jobs))
-    return list(_workers(threads).map(work, jobs))
+    try:
+        pending = _workers(threads).map(work, jobs)
+    except RuntimeError:  # Python starts no more threads once it has begun to exit.
+        pending = map(work, jobs)
+    return list(pending)
 
 
 def _is_watched() -> bool:

@@ -132,7 +132,7 @@ def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: t
         model += _four(row + first, values[0].numel)
     for n in tl.static_range(FIRST, STOP):
         score = model[2 * SIZE + n] - values[SIZE + n]
-        for d in tl.static_range(BOUNDS[n], BOUNDS[n + 1]):
+        for d in tl.static_range(tl.constexpr(BOUNDS[n]), tl.constexpr(BOUNDS[n + 1])):  # Triton 3.5 gives bare ints.
             deviation = values[d] - model[d]  # Expanding the square would cancel.
             score += deviation * model[SIZE + d] * deviation
         scores += (score,)
@@ -144,7 +144,8 @@ def _four(place, BLOCK: tl.constexpr):
     """Four neighbours, for every thread, in one load."""
     values = tl.load(tl.broadcast_to(place + tl.arange(0, 4)[None, :], (BLOCK, 4)))
     even, odd = tl.split(tl.reshape(values, (BLOCK, 2, 2)))
-    (first, third), (second, fourth) = tl.split(even), tl.split(odd)
+    first, third = tl.split(even)
+    second, fourth = tl.split(odd)
     return first, second, third, fourth
 
 

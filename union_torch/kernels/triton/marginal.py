@@ -147,7 +147,8 @@ def _marginal_backward(
     state = start(tl.zeros_like(count), STREAMS)
     for n in range(STREAMS):
         state = step(state, _score(scores, offsets, n))
-    (total, _), nodes = add_up(state, count, STREAMS), read_nodes(rule, STREAMS)
+    total, _ = add_up(state, count, STREAMS)
+    nodes = read_nodes(rule, STREAMS)
     adjoint, products = tl.load(grad + row) / total, start_products(count, nodes, STREAMS)
     for n in range(STREAMS):
         products = step_products(products, _score(scores, offsets, n), nodes)

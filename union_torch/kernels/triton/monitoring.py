@@ -126,7 +126,8 @@ def _stream_moments(
 def _stream_moments_backward(
     masses, by_pair, by_entropy, found, classes, STREAMS: tl.constexpr, WIDE: tl.constexpr, BLOCK: tl.constexpr
 ):
-    (streams, real), weights = _of_streams(STREAMS, WIDE), ()
+    streams, real = _of_streams(STREAMS, WIDE)
+    weights = ()
     for n in tl.static_range(STREAMS):
         weights += (tl.load(by_pair + streams * STREAMS + n, real, 0.0)[None, :],)
     by_surprise = tl.load(by_entropy + streams, real, 0.0)[None, :]
