@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
+from union_torch.nn import Mixtures
 from union_torch.systems.cores import side_by_side
 
 CPU = torch.device("cpu")
@@ -61,3 +62,16 @@ def test_results_do_not_depend_on_the_threads(set_threads, recognizer, rows):
     with torch.autocast("cpu"), torch.device("meta"):
         assert recognizer.recognize_batch(3 * rows, batch_seconds=3) == expected
     assert len(used) == 3
+
+
+def test_two_batches_are_inside_the_model_at_once(set_threads, recognizer, rows, monkeypatch):
+    together, evidence = threading.Barrier(2, timeout=30), Mixtures.evidence
+
+    def meet(*arguments):
+        together.wait()
+        return evidence(*arguments)
+
+    set_threads(2)
+    expected = recognizer.recognize(rows[0])
+    monkeypatch.setattr(Mixtures, "evidence", meet)
+    assert recognizer.recognize_batch(2 * rows[:1], batch_seconds=0.1) == [expected, expected]

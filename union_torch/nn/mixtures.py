@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from union_torch._lazy import lazy
 from union_torch.functional import UnionScores, gmm_union
 from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import project
@@ -58,7 +58,7 @@ class Mixtures:
         # What was made in inference mode is no parameter, which an optimiser could change behind the cache.
         return self._collapsed if can_inspect(self.means) and self.means.is_inference() else self._collapse()
 
-    @cached_property
+    @lazy
     def _collapsed(self) -> Self:
         return self._collapse()
 

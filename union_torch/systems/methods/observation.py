@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 from torch import Tensor
 
+from union_torch._lazy import lazy
 from union_torch.functional import utterance_background
 from union_torch.nn import Evidence, FeatureExtractor, Mixtures, NoiseEstimate
 from union_torch.nn.evidence import EvidenceWithPrior, ShiftedEvidence
@@ -57,16 +57,16 @@ class Observation:
         """The recordings, and the frames that they are padded to."""
         return self.log_mel.shape[:2]
 
-    @cached_property
+    @lazy
     def features(self) -> Tensor:
         """``(batch, frames, D)``, after the speaker's transform if the model has one."""
         return transformed(self.front_end.extract(self.waveforms, self.log_mel, self.lengths), self._transform)
 
-    @cached_property
+    @lazy
     def _transform(self) -> dict[str, Tensor]:
         return self.info.learned.of(TRANSFORM)
 
-    @cached_property
+    @lazy
     def evidence(self) -> Evidence:
         """Each stream's scores, which any union layer takes."""
         return self.given_evidence or self._with_jacobians(self.model.evidence(self.features, self.lengths))
@@ -75,12 +75,12 @@ class Observation:
         """Without each stream's own, a transform would change how a union weighs the subsets."""
         return ShiftedEvidence(evidence, self._transform["log_jacobians"]) if self._transform else evidence
 
-    @cached_property
+    @lazy
     def noise(self) -> NoiseEstimate:
         """The noise in each recording."""
         return self.estimate_noise(self)
 
-    @cached_property
+    @lazy
     def background(self) -> Tensor:
         """Each stream's log-density if it is corrupt, ``(batch, frames, streams)``."""
         background = utterance_background(self.features, self.lengths, *self.model.moments(), self.front_end.streams)

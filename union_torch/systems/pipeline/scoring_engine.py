@@ -28,7 +28,7 @@ from union_torch.systems.sound.windows import Window
 MakeDecision = Callable[[Scorer, bool, Options], Decision[Result]]
 
 # Frames times classes in a batch, by device type: on a CPU it should stay near the cache, and a GPU must be filled.
-_BATCH_SCORES = {"cpu": 1 << 18}
+_BATCH_SCORES = {"cpu": 3 << 17}
 _LARGE_BATCH_SCORES = 1 << 23
 _VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's batch takes up to about 3 GiB.
 

@@ -3,11 +3,12 @@
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+
+from union_torch._lazy import lazy
 
 _BLOCK_SECONDS = 0.004
 _SILENT_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
@@ -75,7 +76,7 @@ class Segments:
         spans = np.searchsorted(self._ends, samples, "right").clip(max=len(self._ends) - 1)
         return np.interp(samples + (self.spans[:, 1] - self._ends)[spans], *self.speech)
 
-    @cached_property
+    @lazy
     def _ends(self) -> list[int]:
         return list(accumulate(after - first for first, after in self.spans.tolist()))
 
