@@ -114,13 +114,24 @@ def stream_scores(heard, row, BOUNDS: tl.constexpr):
         for n in tl.static_range(STREAMS):
             scores += (stream_score(heard, row, n, BOUNDS),)
     else:
-        # A wide row is taken in halves. The compiler would load all of it first, and run out of registers.
         HALF: tl.constexpr = STREAMS // 2 if SIZE > MOST_NARROW else 0
+        row += tl.zeros(values[0].shape, tl.int32)
         if HALF > 0:
             scores = _held_scores(values, row, BOUNDS, 0, HALF)
-            tl.debug_barrier()
+            row = _after(row, scores, heard[1])
         scores += _held_scores(values, row, BOUNDS, HALF, STREAMS)
     return scores
+
+
+@triton.jit
+def _after(row, scores, stride):
+    """The same row, as a function of some scores. It adds a zero that the compiler cannot see through, which would
+    otherwise load all of a wide row at once, and run out of registers.
+    """
+    total = scores[0]
+    for n in tl.static_range(1, len(scores)):
+        total += scores[n]
+    return row + 4 * tl.where(total > 0, stride >> 63, 0)
 
 
 @triton.jit
@@ -129,7 +140,7 @@ def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: t
     SIZE: tl.constexpr = BOUNDS[len(BOUNDS) - 1]
     model, scores = (), ()
     for first in tl.static_range(0, 2 * SIZE + len(BOUNDS) - 1, 4):
-        model += _four(row + first, values[0].numel)
+        model += _four(row + first)
     for n in tl.static_range(FIRST, STOP):
         score = model[2 * SIZE + n] - values[SIZE + n]
         for d in tl.static_range(tl.constexpr(BOUNDS[n]), tl.constexpr(BOUNDS[n + 1])):  # Triton 3.5 gives bare ints.
@@ -140,10 +151,10 @@ def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: t
 
 
 @triton.jit
-def _four(place, BLOCK: tl.constexpr):
+def _four(place):
     """Four neighbours, for every thread, in one load."""
-    values = tl.load(tl.broadcast_to(place + tl.arange(0, 4)[None, :], (BLOCK, 4)))
-    even, odd = tl.split(tl.reshape(values, (BLOCK, 2, 2)))
+    values = tl.load(place[:, None] + tl.arange(0, 4)[None, :])
+    even, odd = tl.split(tl.reshape(values, (place.numel, 2, 2)))
     first, third = tl.split(even)
     second, fourth = tl.split(odd)
     return first, second, third, fourth
