@@ -119,7 +119,7 @@ def _as_on_a_gpu() -> Iterator[None]:
     )
     with (
         direct,
-        mock.patch("triton.runtime.KernelInterface.__getitem__", lambda *_: lambda *_, **__: None),
+        mock.patch("triton.runtime.KernelInterface.__getitem__", return_value=lambda *_, **__: None),
         mock.patch.object(backends, "obstacle", return_value=None),
         mock.patch.dict(backends._FASTEST, meta="triton"),
     ):

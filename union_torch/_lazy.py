@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 Value = TypeVar("Value")
 
 
-class lazy(cached_property[Value]):  # noqa: N801
+class lazy(cached_property[Value]):
     """``cached_property`` without the lock that all instances share in Python 3.11, which has threads take turns."""
 
     if not TYPE_CHECKING:

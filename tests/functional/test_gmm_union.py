@@ -18,7 +18,9 @@ STREAMS = [2, 1, 3]
 
 
 @pytest.mark.parametrize(
-    ("streams", "max_order"), [([3] * 10, 5), ([2] * 12, 6), (STREAMS, 2), ([40], 0), ([1, 2] * 9, 2)], ids=str
+    ("streams", "max_order"),
+    [([3] * 10, 5), ([2] * 12, 6), (STREAMS, 2), ([40], 0), ([1, 2] * 9, 2), ([30, 20, 22], 1), ([60, 50], 1)],
+    ids=str,
 )
 def test_values_and_gradients_match_enumeration(backend, streams, max_order):
     assert_same_with_gradients(

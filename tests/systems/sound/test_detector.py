@@ -45,6 +45,18 @@ def test_windows_and_batches_change_nothing(scene, monkeypatch):
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sliding_window_reuses_only_the_spectra_that_still_hold(seed):
+    rng, cpu, step = np.random.default_rng(seed), torch.device("cpu"), SpeechDetector.step(8000)
+    sound = (rng.normal(size=(2, 100 * step)) * rng.lognormal(size=100).repeat(step)).astype(np.float32)
+    live, start, stop = detector.LiveOdds(cpu, 8000), 0, step
+    for _ in range(30):
+        stop, sound = stop + rng.integers(3 * step), sound * np.float32(rng.choice([1, 1, 1, 9]))
+        start = min(start + step * rng.integers(3), stop // step * step)
+        window = sound[:, start:stop]
+        assert live(window, start, 0) == pytest.approx(detector.LiveOdds(cpu, 8000)(window, 0, 0), abs=1e-3)
+
+
 def test_a_recogniser_hears_only_the_speech_and_keeps_its_times(recognizer, rows, scene):
     trace = recognizer.pipeline().trace(scene[0], RATE)
     assert trace.result.text == f"{rows[0].text} {rows[7].text}"

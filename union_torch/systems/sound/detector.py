@@ -90,17 +90,6 @@ class SpeechDetector:
         found = iter(self._log_odds([channel for channels in recordings for channel in channels], rate))
         return [reduce(np.maximum, [next(found) for _ in channels]) for channels in recordings]
 
-    @standard_torch(grad=False)
-    def latest_log_odds(self, channels: np.ndarray, rate: int, first: int) -> np.ndarray:
-        """The same for a few seconds, from a step on. The sound before that is only its history."""
-        frames = channels.shape[1] // low_band.hop_length(rate) - 1
-        if frames <= first * STRIDE:
-            return np.zeros(0, np.float32)
-        with quick_inference():
-            log_mel = low_band.low_log_mel(torch.from_numpy(channels).to(self.device), rate)
-            found = _network(self.device)(log_mel, as_lengths([frames] * len(channels), self.device), first)
-        return found.numpy(force=True).max(0)
-
     def _log_odds(self, waveforms: Sequence[np.ndarray], rate: int) -> list[np.ndarray]:
         """A long waveform goes in windows, which changes nothing."""
         step, hop = self.step(rate), self.step(rate) // STRIDE
@@ -121,6 +110,34 @@ class SpeechDetector:
                 core = found[owner][window.core_start // step : window.core_stop // step]
                 core[:] = row[(window.core_start - window.start) // step :][: len(core)]
         return found
+
+
+class LiveOdds:
+    """The log-odds of speech in a window that slides along a stream. Each frame's spectrum is found once."""
+
+    def __init__(self, device: torch.device, rate: int) -> None:
+        self._device, self._rate, self._hop = device, rate, low_band.hop_length(rate)
+        self._start, self._channels, self._log_mel = 0, np.zeros((0, 0), np.float32), torch.empty(0)
+
+    @standard_torch(grad=False)
+    def __call__(self, channels: np.ndarray, start: int, first: int) -> np.ndarray:
+        """``channels`` begin at the sample ``start``. Their steps before ``first`` are only history."""
+        frames = channels.shape[1] // self._hop - 1
+        if frames <= first * STRIDE:
+            return np.zeros(0, np.float32)
+        with quick_inference():
+            self._slide(channels[:, : (frames + 1) * self._hop], start)
+            found = _network(self._device)(self._log_mel, as_lengths([frames] * len(channels), self._device), first)
+        return found.numpy(force=True).max(0)
+
+    def _slide(self, channels: np.ndarray, start: int) -> None:
+        """The same samples may come back changed, as when a microphone dies and is left out of the mix."""
+        before = self._channels[:, start - self._start :]
+        same = before.shape[1] < channels.shape[1] and np.array_equal(before, channels[:, : before.shape[1]])
+        kept = max(0, before.shape[1] // self._hop - 1) if same else 0
+        new = low_band.low_log_mel(torch.from_numpy(channels[:, kept * self._hop :]).to(self._device), self._rate)
+        self._log_mel = torch.cat([self._log_mel[:, -kept:], new], 1) if kept else new
+        self._start, self._channels = start, channels
 
 
 @cache

@@ -13,7 +13,7 @@ from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE
 from union_torch.registry import roles
 from union_torch.systems.pipeline.frame_engine import FrameEngine
 from union_torch.systems.pipeline.pipeline import Pipeline
-from union_torch.systems.sound.detector import SpeechDetector
+from union_torch.systems.sound.detector import LiveOdds, SpeechDetector
 from union_torch.systems.sound.inputs import to_channels, to_numpy
 from union_torch.systems.sound.segments import SpeechOdds
 from union_torch.systems.words.engine import WordEngine
@@ -60,6 +60,7 @@ class Stream:
     def _restart(self) -> None:
         self._sound, self._heard, self._given = LiveBuffer(), 0, 0  # The samples that were judged, and recognised.
         self._log_odds, self._origin = np.zeros(0, np.float32), 0  # Of the steps from the origin on.
+        self._live_odds = LiveOdds(self._detector.device, self._rate)
         self._due = 1  # The steps that the next look will have judged.
         self._waiting_at = 0  # The last step at which the utterance paused, but was not complete.
         self._under_way, self._partial = (0, 0), ((0, 0), "")
@@ -125,7 +126,7 @@ class Stream:
         """Add the log-odds of the first ``steps`` steps that the first ``samples`` samples have."""
         first = max(0, self._judged - BEHIND)
         heard = self._pipeline.microphones(self._channels(first * self._step, samples, self._rate))
-        found = self._detector.latest_log_odds(heard, self._rate, self._judged - first)[: steps - self._judged]
+        found = self._live_odds(heard, first * self._step, self._judged - first)[: steps - self._judged]
         self._log_odds = np.concatenate([self._log_odds, found if self._detect else np.full_like(found, math.inf)])
         self._heard = samples
 
