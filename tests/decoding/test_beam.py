@@ -188,12 +188,21 @@ def test_the_forward_score_of_a_ctc_graph_is_the_ctc_loss(separator):
         return -torch.nn.functional.ctc_loss(emissions[:, None], torch.tensor([tokens]), *sizes, reduction="sum")
 
     words = ["".join(letters) for size in (1, 2, 3) for letters in itertools.product("ab", repeat=size)]
-    for string in [*([word] for word in words), *(itertools.product(words[:6], repeat=2) if separator else ())]:
-        tokens = [token for word in string for token in (separator, *lexicon.tokens(word))][1:]
+    for string in [*([word] for word in words), *itertools.product(words[:6], repeat=2)]:
+        tokens = [token for word in string for token in (separator, *lexicon.tokens(word)) if token][bool(separator) :]
         assert_close(F.hmm_forward(emissions, transcript(lexicon, string)), torch_score(tokens), 1e-6)
         endings = [tokens, [*tokens, separator]] if separator else [tokens]
         graph = CompiledGrammar(Grammar.from_phrases([" ".join(string)]), lexicon).graph
         assert_close(F.hmm_forward(emissions, graph), torch.stack([*map(torch_score, endings)]).logsumexp(0), 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 40])
+def test_in_a_loop_of_one_token_words_every_path_of_ctc_is_there_once(count):
+    lexicon = CTCLexicon(lambda word: [1 + int(word[1:])], 0)
+    graph = CompiledGrammar(Grammar.loop([f"w{number}" for number in range(count)]), lexicon, weight=0).graph
+    emissions = torch.randn(6, count + 1, dtype=torch.float64).log_softmax(1)
+    assert_close(F.hmm_forward(emissions, graph), 0, 1e-6)
+    assert len(graph.sources) < 30 * count
 
 
 def test_faults_are_named():

@@ -102,6 +102,25 @@ class CompiledGrammar:
         return {pause: 0.0}
 
     def _join(self, before: _Ends, after: _Ends) -> None:
+        """Under CTC a token cannot follow itself. Such tokens are halved until each pair that clashes is alone."""
+        if self._lexicon.blank is None:
+            return self._join_all(before, after)
+        lasts, firsts = self._columns(before, -1), self._columns(after, 0)
+        if not (clashing := sorted({*lasts.values()} & {*firsts.values()})):
+            return self._join_all(before, after)
+        half = set(clashing[::2])
+        (early, other_early), (late, other_late) = _divide(before, lasts, half), _divide(after, firsts, half)
+        self._join_all(early, other_late)
+        self._join_all(other_early, late)
+        self._join(other_early, other_late)
+        if len(half) > 1:
+            self._join(early, late)
+        return None
+
+    def _columns(self, ends: _Ends, end: int) -> dict[int, int]:
+        return {place: columns[end] for place in ends if (columns := self._places[place][1])}
+
+    def _join_all(self, before: _Ends, after: _Ends) -> None:
         if len(before) * len(after) <= 2 * (len(before) + len(after)):
             self._link((last, first, one + other) for last, one in before.items() for first, other in after.items())
         else:
@@ -131,3 +150,9 @@ class CompiledGrammar:
 
 def _plus(ends: _Ends, cost: float) -> _Ends:
     return {place: own + cost for place, own in ends.items()}
+
+
+def _divide(ends: _Ends, columns: dict[int, int], chosen: set[int]) -> tuple[_Ends, _Ends]:
+    """The places whose column is chosen, and the others."""
+    inside = {place: cost for place, cost in ends.items() if columns[place] in chosen}
+    return inside, {place: cost for place, cost in ends.items() if place not in inside}

@@ -11,12 +11,14 @@ class CTCLexicon:
     Attributes:
         tokens: Gives the columns of a word's tokens, or raises a ``ValueError``.
         blank: The column of the blank.
-        separator: That of the token between words. If there is none, at least one blank lies between them.
+        separator: That of the token between words, if there is one.
+        spellings: Gives every way to spell a word, if there are several. It then stands in for ``tokens``.
     """
 
     tokens: Callable[[str], Sequence[int]]
     blank: int
     separator: int | None = None
+    spellings: Callable[[str], Sequence[Sequence[int]]] | None = None
 
     @property
     def silence(self) -> list[int]:
@@ -25,7 +27,8 @@ class CTCLexicon:
     @property
     def gap(self) -> list[int]:
         """What must come between two words."""
-        return [self.blank] if self.separator is None else [self.blank, self.separator, self.blank]
+        return [] if self.separator is None else [self.blank, self.separator, self.blank]
 
     def chains(self, word: str) -> list[list[int]]:
-        return [[column for token in self.tokens(word) for column in (token, self.blank)][:-1]]
+        spellings = [self.tokens(word)] if self.spellings is None else self.spellings(word)
+        return [[column for token in tokens for column in (token, self.blank)][:-1] for tokens in spellings]

@@ -110,7 +110,9 @@ def transcript(lexicon: AnyLexicon, words: Sequence[str]) -> Graph:
         own = range(len(places), len(places) + len(chains := lexicon.chains(word)))
         gap = lexicon.gap if position < len(words) - 1 else None
         places += [*((number, chain) for chain in chains), (SILENCE, gap or lexicon.silence)]
-        links += [*product(last, own), *product(own, [own.stop])]
+        clash = lexicon.blank is not None  # Under CTC a token cannot follow itself.
+        links += [(a, b) for a, b in product(last, own) if not (clash and places[a][1][-1] == places[b][1][0])]
+        links += product(own, [own.stop])
         initial, last = initial if position else [0, *own], [own.stop] if gap else [*own, own.stop]
     # Steps to the next place come first, so that graphs and their sums stay as they were in release 0.1.0.
     return expand(places, sorted(links, key=lambda link: link[1] - link[0] > 1), initial, last, lexicon.blank)

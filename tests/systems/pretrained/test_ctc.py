@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from union_torch.data import read_audio
 from union_torch.evaluation import inspect
 
 transformers = pytest.importorskip("transformers")
+tokenizers = pytest.importorskip("tokenizers")
 pytestmark = pytest.mark.xdist_group("transformers")
 
 
@@ -74,6 +76,71 @@ def test_pickles_and_networks_with_no_ctc_head_are_refused(folder, tmp_path):
     torch.save(network.state_dict(), tmp_path / "pytorch_model.bin")
     with pytest.raises(ValueError, match=r"cannot be loaded as a CTC network: .*safetensors"):
         load(f"hf:{tmp_path}")
+
+
+def test_a_repository_of_pickles_is_refused_before_any_conversion_is_asked_for(folder, monkeypatch):
+    def only_the_config(name, file, **_):
+        raise OSError(f"{name} does not appear to have a file named {file}")
+
+    config = transformers.AutoConfig.from_pretrained(folder)
+    monkeypatch.setattr(transformers.AutoConfig, "from_pretrained", lambda *_, **__: config)
+    monkeypatch.setattr(transformers.utils, "cached_file", only_the_config)
+    monkeypatch.setattr(transformers.AutoModelForCTC, "from_pretrained", lambda *_, **__: pytest.fail("it was asked"))
+    with pytest.raises(ValueError, match=r"model\.safetensors cannot be found or fetched, and weights in a pickle"):
+        load("hf:somebody/pickled")
+
+
+def saying(folder, tmp_path, tokenizer, tokens):
+    """A recogniser with that tokenizer, whose network gives these tokens, one in each frame. And a sound as long."""
+    config = transformers.AutoConfig.from_pretrained(folder, vocab_size=len(tokenizer), pad_token_id=1)
+    for part in (transformers.Wav2Vec2ForCTC(config), tokenizer, transformers.Wav2Vec2FeatureExtractor()):
+        part.save_pretrained(tmp_path)
+    system, path = load(f"hf:{tmp_path}"), torch.tensor(tokenizer.convert_tokens_to_ids(tokens.split()))
+    system.acoustic_model._logits = lambda _: 20.0 * torch.eye(len(tokenizer))[path]
+    return partial(system.recognize, np.random.default_rng(0).normal(size=80 + 320 * len(path)), 16_000, detect=False)
+
+
+def pieces(tokens, splitter, decoder):
+    inner = tokenizers.Tokenizer(tokenizers.models.Unigram([(token, -1.0) for token in ["?!", *tokens.split()]], 0))
+    inner.pre_tokenizer, inner.decoder = splitter, decoder
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=inner, pad_token="_", unk_token="?!")
+
+
+def test_capitals_are_allowed_and_punctuation_is_as_blank(folder, tmp_path):
+    known = "\u2581 _ \u2581Club \u2581club \u2581of \u25813 5 s . ,"
+    tokenizer = pieces(known, tokenizers.pre_tokenizers.Metaspace(), tokenizers.decoders.Metaspace())
+    recognize = saying(folder, tmp_path, tokenizer, "\u2581Club s , _ \u2581of \u2581club _ _ .")
+    for result in (recognize(), recognize(words="clubs of club,club of clubs")):
+        assert [(word.word, round(word.end / 0.02)) for word in result.words] == [("clubs", 2), ("of", 5), ("club", 6)]
+        assert result.score > -0.01
+    assert saying(folder, tmp_path, tokenizer, "\u25813 . 5 . _")().text == "3.5"
+
+
+def test_bytes_are_read_by_their_tokenizer(folder, tmp_path):
+    splitter = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
+    known = "turn _ \u0120on on \u0120 caf \u0120caf \xc3 \xa9"
+    tokenizer = pieces(known, splitter, tokenizers.decoders.ByteLevel())
+    recognize = saying(folder, tmp_path, tokenizer, "turn _ \u0120on \u0120caf \xc3 \xa9 _")
+    for result in (recognize(), recognize(words="turn on caf\xe9,turn on")):
+        assert (result.text, result.score > -0.01) == ("turn on caf\xe9", True)
+
+
+def test_phonemes_are_read_as_their_tokenizer_reads_them(folder, tmp_path):
+    (tmp_path / "vocab.json").write_text(json.dumps({"<pad>": 0, "h": 1, "<unk>": 2, "a\u026a": 3}))
+    tokenizer = transformers.Wav2Vec2PhonemeCTCTokenizer(
+        str(tmp_path / "vocab.json"), bos_token=None, eos_token=None, do_phonemize=False
+    )
+    assert saying(folder, tmp_path, tokenizer, "h h <pad> a\u026a <pad> h")().text == "h a\u026a h"
+
+
+def test_a_network_whose_convolutions_need_more_sound_is_given_it(folder, tmp_path):
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "num_key_value_heads": 1}
+    network = transformers.LasrForCTC(transformers.LasrCTCConfig(vocab_size=5, encoder_config=sizes))
+    for part in (network, transformers.AutoTokenizer.from_pretrained(folder), transformers.LasrFeatureExtractor()):
+        part.save_pretrained(tmp_path)
+    system, rng = load(f"hf:{tmp_path}"), np.random.default_rng(0)
+    for seconds in (0.05, 0.1, 0.15, 0.2, 0.3):
+        assert system.recognize(rng.normal(size=round(16_000 * seconds)), 16_000, detect=False).has_path
 
 
 def test_wav2vec2_behind_a_dead_microphone(hub, real_data, tmp_path, capsys):

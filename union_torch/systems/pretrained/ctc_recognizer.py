@@ -1,5 +1,6 @@
 """A CTC network from Hugging Face as a recogniser."""
 
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NoReturn, cast
 
@@ -16,13 +17,13 @@ from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pretrained.ctc_engine import CTCEngine, CTCNetwork
-from union_torch.systems.pretrained.download import PREFIX, download_ctc
+from union_torch.systems.pretrained.download import CTC, PREFIX, download
 from union_torch.systems.pretrained.free_reading import FreeReading, TimedWord
+from union_torch.systems.pretrained.token_words import is_silent, split_words, without_marks
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.words.grammars import GrammarRecognizer
 from union_torch.systems.words.recognizer import DURATION_BINS, Recognizer
 
-_WORD_MARK = "\u2581"  # With which SentencePiece begins a word.
 _UNUSED = ("front_end", "log_transitions", "durations")
 _SETTINGS = {
     "model.silence_states": 0,
@@ -51,13 +52,23 @@ class CTCRecognizer(GrammarRecognizer):
     @standard_torch(grad=False)
     def __init__(self, name: str) -> None:
         super().__init__()
-        network, extractor, self._tokenizer = download_ctc(name)
+        network, extractor, self._tokenizer = download(name, CTC)
         self.config, self.labels, self.insertion_penalties = Config().replace(_SETTINGS), [], {}
         self.acoustic_model = CTCNetwork(network, extractor)
-        self.num_classes, blank = self.acoustic_model.classes, network.config.pad_token_id
-        self._separator = self._tokenizer.get_vocab().get(getattr(self._tokenizer, "word_delimiter_token", None))
+        self.num_classes, vocabulary = self.acoustic_model.classes, self._tokenizer.get_vocab()
+        blank = self._blank(name, network.config.pad_token_id)
+        self._separator = vocabulary.get(getattr(self._tokenizer, "word_delimiter_token", None))
         self._special = {*self._tokenizer.all_special_ids, blank} - {self._separator}
-        self.lexicon = CTCLexicon(self._tokens, blank, self._separator)
+        self.lexicon = CTCLexicon(self._tokens, blank, self._separator, self._spellings)
+
+    def _blank(self, name: str, in_config: int | None) -> int:
+        """The tokenizer's padding token, as that is what its own reading leaves out."""
+        for token in (self._tokenizer.pad_token_id, in_config):
+            if token is not None and token < self.num_classes:
+                return token
+        raise ValueError(
+            f"{PREFIX}{name} has no padding token among its {self.num_classes} outputs, so it has no blank"
+        )
 
     @property
     def sample_rate(self) -> int:
@@ -87,17 +98,45 @@ class CTCRecognizer(GrammarRecognizer):
         return graph
 
     def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> CTCEngine:
-        return CTCEngine(self.info(), self.num_classes, self.provides, options, self._decision)
+        engine = CTCEngine(self.info(), self.num_classes, self.provides, options, self._decision)
+        if options.grammar is not None or options.words is not None:
+            engine.blanks = self._blanks()
+        return engine
+
+    def _blanks(self) -> list[int]:
+        """The blank, and then the punctuation, which no grammar spells."""
+        readings = ((token, self._decode([token])) for token in range(min(self.num_classes, len(self._tokenizer))))
+        marks = [token for token, text in readings if text.strip() and is_silent(text) and token not in self._special]
+        return [*self.lexicon.silence, *marks]
 
     def _made_from(self) -> list[object]:
         return [*super()._made_from(), self.acoustic_model]
 
     def _tokens(self, word: str) -> list[int]:
-        for spelling in (word, word.upper(), word.lower()):
-            tokens = self._tokenizer(spelling.replace("-", " "), add_special_tokens=False).input_ids
-            if tokens and self._special.isdisjoint(tokens) and max(tokens) < self.num_classes:
-                return tokens
-        raise ValueError(f"unknown word {word!r}; the network has no tokens to spell it with")
+        return self._spellings(word)[0]
+
+    def _spellings(self, word: str) -> list[list[int]]:
+        """In each case. Some tokenizers also spell a word differently after a space."""
+        found, spelt = list[list[int]](), word.replace("-", " ")
+        for spelling in dict.fromkeys((spelt, spelt.upper(), spelt.lower(), spelt.capitalize())):
+            alone, spaced = (self._encode(text) for text in (spelling, f" {spelling}"))
+            for tokens in [alone] if spaced[-len(alone) :] == alone else [alone, spaced]:
+                if (
+                    tokens
+                    and tokens not in found
+                    and self._special.isdisjoint(tokens)
+                    and max(tokens) < self.num_classes
+                ):
+                    found.append(tokens)
+        if not found:
+            raise ValueError(f"unknown word {word!r}; the network has no tokens to spell it with")
+        return found
+
+    def _encode(self, text: str) -> list[int]:
+        return self._tokenizer(text, add_special_tokens=False).input_ids
+
+    def _decode(self, tokens: Sequence[int]) -> str:
+        return self._tokenizer.decode(list(tokens), group_tokens=False)
 
     def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> FreeReading:
         if options.n_best > 1 or scorer.min_strings > 1:
@@ -106,17 +145,16 @@ class CTCRecognizer(GrammarRecognizer):
 
     def _read(self, path: list[int]) -> list[TimedWord]:
         """The words in the best token of each frame."""
-        words, frame, begins = list[TimedWord](), 0, True
+        tokens, spans, frame = list[int](), list[tuple[int, int]](), 0
         for token, run in groupby(path):
             start, frame = frame, frame + len(list(run))
-            if token in self._special:
-                continue
-            piece = _WORD_MARK if token == self._separator else self._tokenizer.convert_ids_to_tokens(token) or ""
-            begins, piece = begins or piece.startswith(_WORD_MARK), piece.lstrip(_WORD_MARK).lower()
-            if piece:
-                text, start, _ = ("", start, 0) if begins else words.pop()
-                words.append((text + piece, start, frame))
-                begins = False
+            if token not in self._special and token < len(self._tokenizer):
+                tokens.append(token)
+                spans.append((start, frame))
+        silent, words = {token for token in set(tokens) if is_silent(self._decode([token]))}, list[TimedWord]()
+        for text, places in split_words(self._decode, tokens):
+            if (word := without_marks(text)) and (said := [spans[at] for at in places if tokens[at] not in silent]):
+                words.append((word.lower(), said[0][0], said[-1][1]))
         return words
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:

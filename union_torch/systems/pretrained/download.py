@@ -1,5 +1,7 @@
 """Fetching a network through transformers. Only safetensors weights are read, and no remote code is run."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +10,53 @@ import torch
 from union_torch.registry import roles
 
 PREFIX = f"{roles.HUGGING_FACE}:"
+CTC, ENCODER_DECODER = "a CTC network", "an encoder-decoder network"
+_CLASSES = {CTC: "AutoModelForCTC", ENCODER_DECODER: "AutoModelForSpeechSeq2Seq"}
+_WEIGHTS = "model.safetensors", "model.safetensors.index.json"
 
 
-def download_ctc(name: str) -> tuple[Any, Any, Any]:
+def kind_of(name: str) -> str:
+    """Which of the two kinds a network is."""
+    with _fetching(name, "a speech network") as transformers:
+        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        if type(config) in transformers.MODEL_FOR_CTC_MAPPING:
+            return CTC
+        if type(config) in transformers.MODEL_FOR_SPEECH_SEQ_2_SEQ_MAPPING and config.is_encoder_decoder:
+            return ENCODER_DECODER
+        raise ValueError(
+            f"it is a {config.model_type} model, which is neither CTC nor an encoder and decoder of speech"
+        )
+
+
+def download(name: str, kind: str) -> tuple[Any, Any, Any]:
     """The network, its feature extractor and its tokenizer."""
+    with _fetching(name, kind) as transformers:
+        _require_safetensors(transformers, name)
+        with torch.random.fork_rng(devices=[]):
+            network, report = getattr(transformers, _CLASSES[kind]).from_pretrained(
+                name, use_safetensors=True, trust_remote_code=False, output_loading_info=True
+            )
+        # The vector that masks frames in training is the only weight that may be absent.
+        if lacking := sorted(key for key in report["missing_keys"] if not key.endswith("masked_spec_embed")):
+            raise ValueError(f"it has no weights for {lacking[0]}, so it was not trained to give text")
+        makers = transformers.AutoFeatureExtractor, transformers.AutoTokenizer
+        extractor, tokenizer = (maker.from_pretrained(name, trust_remote_code=False) for maker in makers)
+    return network.float().eval(), extractor, tokenizer
+
+
+def _require_safetensors(transformers: Any, name: str) -> None:
+    """Without them, transformers would ask a service to convert the pickle, and load an unmerged pull request."""
+    transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)  # A wrong name is told as such.
+    for file in _WEIGHTS:
+        with suppress(OSError):
+            if transformers.utils.cached_file(name, file):
+                return
+    raise ValueError(f"its {_WEIGHTS[0]} cannot be found or fetched, and weights in a pickle are not read")
+
+
+@contextmanager
+def _fetching(name: str, kind: str) -> Iterator[Any]:
+    """Gives transformers. What goes wrong inside becomes one clear error."""
     try:
         import transformers
     except ImportError:
@@ -23,19 +68,11 @@ def download_ctc(name: str) -> tuple[Any, Any, Any]:
     try:
         logging.set_verbosity_error()
         logging.disable_progress_bar()
-        with torch.random.fork_rng(devices=[]):
-            network, report = transformers.AutoModelForCTC.from_pretrained(
-                name, use_safetensors=True, trust_remote_code=False, output_loading_info=True
-            )
-        # The vector that masks frames in training is the only weight that may be absent.
-        if lacking := sorted(key for key in report["missing_keys"] if not key.endswith("masked_spec_embed")):
-            raise ValueError(f"it has no weights for {lacking[0]}, so it was not trained for CTC")
-        makers = transformers.AutoFeatureExtractor, transformers.AutoTokenizer
-        extractor, tokenizer = (maker.from_pretrained(name, trust_remote_code=False) for maker in makers)
-    except (OSError, ValueError, TypeError) as error:
-        raise ValueError(f"{PREFIX}{name} cannot be loaded as a CTC network: {str(error).splitlines()[0]}") from None
+        yield transformers
+    except (OSError, ValueError, TypeError, ImportError) as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from None
     finally:
         logging.set_verbosity(verbosity)
         if bars:
             logging.enable_progress_bar()
-    return network.float().eval(), extractor, tokenizer
