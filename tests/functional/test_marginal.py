@@ -87,7 +87,7 @@ def test_nan_spoils_its_own_class_and_nothing_possible_is_impossible(backend):
     assert not gradient[1, 2].any()
 
 
-@pytest.mark.parametrize("streams", [[2, 1, 3], [1] * 17, [36, 36]], ids=len)
+@pytest.mark.parametrize("streams", [[2, 1, 3], [1] * 17, [36, 36], [1] * 11], ids=len)
 @pytest.mark.parametrize("background", [-3, -60, 200], ids=["usual", "overflow", "underflow"])
 def test_inside_gaussians(backend, streams, background):
     def terms(features, means, log_variances, log_weights, background):

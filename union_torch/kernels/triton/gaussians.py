@@ -118,20 +118,21 @@ def stream_scores(heard, row, BOUNDS: tl.constexpr):
         row += tl.zeros(values[0].shape, tl.int32)
         if HALF > 0:
             scores = _held_scores(values, row, BOUNDS, 0, HALF)
-            row = _after(row, scores, heard[1])
+            total = scores[0]
+            for n in tl.static_range(1, HALF):
+                total += scores[n]
+            row += 4 * zero_after(total, heard)
         scores += _held_scores(values, row, BOUNDS, HALF, STREAMS)
     return scores
 
 
 @triton.jit
-def _after(row, scores, stride):
-    """The same row, as a function of some scores. It adds a zero that the compiler cannot see through, which would
-    otherwise load all of a wide row at once, and run out of registers.
+def zero_after(value, heard):
+    """A zero that the compiler cannot see through. What it is added to must wait for ``value``, and be found anew.
+
+    Left alone, the compiler starts on everything at once and keeps all that it has found, and runs out of registers.
     """
-    total = scores[0]
-    for n in tl.static_range(1, len(scores)):
-        total += scores[n]
-    return row + 4 * tl.where(total > 0, stride >> 63, 0)
+    return tl.where(value > 0, heard[1] >> 63, 0)
 
 
 @triton.jit

@@ -18,6 +18,7 @@ from union_torch.kernels.triton.gaussians import (
     row_of,
     stream_score,
     stream_scores,
+    zero_after,
 )
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.marginal import (
@@ -31,6 +32,8 @@ from union_torch.kernels.triton.marginal import (
     top_of,
 )
 from union_torch.kernels.triton.recursion import NEVER, filled
+
+_MOST_KEPT = tl.constexpr(10)  # With more streams, their terms at the nodes are found twice, to save registers.
 
 
 def forward(
@@ -116,7 +119,8 @@ def _marginal_shares(
         tl.store(own + STREAMS * frames, weight * add_up(state, count, STREAMS)[0], live)
         if HELD:
             for n in tl.static_range(STREAMS):
-                tl.store(own + n * frames, weight * slope(state, products, scores[n], nodes), live)
+                score = scores[n] + zero_after(weight, heard) if STREAMS > _MOST_KEPT else scores[n]
+                tl.store(own + n * frames, weight * slope(state, products, score, nodes), live)
         else:
             for n in range(STREAMS):
                 score = stream_score(heard, row, n, BOUNDS)
