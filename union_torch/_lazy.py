@@ -1,7 +1,9 @@
 """Attributes that are worked out when first read, by objects that each belong to one thread."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
@@ -9,10 +11,6 @@ Value = TypeVar("Value")
 class lazy(cached_property[Value]):
     """``cached_property`` without the lock that all instances share in Python 3.11, which has threads take turns."""
 
-    if not TYPE_CHECKING:
-
-        def __get__(self, instance: object, owner: type | None = None) -> object:
-            if instance is None:
-                return self
-            value = vars(instance)[self.attrname] = self.func(instance)
-            return value
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()

@@ -118,9 +118,13 @@ def _marginal_shares(
         weight = tl.where(excess > NEVER, adjoint * tl.exp(tl.minimum(excess, 80.0)), 0.0)
         tl.store(own + STREAMS * frames, weight * add_up(state, count, STREAMS)[0], live)
         if HELD:
+            share = weight
             for n in tl.static_range(STREAMS):
-                score = scores[n] + zero_after(weight, heard) if STREAMS > _MOST_KEPT else scores[n]
-                tl.store(own + n * frames, weight * slope(state, products, score, nodes), live)
+                score = scores[n]
+                if STREAMS > _MOST_KEPT:
+                    score += zero_after(share, heard)
+                share = weight * slope(state, products, score, nodes)
+                tl.store(own + n * frames, share, live)
         else:
             for n in range(STREAMS):
                 score = stream_score(heard, row, n, BOUNDS)
