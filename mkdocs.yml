@@ -26,6 +26,7 @@ nav:
   - How-to:
       - docs/how-to/hardening.md
       - docs/how-to/pretrained.md
+      - docs/how-to/whisper.md
       - docs/how-to/training-networks.md
       - docs/how-to/recognizing.md
       - docs/how-to/listening.md

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pretrained import RATE
+from scipy.signal import fftconvolve
 
 from union_torch.data import Noise
 
@@ -66,3 +67,18 @@ def in_rooms(speech: np.ndarray, others: Sequence[np.ndarray], noise: Noise, tur
         "in a line": (voice + din / 3)[4:],
     }
     return {name: np.asarray(channels, np.float32) for name, channels in scenes.items()}
+
+
+def scattered(speech: np.ndarray, responses: Sequence[np.ndarray], noise: Noise, turn: int) -> np.ndarray:
+    """Four devices, each behind one of a room's responses, that start up to 0.2 s apart.
+
+    Two noises reach each by other responses, and lie 0 to 10 dB below the speech there.
+    """
+    rng, size = np.random.default_rng(turn), len(speech) + 2 * RATE // 5
+    sources = [noise.draw(np.resize(speech, size + 2 * RATE), 0, 2 * turn + index, rng) for index in range(2)]
+    devices = []
+    for place in rng.choice(len(responses), 4, replace=False):
+        voice = fftconvolve(np.pad(speech, (rng.integers(RATE // 5), size)), responses[place])[:size]
+        din = sum(fftconvolve(own, responses[rng.integers(len(responses))])[2 * RATE :][:size] for own in sources)
+        devices.append(voice / voice.std() + din / din.std() * 10 ** (-rng.uniform(0, 10) / 20))
+    return np.float32(speech.std()) * np.asarray(devices, np.float32)

@@ -17,3 +17,5 @@ training:
   frames_per_gaussian: 60
   variance_floor: 0.015
   dev_share: 0
+filter:
+  least_depth: 2.5

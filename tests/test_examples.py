@@ -53,6 +53,16 @@ def test_microphones_into_wav2vec2(real_data, monkeypatch):
 
 
 @pytest.mark.usefixtures("hub")
+def test_devices_into_whisper_with_beams(real_data, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["whisper_union.py", str(real_data / "array" / "headset.flac")])
+    found = runpy.run_path(str(EXAMPLES / "whisper_union.py"))
+    alone = found["processor"](found["speech"], sampling_rate=16_000, return_tensors="pt").input_features
+    expected = found["processor"].decode(found["model"].generate(alone, language="en")[0], skip_special_tokens=True)
+    assert jiwer.wer(expected, found["text"]) < 0.1
+    assert found["trust"].mean(0)[[0, 3]] == pytest.approx([0, 1], abs=0.2)
+
+
+@pytest.mark.usefixtures("hub")
 def test_views_into_a_classifier():
     answers = runpy.run_path(str(EXAMPLES / "image_views.py"))["answers"]
     assert answers["union"].indices.tolist() == answers["a sound camera"].indices.tolist()

@@ -1,5 +1,7 @@
 """Progress bars, on standard error."""
 
+import sys
+import time
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
@@ -21,3 +23,16 @@ def track(items: Sequence[T], description: str, enabled: bool) -> Iterable[T]:
         return
     with progress_bars(enabled) as bars:
         yield from bars.track(items, description=description)
+
+
+class MinuteCounter:
+    """Tells how much sound has been heard, where the end is not known. Its lines can lie between those of results."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled, self._seconds, self._start = enabled, 0.0, time.monotonic()
+
+    def add(self, seconds: float) -> None:
+        self._seconds += seconds
+        if self._enabled:
+            spent = time.monotonic() - self._start
+            print(f"Heard {self._seconds / 60:.1f} minutes of sound in {spent:.0f} s", file=sys.stderr, flush=True)

@@ -209,6 +209,9 @@ class FilterConfig:
     lasting_weight: float = _setting(
         1.64, "the weight of a covered cell at the same level just before or after", -10, 10
     )
+    least_depth: float = _setting(
+        0.0, "sound is left alone unless what would go lies in notches this many nats deep; 0 filters all", 0, 20
+    )
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def test_what_it_cannot_do_is_refused(tmp_path):
         (lambda: system.recognize(sound, RATE, words="long,short"), "Beeps takes no words"),
         (lambda: system.recognize(sound, RATE, noise_estimate=sound), "Beeps takes no noise_estimate"),
         (lambda: system(torch.tensor(sound)[None]), "has no frame scores"),
-        (lambda: inspect(system, sound, RATE), "Beeps has none"),
+        (lambda: inspect(from_engine(Peak()), sound, RATE), "Peak has none"),
         (lambda: evaluate(from_engine(Peak()), []), "takes a recogniser or an identifier"),
         (lambda: system.save(tmp_path / "model"), "keep your engine's weights"),
         (lambda: from_engine(Beeps), "must be an instance"),

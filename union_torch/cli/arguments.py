@@ -11,7 +11,7 @@ from union_torch._files import from_os
 from union_torch.cli.output import complain
 from union_torch.registry import roles
 
-MODELS = "a model file, the built-in english or speaker-background, or a CTC network as hf:NAME"
+MODELS = "a model file, the built-in english or speaker-background, or Whisper or a CTC network as hf:NAME"
 _NOISES = "a file or folder, band[:2-3], narrow[:HZ], moving, ringtone, white, burst:SHARE[@POSITION]:NOISE, or A+B"
 
 
@@ -92,7 +92,7 @@ def add_signal(parser: Parser) -> None:
     parser.add_argument(
         "--channel", type=_channel, metavar="N", help="hear only this channel, from 1; or union or beamform, for all"
     )
-    parser.add_argument("--enhance", action="store_true", help="put the enhancer in front")
+    parser.add_argument("--enhance", action="store_true", help="unite the enhanced sound with the sound as it came")
     parser.add_argument("--detect", action=BooleanOptionalAction, help="whether the model hears only the speech")
     parser.add_argument(
         "--batch-seconds", type=float, metavar="S", help="the most sound in a batch; lower it to save memory"
@@ -100,6 +100,12 @@ def add_signal(parser: Parser) -> None:
     stages = f"{roles.NONE}, {parser.listed(registry.signal_stages)}"
     parser.add_argument(
         "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
+    )
+
+
+def add_together(parser: Parser) -> None:
+    parser.add_argument(
+        "--together", action="store_true", help="the inputs are one event on several devices; unite them into one text"
     )
 
 
@@ -116,6 +122,7 @@ def add_grammar(parser: Parser) -> None:
     limit.add_argument(
         "--words", type=from_os, metavar="A,B", help='exactly one of these is said, as in "yes,no,call home"'
     )
+    parser.add_argument("--language", help="as in de or german, for Whisper; it finds that itself if omitted")
     parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
     parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
 

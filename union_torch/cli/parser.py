@@ -1,6 +1,6 @@
 """The commands and their arguments. Nothing here imports torch, so that ``--help`` is quick."""
 
-from argparse import SUPPRESS, ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 
 from union_torch import __version__, registry
@@ -20,6 +20,7 @@ from union_torch.cli.arguments import (
     add_seed,
     add_signal,
     add_text,
+    add_together,
     add_update,
     count,
 )
@@ -118,7 +119,9 @@ def _train(parser: Parser) -> None:
 
 def _recognize(parser: Parser) -> None:
     """Print the words in recordings."""
-    add_inference(parser, ["text", "json", "ctm", "kaldi"])
+    add_inference(parser, ["text", "json", "ctm", "kaldi", "srt", "vtt"])
+    add_together(parser)
+    parser.add_argument("--progress", action=BooleanOptionalAction, help="show it; on a terminal, Whisper does anyway")
     add_answer(parser)
 
 
@@ -200,7 +203,8 @@ def _evaluate(parser: Parser) -> None:
 def _inspect(parser: Parser) -> None:
     """Draw one recording, with the streams that a model trusted, or with what an enhancer removed."""
     parser.add_argument("model", help=f"{MODELS}; or speech-enhancer")
-    parser.add_argument("audio", help="the recording")
+    parser.add_argument("audio", nargs="+", help="the recording, or with --together several")
+    add_together(parser)
     add_grammar(parser)
     parser.add_argument("--out", required=True, metavar="PICTURE", help="a .png, .svg, .pdf or .jpg file")
     add_method(parser)

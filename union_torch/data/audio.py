@@ -104,10 +104,17 @@ def _conform(
 ) -> tuple[np.ndarray, int]:
     rates, parts = zip(*resampled(checked(blocks, channel, name), target_rate), strict=True)
     samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    peak = max(samples.max(initial=0), -samples.min(initial=0))
-    if peak > 64:  # Far past 1, these are PCM values of 16, 24 or more bits that were never scaled.
-        samples = samples * np.float32(2.0 ** (1 - 8 * max(2, math.ceil((math.log2(peak) + 0.99) / 8))))
-    return samples.T, rates[0]
+    return within_one(samples).T, rates[0]
+
+
+def within_one(samples: np.ndarray) -> np.ndarray:
+    scale = pcm_scale(max(samples.max(initial=0), -samples.min(initial=0)))
+    return samples if scale == 1 else samples * scale
+
+
+def pcm_scale(peak: float) -> np.float32:
+    """The factor for samples with that peak. Far past 1, they are PCM values of 16, 24 or more bits, never scaled."""
+    return np.float32(2.0 ** (1 - 8 * max(2, math.ceil((math.log2(peak) + 0.99) / 8))) if peak > 64 else 1)
 
 
 def mix_channels(channels: np.ndarray) -> np.ndarray:

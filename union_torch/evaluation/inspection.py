@@ -9,11 +9,23 @@ from torch import Tensor
 
 from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
+from union_torch.data.audio import mix_channels
 from union_torch.evaluation.pictures import save_picture
 from union_torch.evaluation.removal import Removal, inspect_removal
 from union_torch.nn import Evidence, FeatureExtractor
 from union_torch.registry import roles
-from union_torch.systems import BatchTrace, Enhancer, ModelInfo, Recognizer, Scorer, SpeakerIdentifier, Word
+from union_torch.systems import (
+    BatchTrace,
+    Enhancer,
+    ModelInfo,
+    Recognition,
+    Recognizer,
+    Scorer,
+    SpeakerIdentifier,
+    Trace,
+    Word,
+    WordEngine,
+)
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.sound.inputs import Audio
 
@@ -24,14 +36,14 @@ class Inspection:
 
     Attributes:
         title: The answer and the method.
-        words: The words, or none for a speaker.
+        words: The words, or none for a speaker. Each has the trust in the microphones, if several were united.
         times: The second at which each frame starts, ``(frames,)``.
         frame_seconds: The time from one frame to the next.
         log_mel: The spectrum, ``(frames, channels)``.
         channel_hz: The centre of each channel.
         orders: How many streams the best class took to be corrupt, ``(frames,)``.
         clean: Each stream's probability of being clean, given that class and order, ``(frames, streams)``.
-        stream_names: The frequencies of each stream.
+        stream_names: The frequencies of each stream. An engine that scores no frames has none.
     """
 
     title: str
@@ -91,16 +103,22 @@ def inspect(
     if isinstance(system, Enhancer):
         if scoring or order is not None or compensation or options.get("stages"):
             raise ValueError("an enhancer has no scorer, order, compensation or stages")
+        if options.get("together"):
+            raise ValueError("an enhancer takes one recording; leave out together")
         return inspect_removal(system, audio, sample_rate, channel)
     options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
     pipeline, rate = system.pipeline(sample_rate, channel=channel, **options), system.sample_rate
+    if isinstance(pipeline.engine, WordEngine):
+        return _without_frames(pipeline.trace(audio, sample_rate), rate)
     if not isinstance(pipeline.engine, ScoringEngine):
         raise ValueError(f"inspect draws frames and streams, and the engine {type(pipeline.engine).__name__} has none")
     front_end = _front_end_to_draw(pipeline.engine.info).to(system.device)
     trace = pipeline.trace(audio, sample_rate)
     answer = trace.result
     if not trace.batches:  # There is no speech, so draw all that there is.
-        trace = system.pipeline(sample_rate, **options | {"detect": False}).trace(trace.waveforms[0][1], rate)
+        trace = system.pipeline(sample_rate, **options | {"detect": False, "together": False}).trace(
+            trace.waveforms[0][1], rate
+        )
     if not trace.batches:
         raise ValueError("there is nothing to inspect: the recording is digital silence, with under one frame of sound")
 
@@ -124,6 +142,19 @@ def inspect(
         clean,
         front_end.stream_names,
     )
+
+
+def _without_frames(trace: Trace[Recognition], rate: int) -> Inspection:
+    """The words, over the spectrum of the microphone that was trusted most."""
+    channels, words = trace.waveforms[-1][1], trace.result.words
+    shares = np.sum([word.trust for word in words if word.trust] or [(1.0,)], 0)
+    sound = channels[shares.argmax()] if len(shares) > 1 else mix_channels(channels)
+    front_end = FeatureExtractor([1], sample_rate=rate, frame_length=rate // 40, hop_length=rate // 100)
+    log_mel = front_end.log_mel(torch.from_numpy(np.pad(sound, (0, front_end.frame_length)))[None])[0][0].numpy()
+    frames, seconds = len(log_mel), front_end.hop_length / rate
+    about_streams = np.zeros(frames, int), np.zeros((frames, 0)), list[str]()
+    spectrum = seconds * np.arange(frames), seconds, log_mel, front_end.channel_hz.numpy()
+    return Inspection(trace.result.text, words, *spectrum, *about_streams)
 
 
 def _front_end_to_draw(info: ModelInfo) -> FeatureExtractor:

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 if TYPE_CHECKING:
     from union_torch.evaluation.inspection import Inspection
     from union_torch.evaluation.removal import Removal
+    from union_torch.systems import Word
 
 Rows = Sequence[Mapping[str, Any]]
 _MARKERS = "osD^vP*X"
@@ -57,8 +58,13 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     words = inspection.words if len(inspection.words) <= _MOST_WORDS else ()
     # Every frame is followed by a blank cell, which has no width unless digital silence was cut out there.
     edges = np.maximum.accumulate(np.stack([times, times + step * inspection.frame_seconds], 1).ravel())
-    figure = Figure(figsize=(10, 4.4 + 0.2 * streams), layout="constrained")
-    spectrum, trust, orders = figure.subplots(3, sharex=True, height_ratios=(2.4, 0.3 + 0.2 * streams, 1))
+    microphones = max((len(word.trust) for word in inspection.words), default=0)
+    heights = {"spectrum": 2.4} | ({"microphones": 0.3 + 0.2 * microphones} if microphones else {})
+    heights |= {"streams": 0.3 + 0.2 * streams, "orders": 1} if streams else {}
+    figure = Figure(figsize=(10, 0.7 + sum(heights.values())), layout="constrained")
+    panels = figure.subplot_mosaic([[name] for name in heights], sharex=True, height_ratios=[*heights.values()])
+    spectrum = panels["spectrum"]
+    panels[[*heights][-1]].set(xlabel="seconds", xlim=(edges[0], edges[-1]))
     figure.suptitle(
         inspection.title if len(inspection.title) < 120 else f"...{inspection.title[-117:]}", parse_math=False
     )
@@ -79,12 +85,28 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     for edge in {time for word in words for time in (word.start, word.end)}:
         spectrum.axvline(edge, color="white", linewidth=0.8)
 
-    paint(trust, inspection.clean, "P(clean)", cmap="RdYlBu", vmin=0, vmax=1)
-    trust.set_yticks(range(streams), inspection.stream_names, fontsize=8)
-    orders.plot(edges, inspection.orders[::step].repeat(2), color="black", linewidth=1)
-    orders.set(xlabel="seconds", ylabel="order", ylim=(-0.5, streams + 0.5), xlim=(edges[0], edges[-1]))
-    orders.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    if microphones:
+        _draw_trust(figure, panels["microphones"], inspection.words)
+    if streams:
+        paint(panels["streams"], inspection.clean, "P(clean)", cmap="RdYlBu", vmin=0, vmax=1)
+        panels["streams"].set_yticks(range(streams), inspection.stream_names, fontsize=8)
+        panels["orders"].plot(edges, inspection.orders[::step].repeat(2), color="black", linewidth=1)
+        panels["orders"].set(ylabel="order", ylim=(-0.5, streams + 0.5))
+        panels["orders"].yaxis.set_major_locator(MaxNLocator(4, integer=True))
     return figure
+
+
+def _draw_trust(figure: Figure, axes: Any, words: Sequence["Word"]) -> None:
+    """A column for each word, with blanks between them."""
+    edges, shares = (
+        np.maximum.accumulate(np.ravel([(word.start, word.end) for word in words])),
+        [w.trust for w in words],
+    )
+    count = len(shares[0])
+    cells = np.stack([shares, np.full((len(words), count), np.nan)], 1).reshape(-1, count)[:-1]
+    mesh = axes.pcolormesh(edges, np.arange(count + 1) + 0.5, cells.T, cmap="viridis", vmin=0, vmax=1, rasterized=True)
+    figure.colorbar(mesh, ax=axes, label="trust", pad=0.01, aspect=12)
+    axes.set(yticks=range(1, count + 1), ylabel="device", ylim=(count + 0.5, 0.5))
 
 
 def removal_figure(removal: "Removal") -> Figure:

@@ -43,6 +43,7 @@ class Tuning(NamedTuple):
     level_weight: float
     channel_weight: float
     lasting_weight: float
+    least_depth: float = 0.0
 
 
 class CleanPrior(NamedTuple):
@@ -165,10 +166,24 @@ def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, sp
     In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.
     """
     drops = drops * ((drops - tuning.threshold) / tuning.softness).sigmoid()
-    narrow = (drops - lower_median(drops, -1)).clamp_min(0)
+    usual = lower_median(drops, -1)
+    narrow = (drops - usual).clamp_min(0)
     by_channel = drops, tuning.peak_weight * (narrow / tuning.peak_scale).tanh(), log_mel - filters.sum(0).log()
     total = _spread_drops(torch.stack(by_channel, -2), power, spread, filters.any(1))
-    return (tuning.strength * total).clamp(0, tuning.floor_db * math.log(10) / 10)
+    total = (tuning.strength * total).clamp(0, tuning.floor_db * math.log(10) / 10)
+    return total * _worth(total, tuning.strength * usual, power, tuning.least_depth) if tuning.least_depth else total
+
+
+def _worth(drops: Tensor, usual: Tensor, power: Tensor, least_depth: float) -> Tensor:
+    """How much of its drops each recording is to get, from 0 to 1.
+
+    Taking out a tone leaves a deep notch with the voice on both sides. Where the power that would go lies little deeper
+    than its frame's ``usual`` drop, the noise is wide, and the filter would take out as much of the voice.
+    """
+    drops, usual, power = drops[:, ::2], usual[:, ::2], power[:, ::2]  # Frames overlap, so half of them tell.
+    removed = power * -(-drops).expm1()
+    depth = (removed * (drops - usual)).sum((1, 2), keepdim=True) / (removed.sum((1, 2), keepdim=True) + 1e-30)
+    return (depth - least_depth).clamp(0, 1)
 
 
 @shortcut("enhancement.spread_drops")

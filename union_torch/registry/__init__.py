@@ -174,7 +174,8 @@ adaptations.add(_PAPER, "cmllr", "training.adaptation.cmllr:fit_transform", "An 
 adaptations.add(_BEST, "fine-tune", "training.adaptation.fine_tuning:fine_tune", "Trains the network a little more",
                 ["phone-network"])
 
-engines.add(_BEST, "hf", "CTCRecognizer", "A CTC network from Hugging Face, as in hf:facebook/wav2vec2-base-960h")
+engines.add(_BEST, "hf", "systems.pretrained.opening:open_network",
+            "Whisper or a CTC network from Hugging Face, as in hf:openai/whisper-base")
 # fmt: on
 
 signal_stages.note("beamform", tried_as=["beamform", "dereverberate,beamform"])

@@ -21,11 +21,13 @@ from union_torch.systems.sound.stages import SignalStage
 from union_torch.systems.sound.windows import Window
 from union_torch.systems.speakers.identifier import SpeakerIdentifier
 from union_torch.systems.speakers.ranking import Candidate, Identification, Verification
+from union_torch.systems.together.streams import DeviceStreams, device_streams
 from union_torch.systems.words.engine import WordEngine
 from union_torch.systems.words.phone_recognizer import PhoneRecognizer
 from union_torch.systems.words.recognizer import Recognizer
 from union_torch.systems.words.results import Recognition, Word
 from union_torch.systems.words.streaming import Stream
+from union_torch.systems.words.subtitles import subtitles
 
 __all__ = [
     "MVDR",
@@ -36,6 +38,7 @@ __all__ = [
     "Compensator",
     "DelayAndSum",
     "Dereverberation",
+    "DeviceStreams",
     "Engine",
     "Enhancer",
     "Found",
@@ -61,8 +64,10 @@ __all__ = [
     "WindowBatch",
     "Word",
     "WordEngine",
+    "device_streams",
     "from_engine",
     "load",
+    "subtitles",
 ]
 
 keep_old_modules(__name__)

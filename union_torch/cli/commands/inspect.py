@@ -9,7 +9,13 @@ from union_torch.systems import load
 
 def run(arguments: Namespace) -> None:
     check_picture(arguments.out)
+    if len(arguments.audio) > 1 and not arguments.together:
+        raise ValueError(
+            f"inspect draws one recording, not {len(arguments.audio)}; give --together if they are one event"
+        )
     system = load(arguments.model, choose_device(arguments.device))
-    inspection = inspect(system, arguments.audio, **method_options(arguments))
+    inspection = inspect(
+        system, arguments.audio if arguments.together else arguments.audio[0], **method_options(arguments)
+    )
     inspection.draw(arguments.out)
     print(f"{printable(arguments.out)}\t{printable(inspection.title)}")

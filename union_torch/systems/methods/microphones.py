@@ -1,6 +1,7 @@
 """Uniting what a model made of each microphone."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +13,17 @@ from union_torch.systems.methods.scorers import FrameScores
 _WINDOW_SECONDS, _MAX_LAG_SECONDS = 2.0, 0.1
 
 
-def unite_microphones(each: Sequence[FrameScores], lengths: Tensor, frames_a_second: float) -> FrameScores:
+class United(NamedTuple):
+    """The scores, and if there were several microphones, the share of each ``(batch, frames, microphones)``."""
+
+    frames: FrameScores
+    trust: Tensor | None
+
+
+def unite_microphones(each: Sequence[FrameScores], lengths: Tensor, frames_a_second: float) -> United:
     """Scores on the scale of one microphone, so that the penalties and thresholds that were tuned for it still hold."""
     if len(each) == 1:
-        return each[0]
+        return United(each[0], None)
     scores = torch.stack([frames.scores for frames in each], -1)
     scores = align_streams(scores, round(_MAX_LAG_SECONDS * frames_a_second), lengths)
     union = MonitoredUnion(round(_WINDOW_SECONDS * frames_a_second) | 1)
@@ -29,4 +37,4 @@ def unite_microphones(each: Sequence[FrameScores], lengths: Tensor, frames_a_sec
     ]
     backgrounds = [frames.background for frames in each if frames.background is not None]
     background = (torch.stack(backgrounds, -1) * shares).sum(-1) if backgrounds else None
-    return FrameScores(united, orders, each[0].tuned_as, background)
+    return United(FrameScores(united, orders, each[0].tuned_as, background), shares)

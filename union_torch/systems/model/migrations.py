@@ -56,6 +56,7 @@ def settings_that_name_checkpoints(config: Config) -> dict[str, Any]:
     settings["front_end"] = config.front_end.fingerprint()
     if config.scoring.compensation in ("pmc-broad", "pmc-mask"):  # The presets had pmc, and no checkpoint uses any.
         settings["scoring"]["compensation"] = "pmc"
+    del settings["filter"]["least_depth"], defaults["filter"]["least_depth"]  # No checkpoint uses it either.
     later = ("signal", "text", "constants", "filter", "units", "phone_network", "adaptive")
     unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
     return {name: section for name, section in settings.items() if name not in unused}

@@ -26,6 +26,7 @@ class Speech(NamedTuple):
     channels: np.ndarray
     segments: Segments
     added_noise: np.ndarray | None = None
+    views: int = 1
 
 
 class Budget(NamedTuple):
@@ -73,12 +74,12 @@ def _find(engine: Engine, recordings: Sequence[Speech], device: torch.device, jo
 
 
 def _plan(engine: Engine, recordings: Sequence[Speech], budget: Callable[[int], Budget]) -> Iterator[list[_Job]]:
-    for microphones in sorted({len(speech.channels) for speech in recordings}):
+    for microphones, views in sorted({(len(speech.channels), speech.views) for speech in recordings}):
         jobs = [
             (owner, window)
-            for owner, (channels, *_) in enumerate(recordings)
-            if len(channels) == microphones and channels.shape[1] >= engine.shortest
-            for window in engine.windows(channels.shape[1])
+            for owner, (channels, segments, _, own_views) in enumerate(recordings)
+            if (len(channels), own_views) == (microphones, views) and channels.shape[1] >= engine.shortest
+            for window in engine.cut(channels, segments)
         ]
         for group in group_by_length([window.samples for _, window in jobs], *budget(microphones)):
             yield [jobs[index] for index in group]
@@ -93,4 +94,5 @@ def _gather(recordings: Sequence[Speech], jobs: Sequence[_Job], device: torch.de
         [window for _, window in pairs],
         [speech.segments for speech, _ in pairs],
         pad_windows(noises, device) if noises else None,
+        pairs[0][0].views,
     )

@@ -47,6 +47,10 @@ class Decision(ABC, Generic[Result]):
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         """Decide on each window of a batch."""
 
+    def with_trust(self, finding: Any, trust: np.ndarray) -> Any:
+        """A finding that also says how far each microphone was trusted, from ``(frames, microphones)``."""
+        return finding
+
     @abstractmethod
     def join(self, found: Sequence[Found], segments: Segments) -> Result:
         """A recording's result, from its windows in order. It has none if it holds no speech."""

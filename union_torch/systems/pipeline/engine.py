@@ -1,9 +1,11 @@
 """The engine: the half of a system that turns windows of sound into findings."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from union_torch.config import Config
@@ -24,6 +26,7 @@ class WindowBatch(NamedTuple):
         windows: Where each lies in its recording's speech.
         segments: For each, where that speech lies in the recording.
         added_noise: The noise that an evaluation added, ``(windows, samples)``.
+        views: With ``enhance`` it may be 2. The second half of the microphones are then the first half, enhanced.
     """
 
     waveforms: Tensor
@@ -31,6 +34,7 @@ class WindowBatch(NamedTuple):
     windows: list[Window]
     segments: list[Segments]
     added_noise: Tensor | None = None
+    views: int = 1
 
 
 class Found(NamedTuple):
@@ -53,17 +57,27 @@ class Engine(Generic[Result]):
         takes: The fields of :class:`Options` that it reads in :meth:`with_options`. Those that concern only the sound
             need not be named.
         concurrent: Whether :meth:`find` may run on several batches at once, each in a thread. On a CPU it then does.
+        unites: Whether it unites its microphones. With ``enhance`` it is then given the sound both as it came and
+            enhanced, and otherwise only enhanced.
+        batch_seconds: The most sound in a batch, unless the option says otherwise.
+        whole_seconds: A recording of up to this length is given whole, pauses and all, if it holds any speech.
+        part_seconds: A longer recording is read and run in parts of about this length, for :meth:`merge`.
     """
 
     sample_rate: int
     shortest: int = 1
     settings: Config = Config()
     takes: ClassVar[Sequence[str]] = ()
-    concurrent = False
+    concurrent = unites = False
+    batch_seconds, whole_seconds, part_seconds = 60.0, 0.0, math.inf
 
     def windows(self, samples: int) -> list[Window]:
         """How to cut this much speech: by default, not at all. It may raise a ``ValueError`` if that is too long."""
         return [Window(0, samples, 0, samples)]
+
+    def cut(self, channels: np.ndarray, segments: Segments) -> list[Window]:
+        """The same, for an engine that chooses its windows by the speech itself."""
+        return self.windows(channels.shape[1])
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
         """One finding for each window, as Python values. It runs in inference mode."""
@@ -76,6 +90,11 @@ class Engine(Generic[Result]):
         """
         findings: Any = [finding for _, finding in found]
         return findings
+
+    def merge(self, parts: Sequence[tuple[float, Result]]) -> Result:
+        """A recording's result from those of its parts, each after the second at which it starts."""
+        ((_, result),) = parts
+        return result
 
     def with_options(self, options: Options) -> Self:
         """The engine for one pipeline. An option that it does not take is refused, so that none is passed over."""

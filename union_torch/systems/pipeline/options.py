@@ -9,7 +9,8 @@ from union_torch.decoding import Grammar
 from union_torch.registry import roles
 from union_torch.systems.sound.inputs import Audio
 
-SOUND_OPTIONS = ("channel", "stages", "enhance", "detect", "batch_seconds")  # These serve every engine.
+# These serve every engine.
+SOUND_OPTIONS = ("channel", "stages", "enhance", "detect", "batch_seconds", "together", "progress")
 _MAX_N_BEST = 1000
 
 
@@ -29,12 +30,17 @@ class Options:
         words: Or else phrases, of which exactly one is said.
         dictionary: For a model of phones, a file of pronunciations that come before its own.
         beam: How far a path may fall behind the best before the search drops it. ``inf`` makes the search exact.
-        enhance: Whether to put the built-in enhancer before the other stages.
+        enhance: Whether the model hears the sound both as it came and through the built-in enhancer, and unites them.
         n_best: How many distinct strings a recogniser finds.
         reject: Whether a recogniser gives no words where its confidence is low, and an identifier answers "none of
             them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep.
         detect: Whether the model hears only what the speech detector finds.
         batch_seconds: The most sound in a batch, padding included. If omitted, it is what fits the device's budget.
+        together: Whether each recording is a list of recordings of one event, to be brought into step and united.
+            Bare samples in it may be given as ``(samples, rate)``.
+        language: That of the speech, as ``"de"`` or ``"german"``, for a network that knows several. It finds that
+            itself if omitted.
+        progress: Whether to show how much sound has been heard, on standard error.
     """
 
     scoring: str | None = None
@@ -52,8 +58,15 @@ class Options:
     enhance: bool = False
     detect: bool | None = None
     batch_seconds: float | None = None
+    together: bool = False
+    language: str | None = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
+        if self.together:
+            if self.channel not in (None, roles.UNITED):
+                raise ValueError(f"together unites the recordings, so it cannot go with channel {self.channel}")
+            object.__setattr__(self, "channel", roles.UNITED)
         if isinstance(self.channel, str) and self.channel not in (roles.UNITED, roles.BEAMFORMER):
             ways = f"{roles.UNITED!r} or {roles.BEAMFORMER!r}"
             raise ValueError(f"channel must be a number from 1, {ways}, not {self.channel!r}")

@@ -1,7 +1,8 @@
 """The one way from audio to a result. Recognition, evaluation, inspection, tuning and ``forward`` all take it."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Generic, Protocol
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from union_torch._torch_state import standard_defaults, standard_torch
-from union_torch.data.audio import mix_channels
+from union_torch.data.audio import mix_channels, within_one
 from union_torch.registry import roles
 from union_torch.systems.cores import side_by_side
 from union_torch.systems.methods.compensators import Compensator
@@ -20,18 +21,21 @@ from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.batching import Budget, Speech, run_engine
 from union_torch.systems.pipeline.engine import Engine, Result
+from union_torch.systems.pipeline.feeding import Chunk, Parts, Refuse, chunks
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.trace import Trace
 from union_torch.systems.pipeline.wrappers import EachOf, Tracing
 from union_torch.systems.sound.chain import Listener, SignalChain, unpadded
 from union_torch.systems.sound.detector import SpeechDetector
-from union_torch.systems.sound.inputs import Audio, audio_name
+from union_torch.systems.sound.inputs import Audio, audio_name, in_blocks
+from union_torch.systems.sound.pauses import in_parts, quietest
 from union_torch.systems.sound.segments import Segments, SpeechOdds
 from union_torch.systems.sound.windows import group_by_length
+from union_torch.systems.together.joining import Together
 
 _MAX_TRACE_MINUTES = 60
-_BATCH_SECONDS = 60  # For finding the speech, and for an engine that does not know what a batch costs it.
+_BATCH_SECONDS = 60  # For finding the speech.
 
 
 class HasEngine(Listener, Protocol[Result]):
@@ -60,10 +64,12 @@ class Pipeline(Generic[Result]):
     ) -> None:
         self.model, self.options = model, options
         with standard_torch(grad=False):  # It is kept, and may later serve a training step.
-            self.signal = SignalChain(model, options.stages, enhance=options.enhance, channel=options.channel)
+            self.signal = SignalChain(model, options.stages, channel=options.channel)
             detect = model.config.detection.enabled if options.detect is None else options.detect
             self.detector = SpeechDetector(model.device, **asdict(model.config.detection)) if detect else None
             self.engine = model.make_engine(options, self.signal, sample_rate)
+            if options.enhance:
+                self.signal.enhance(as_second_view=self.engine.unites)
         if make_decision is not None:
             self._scoring.make_decision = make_decision
 
@@ -108,17 +114,64 @@ class Pipeline(Generic[Result]):
 
     def run(self, audio: Iterable[Audio], sample_rate: int | None = None) -> list[Result]:
         """The result for each recording. ``sample_rate`` is that of any bare samples among them."""
+        found = list[tuple[int, Result]]()
+        for chunk in self._chunks(audio, sample_rate):
+            speech = self._speech(map(self.signal.after_stages, chunk.sounds))
+            found += chunk.completed_by(run_engine(self.engine, speech, self.model.device, self._budget))
+        return [result for _, result in found]
+
+    def results(
+        self, audio: Iterable[Audio], sample_rate: int | None = None, refuse: Refuse | None = None
+    ) -> Iterator[list[tuple[int, Result]]]:
+        """The same a few at a time, as they are ready, each after its recording's number.
+
+        ``refuse`` is given the number and the error of one that cannot be read or is too long. The rest then go on.
+        """
+        return (chunk.completed_by(self.decide(chunk.sounds)) for chunk in self._chunks(audio, sample_rate, refuse))
+
+    def _chunks(
+        self, audio: Iterable[Audio], sample_rate: int | None, refuse: Refuse | None = None
+    ) -> Iterator[Chunk[Result]]:
         _ = self.decision  # A bad grammar is refused before any audio is read.
-        speech = self._speech([self.read(item, sample_rate) for item in audio])
-        return run_engine(self.engine, speech, self.model.device, self._budget)
+        recordings = (self._parts(item, sample_rate, check=refuse is not None) for item in audio)
+        return chunks(self.engine, recordings, self.model.sample_rate, refuse, self.options.progress)
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> np.ndarray:
         """Any kind of input as ``(channels, samples)`` at the model's rate."""
-        return self.signal.read(audio, sample_rate, self.options.channel)
+        if not self.options.together:
+            return self.signal.read(audio, sample_rate, self.options.channel)
+        return self.signal.accept(np.concatenate([*self._blocks(audio, sample_rate)], 1), audio, self.options.channel)
+
+    def _blocks(self, audio: Any, sample_rate: int | None) -> Iterator[np.ndarray]:
+        rate, channel = self.model.sample_rate, self.options.channel
+        if self.options.together:
+            return (audio if isinstance(audio, Together) else Together(audio)).blocks(sample_rate, rate)
+        return in_blocks(audio, sample_rate, rate, None if isinstance(channel, str) else channel)
+
+    def _parts(self, audio: Audio, sample_rate: int | None, *, check: bool) -> Parts:
+        rate, seconds = self.model.sample_rate, self.engine.part_seconds
+        if seconds < math.inf:
+            size, slack = round(seconds * rate), round(seconds * rate / 8)
+            for start, channels in in_parts(self._blocks(audio, sample_rate), size, slack, self._pause_in):
+                yield start, self.signal.accept(within_one(channels), audio, self.options.channel)
+            return
+        channels = self.read(audio, sample_rate)
+        if check:
+            try:
+                self.engine.windows(channels.shape[1])
+            except ValueError as error:
+                raise ValueError(f"{audio_name(audio)}: {error}") from None
+        yield 0, channels
+
+    def _pause_in(self, channels: np.ndarray) -> int:
+        (segments,), samples = self.segments([channels]), channels.shape[1]
+        return quietest(
+            channels, Segments(np.array([[0, samples]]), segments.speech), 0, samples, self.model.sample_rate
+        )
 
     def decide(self, recordings: Sequence[np.ndarray], added_noise: Sequence[np.ndarray] | None = None) -> list[Result]:
         """The results for what :meth:`read` gave. ``added_noise`` is the noise in each, for an oracle."""
-        speech = self._speech(recordings, added_noise)
+        speech = self._speech(map(self.signal.after_stages, recordings), added_noise)
         return run_engine(self.engine, speech, self.model.device, self._budget)
 
     def decide_each(
@@ -129,7 +182,8 @@ class Pipeline(Generic[Result]):
         speech: SpeechOdds | None = None,
     ) -> list[list[Result]]:
         """The results of several decisions on the same scores. A stream gives the ``speech`` that it found itself."""
-        engine, cut = EachOf(self.engine, decisions), self._speech(recordings, added_noise, speech)
+        engine = EachOf(self.engine, decisions)
+        cut = self._speech(map(self.signal.after_stages, recordings), added_noise, speech)
         by_recording = run_engine(engine, cut, self.model.device, self._budget)
         return [[results[place] for results in by_recording] for place in range(len(decisions))]
 
@@ -141,11 +195,9 @@ class Pipeline(Generic[Result]):
                 f"{audio_name(audio)} lasts {minutes:.1f} minutes, and a trace takes up to {_MAX_TRACE_MINUTES}"
             )
         steps = [("input", channels), *self.signal.steps(channels)]
-        microphones, engine = self.microphones(steps[-1][1]), Tracing(self.engine)
-        (segments,) = self.segments([microphones])
-        speech = Speech(segments.cut(microphones), segments)
+        (speech,), engine = self._speech([steps[-1][1]]), Tracing(self.engine)
         (result,) = run_engine(engine, [speech], self.model.device, self._budget)
-        return Trace(result, steps, segments, engine.batches)
+        return Trace(result, steps, speech.segments, engine.batches)
 
     @standard_defaults()
     def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -173,7 +225,12 @@ class Pipeline(Generic[Result]):
         with standard_defaults():
             found = side_by_side(self._segments, [[waveforms[at] for at in own] for own in groups], self.model.device)
         by_place = dict(zip(itertools.chain(*groups), itertools.chain(*found), strict=True))
-        return [by_place[at] for at in range(len(waveforms))]
+        return [self._or_whole(by_place[at], channels.shape[1]) for at, channels in enumerate(waveforms)]
+
+    def _or_whole(self, segments: Segments, samples: int) -> Segments:
+        if samples > self.engine.whole_seconds * self.model.sample_rate or not len(segments.spans):
+            return segments
+        return Segments(np.array([[0, samples]]), segments.speech)
 
     def _segments(self, waveforms: Sequence[np.ndarray]) -> list[Segments]:
         rate, detector = self.model.sample_rate, self.detector
@@ -190,19 +247,20 @@ class Pipeline(Generic[Result]):
         seconds, rate = self.options.batch_seconds, self.model.sample_rate
         if seconds is None and isinstance(self.engine, ScoringEngine):
             return self.engine.budget(self.model.device, microphones)
-        return Budget((seconds or _BATCH_SECONDS) * rate)
+        return Budget((seconds or self.engine.batch_seconds) * rate)
 
     def _speech(
         self,
-        recordings: Sequence[np.ndarray],
+        after_stages: Iterable[np.ndarray],
         added_noise: Sequence[np.ndarray] | None = None,
         odds: SpeechOdds | None = None,
     ) -> list[Speech]:
-        microphones = [self.microphones(self.signal.after_stages(channels)) for channels in recordings]
+        views = list(map(self.signal.views, after_stages))
+        microphones = [own.reshape(-1, own.shape[-1]) for own in views]
         segments = [Segments(own.spans, odds or own.speech) for own in self.segments(microphones)]
         return [
-            Speech(own.cut(channels), own, None if added_noise is None else own.cut(added_noise[index]))
-            for index, (channels, own) in enumerate(zip(microphones, segments, strict=True))
+            Speech(own.cut(channels), own, None if added_noise is None else own.cut(added_noise[at]), len(views[at]))
+            for at, (channels, own) in enumerate(zip(microphones, segments, strict=True))
         ]
 
     def _cut(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -11,13 +11,13 @@ from union_torch import registry
 from union_torch._torch_state import standard_torch
 from union_torch.registry import roles
 from union_torch.systems.methods.compensators import Compensator
-from union_torch.systems.methods.microphones import unite_microphones
+from union_torch.systems.methods.microphones import United, unite_microphones
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.parsing import parse_scorer
 from union_torch.systems.methods.scorers import FrameScores, Scorer
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.batching import Budget
-from union_torch.systems.pipeline.decision import Decision
+from union_torch.systems.pipeline.decision import Decided, Decision
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.silence import favour_silence
@@ -39,6 +39,14 @@ class _Scored(NamedTuple):
     proposals: list[FrameScores]
     observation: Observation
     compensated: Observation
+    trust: Tensor | None
+
+    def decide(self, decision: Decision[Any]) -> Decided:
+        decided = decision.decide(self.proposals, self.compensated.lengths)
+        if self.trust is None:
+            return decided
+        pairs = zip(decided.findings, self.trust.numpy(force=True), strict=True)
+        return decided._replace(findings=[decision.with_trust(*pair) for pair in pairs])
 
 
 class ScoringEngine(Engine[Result]):
@@ -52,9 +60,13 @@ class ScoringEngine(Engine[Result]):
         make_decision: Is given the scorer, whether there is a compensation, and the options.
     """
 
+    unites = True
+
     def __init__(
         self, info: ModelInfo, classes: int, provided: set[str], options: Options, make_decision: MakeDecision[Result]
     ) -> None:
+        if options.language is not None:
+            raise ValueError("language is for a network that knows several, such as Whisper; leave it out")
         self.info, self.classes, self.options, self.make_decision = info, classes, options, make_decision
         self.sample_rate, self.shortest = info.front_end.sample_rate, info.front_end.frame_length
         defaults = info.config.scoring
@@ -89,25 +101,24 @@ class ScoringEngine(Engine[Result]):
         return self.decision.windows(samples)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
-        proposals, _, compensated = self._propose(batch)
-        return self.decision.decide(proposals, compensated.lengths).findings
+        return self._propose(batch).decide(self.decision).findings
 
     def join(self, found: Sequence[Found], segments: Segments) -> Result:
         return self.decision.join(found, segments)
 
     def find_each(self, batch: WindowBatch, decisions: Sequence[Decision[Result]]) -> list[Sequence[Any]]:
-        proposals, _, compensated = self._propose(batch)
-        return [decision.decide(proposals, compensated.lengths).findings for decision in decisions]
+        scored = self._propose(batch)
+        return [scored.decide(decision).findings for decision in decisions]
 
     def trace(self, batch: WindowBatch) -> tuple[Sequence[Any], BatchTrace]:
-        proposals, observation, compensated = self._propose(batch)
-        findings, scores, classes, orders = self.decision.decide(proposals, compensated.lengths)
-        return findings, BatchTrace(batch.windows, observation, compensated, scores, classes, orders)
+        scored = self._propose(batch)
+        findings, scores, classes, orders = scored.decide(self.decision)
+        return findings, BatchTrace(batch.windows, scored.observation, scored.compensated, scores, classes, orders)
 
     def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         observations = [self.compensator(self.observe(microphone, lengths)) for microphone in waveforms.unbind(1)]
         frames = observations[0].lengths
-        return self._unite([self.scorer.frames(one) for one in observations], frames).scores, frames
+        return self._unite([self.scorer.frames(one) for one in observations], frames).frames.scores, frames
 
     def budget(self, device: torch.device, microphones: int) -> Budget:
         classes, hop = max(self.classes, self.decision.states // 4, 64), self.info.front_end.hop_length
@@ -120,12 +131,15 @@ class ScoringEngine(Engine[Result]):
         for observation in compensated:
             _ = observation.evidence  # The model runs here, and not deep inside whichever scorer first asks.
             by_microphone.append(self.scorer.propose(observation))
-        proposals = [self._unite(each, compensated[0].lengths) for each in zip(*by_microphone, strict=True)]
+        united = [self._unite(each, compensated[0].lengths) for each in zip(*by_microphone, strict=True)]
+        proposals = [own.frames for own in united]
         if (classes := proposals[0].scores.shape[-1]) != self.classes:
             raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.classes}")
         if self.info.silence_states and batch.segments[0].speech is not None:
             proposals = [favour_silence(frames, batch, self.info) for frames in proposals]
-        return _Scored(proposals, observations[0], compensated[0])
+        trust = united[0].trust
+        by_device = None if trust is None else trust.unflatten(-1, (batch.views, -1)).sum(-2)
+        return _Scored(proposals, observations[0], compensated[0], by_device)
 
-    def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> FrameScores:
+    def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> United:
         return unite_microphones(each, lengths, self.sample_rate / self.info.front_end.hop_length)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from union_torch._torch_state import standard_torch
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
@@ -21,8 +23,9 @@ class EachOf(Engine[list[Any]]):
         self._engine, self._decisions, self.shortest = engine, decisions, engine.shortest
         self.concurrent = engine.concurrent
 
-    def windows(self, samples: int) -> list[Window]:
-        return self._decisions[0].windows(samples)
+    def cut(self, channels: np.ndarray, segments: Segments) -> list[Window]:
+        first = self._decisions[0]
+        return first.cut(channels, segments) if isinstance(first, Engine) else first.windows(channels.shape[1])
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
         if isinstance(self._engine, ScoringEngine):
@@ -42,8 +45,8 @@ class Tracing(Engine[Result]):
     def __init__(self, engine: Engine[Result]) -> None:
         self._engine, self.shortest, self.batches = engine, engine.shortest, list[BatchTrace]()
 
-    def windows(self, samples: int) -> list[Window]:
-        return self._engine.windows(samples)
+    def cut(self, channels: np.ndarray, segments: Segments) -> list[Window]:
+        return self._engine.cut(channels, segments)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
         if not isinstance(self._engine, ScoringEngine):

@@ -63,15 +63,24 @@ def _fetching(name: str, kind: str) -> Iterator[Any]:
         raise ImportError(f"{PREFIX}{name} needs the hf extra: pip install transformers") from None
     if not Path(name).is_dir() and (name.count("/") > 1 or name.startswith((".", "/")) or not name):
         raise FileNotFoundError(f"the model folder {name!r} does not exist")
-    logging = transformers.utils.logging
+    try:
+        with quietly():
+            yield transformers
+    except (OSError, ValueError, TypeError, ImportError) as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from None
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without transformers' bars, and its remarks on calls that the user did not write."""
+    from transformers.utils import logging
+
     verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     try:
         logging.set_verbosity_error()
         logging.disable_progress_bar()
-        yield transformers
-    except (OSError, ValueError, TypeError, ImportError) as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from None
+        yield
     finally:
         logging.set_verbosity(verbosity)
         if bars:

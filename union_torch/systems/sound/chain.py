@@ -11,9 +11,12 @@ from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data.audio import lone_channel, mix_channels, pick_channel
 from union_torch.functional._checks import resolve_lengths
+from union_torch.functional.features import frame_mask
 from union_torch.registry import roles
 from union_torch.systems.sound.inputs import Audio, audio_name, to_channels, to_numpy
 from union_torch.systems.sound.stages import make_stages, stage_is, stage_names
+
+_SAME = 1e-3  # Of the peak.
 
 
 class Listener(Protocol):
@@ -39,26 +42,42 @@ class SignalChain:
     Args:
         model: Gives the rate, the device and the usual stages.
         stages: Others, as a list or joined by commas.
-        enhance: Whether to put the enhancer first, or after a beamformer, if it is not among them.
         channel: As in :class:`~union_torch.systems.Options`.
     """
 
+    _second_view: torch.nn.Module | None = None
+
     def __init__(
-        self,
-        model: Listener,
-        stages: Sequence[str] | str | None = None,
-        *,
-        enhance: bool = False,
-        channel: int | str | None = None,
+        self, model: Listener, stages: Sequence[str] | str | None = None, *, channel: int | str | None = None
     ) -> None:
         self.model, self.channel = model, channel
-        names = _in_order(stage_names(model.config.signal.stages if stages is None else stages), enhance, channel)
-        self.stages = [(name, stage.to(model.device)) for name, stage in make_stages(names, model.sample_rate)]
+        self.stages = self._make(
+            _in_order(stage_names(model.config.signal.stages if stages is None else stages), channel)
+        )
+
+    def _make(self, names: Sequence[str]) -> list[tuple[str, torch.nn.Module]]:
+        return [(name, stage.to(self.model.device)) for name, stage in make_stages(names, self.model.sample_rate)]
+
+    def enhance(self, *, as_second_view: bool) -> None:
+        """Add the enhancer, unless it is among the stages: for :meth:`views`, or else as the first stage."""
+        if roles.ENHANCER in (names := [name for name, _ in self.stages]):
+            return
+        (enhancer,) = self._make([roles.ENHANCER])
+        if as_second_view:
+            self._second_view = enhancer[1]
+            return
+        # It would change each microphone in its own way, which steering cannot follow.
+        after_joining = (place for place, name in enumerate(names, 1) if stage_is(name, "joins"))
+        self.stages.insert(next(after_joining, 0), enhancer)
 
     def read(self, audio: Audio, sample_rate: int | None = None, channel: int | str | None = None) -> np.ndarray:
         """``(channels, samples)`` at the model's rate. If nothing needs the channels apart, they are mixed at once."""
+        number = None if isinstance(channel, str) else channel
+        return self.accept(to_channels(audio, sample_rate, self.model.sample_rate, number), audio, channel)
+
+    def accept(self, channels: np.ndarray, audio: Audio, channel: int | str | None) -> np.ndarray:
+        """The same, for what has been read of ``audio``."""
         rate, needed = self.model.sample_rate, self.model.shortest
-        channels = to_channels(audio, sample_rate, rate, None if isinstance(channel, str) else channel)
         if channels.shape[1] < needed:
             raise ValueError(
                 f"{audio_name(audio)} lasts {1000 * channels.shape[1] / rate:.3g} ms, "
@@ -83,31 +102,46 @@ class SignalChain:
         """All the channels if they are to be united, and else their mix alone."""
         return channels if self.channel == roles.UNITED else mix_channels(channels)[None]
 
+    def views(self, channels: np.ndarray) -> np.ndarray:
+        """``(views, microphones, samples)``. There is no second view if the enhancer leaves the sound alone."""
+        microphones = self.microphones(channels)[None]
+        if self._second_view is None:
+            return microphones
+        with standard_torch(grad=False):
+            both = self._with_views(torch.tensor(microphones, device=self.model.device)).numpy(force=True)
+        return both.reshape(-1, *microphones.shape[1:])
+
+    def _with_views(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if self._second_view is None or not waveforms.numel():
+            return waveforms
+        enhanced = apply_stage(roles.ENHANCER, self._second_view, waveforms, lengths)
+        present = frame_mask(
+            resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device), waveforms.shape[-1]
+        )
+        change, peak = ((part * present[:, None]).abs().amax((1, 2)) for part in (enhanced - waveforms, waveforms))
+        return torch.cat([waveforms, enhanced], 1) if (change > _SAME * peak).any() else waveforms
+
     def __call__(self, channels: np.ndarray) -> np.ndarray:
         return mix_channels(self.after_stages(channels))
 
     def of_batch(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
-        """The ``microphones`` of padded ``(batch, channels, samples)``, with gradients."""
+        """The ``views`` of padded ``(batch, channels, samples)``, with gradients."""
         if self.channel is not None and not isinstance(self.channel, str):
             waveforms = waveforms[:, pick_channel(self.channel, waveforms.shape[1], "the waveform")]
         for name, stage in self.stages:
             waveforms = apply_stage(name, stage, waveforms, lengths)
         if self.channel == roles.UNITED or waveforms.shape[1] == 1 or not len(waveforms):
-            return waveforms
+            return self._with_views(waveforms, lengths)
         choices = map(lone_channel, unpadded(waveforms, lengths))
         rows = [row.mean(0) if alone is None else row[alone] for row, alone in zip(waveforms, choices, strict=True)]
-        return torch.stack(rows)[:, None]
+        return self._with_views(torch.stack(rows)[:, None], lengths)
 
 
-def _in_order(names: list[str], enhance: bool, channel: int | str | None) -> list[str]:
-    """Put in the stages that other options ask for, and refuse those that do not go with the channel."""
+def _in_order(names: list[str], channel: int | str | None) -> list[str]:
+    """Put in the beamformer if the channel asks for it, and refuse the stages that do not go with the channel."""
     if channel == roles.BEAMFORMER and roles.BEAMFORMER not in names:
         place = 1 if names and stage_is(names[0], "precedes_joining") else 0
         names.insert(place, roles.BEAMFORMER)
-    if enhance and roles.ENHANCER not in names:
-        # It would change each microphone in its own way, which steering cannot follow.
-        after_joining = (place for place, name in enumerate(names, 1) if stage_is(name, "joins"))
-        names.insert(next(after_joining, 0), roles.ENHANCER)
     for name in names:
         if stage_is(name, "separates"):
             raise ValueError(

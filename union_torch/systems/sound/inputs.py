@@ -1,11 +1,13 @@
 """Every form in which a caller may hand over audio."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from union_torch.data.audio import as_channels, read_channels
+from union_torch.data.audio import as_channels, checked, read_channels, resampled
+from union_torch.data.decoders import BLOCK_SAMPLES, decode
 from union_torch.data.manifest import Utterance
 from union_torch.data.sources import Source, is_source, source_name
 
@@ -26,6 +28,19 @@ def to_channels(audio: Audio, sample_rate: int | None, target_rate: int, channel
 def with_own_rate(audio: Audio, sample_rate: int | None, channel: int | None = None) -> tuple[np.ndarray, int]:
     """The same without resampling, and its rate."""
     return _read(audio, sample_rate, None, channel)
+
+
+def in_blocks(audio: Audio, sample_rate: int | None, rate: int, channel: int | None = None) -> Iterator[np.ndarray]:
+    """As :func:`to_channels`, a block at a time. A file's floats are given as they are, however large."""
+    if isinstance(audio, Utterance):
+        blocks, channel = decode(audio.audio, audio.start, audio.end, rate), audio.channel or channel
+    elif is_source(audio):
+        blocks = decode(audio, wanted_rate=rate)
+    else:
+        channels = to_channels(audio, sample_rate, rate, channel)
+        yield from (channels[:, at : at + BLOCK_SAMPLES] for at in range(0, max(1, channels.shape[1]), BLOCK_SAMPLES))
+        return
+    yield from (block.T for _, block in resampled(checked(blocks, channel, audio_name(audio)), rate))
 
 
 def to_numpy(samples: Any) -> Any:

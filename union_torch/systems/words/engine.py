@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 from union_torch.systems.pipeline.engine import Engine, Found, WindowBatch
 from union_torch.systems.pipeline.options import Options
@@ -19,7 +19,7 @@ class WordEngine(Engine[Recognition]):
     stitched together. The confidence of a text is the mean of its words'.
     """
 
-    takes = ("reject",)
+    takes: ClassVar[Sequence[str]] = ("reject",)
     reject = 0.0
 
     def find(self, batch: WindowBatch) -> Sequence[Sequence[Word]]:
@@ -36,7 +36,7 @@ class WordEngine(Engine[Recognition]):
     def _string(self, words: Sequence[Word]) -> WordString:
         rate = self.sample_rate
         return WordString.of(
-            [HeardWord(one.word, one.start * rate, one.end * rate, one.confidence) for one in words], 0
+            [HeardWord(one.word, one.start * rate, one.end * rate, one.confidence, one.trust) for one in words], 0
         )
 
     def with_options(self, options: Options) -> Self:

@@ -1,17 +1,28 @@
 """What a recogniser answers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
 class Word:
-    """A word, the seconds at which it starts and ends, and the probability that it is right."""
+    """A word, the seconds at which it starts and ends, and the probability that it is right.
+
+    Attributes:
+        trust: Where several microphones were united, the share that each had in this word. The shares add up to 1.
+    """
 
     word: str
     start: float
     end: float
     confidence: float = field(default=1.0, compare=False)
+    trust: tuple[float, ...] = field(default=(), compare=False, repr=False)
+
+
+def as_trust(shares: Sequence[float]) -> tuple[float, ...]:
+    """A lone microphone has none."""
+    return tuple(round(share / max(sum(shares), 1e-30), 3) for share in shares) if len(shares) > 1 else ()
 
 
 @dataclass(frozen=True)
@@ -51,3 +62,10 @@ class Recognition:
         if not self.words or self.confidence >= confidence:
             return self
         return replace(self, words=(), alternatives=(), tags=(), rejected=True)
+
+    def later(self, seconds: float) -> "Recognition":
+        """The same, with all its times moved on by that much."""
+        words = (
+            replace(word, start=round(word.start + seconds, 4), end=round(word.end + seconds, 4)) for word in self.words
+        )
+        return replace(self, words=tuple(words), alternatives=tuple(own.later(seconds) for own in self.alternatives))

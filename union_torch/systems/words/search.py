@@ -19,7 +19,7 @@ from union_torch.systems.pipeline.engine import Found
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, windows
 from union_torch.systems.words.confidence import confidences, misfits
-from union_torch.systems.words.results import Recognition
+from union_torch.systems.words.results import Recognition, as_trust
 from union_torch.systems.words.stitching import NO_SPEECH, HeardWord, NBest, WordString, join_words
 
 _MAX_UNCUT_SECONDS = 120
@@ -53,6 +53,16 @@ class WordDecision(Decision[Recognition]):
         info = self.scorer.info
         result = join_words(found, segments, info.front_end.sample_rate, info.config)
         return (result if result == NO_SPEECH else self._tagged(result)).unless_below(self.reject)
+
+    def with_trust(self, finding: NBest, trust: np.ndarray) -> NBest:
+        front_end = self.scorer.info.front_end
+        starts = np.array([front_end.frame_start(frame) for frame in range(len(trust))])
+
+        def trusted(word: HeardWord) -> HeardWord:
+            first, after = starts.searchsorted([word.start, word.end])
+            return word._replace(trust=as_trust(trust[first:after].sum(0).tolist()))
+
+        return finding._replace(strings=[own._replace(words=[*map(trusted, own.words)]) for own in finding.strings])
 
     def _tagged(self, result: Recognition) -> Recognition:
         return result

@@ -21,6 +21,7 @@ class HeardWord(NamedTuple):
     start: float
     end: float
     confidence: float
+    trust: tuple[float, ...] = ()
 
 
 class WordString(NamedTuple):
@@ -65,7 +66,7 @@ def _stitch(found: Sequence[Found], rank: int, segments: Segments, sample_rate: 
             if reached <= (start + end) / 2 < window.core_stop:
                 times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
                 since, until = (round(time / sample_rate, 4) for time in times)
-                words.append(Word(heard.word, since, until, heard.confidence))
+                words.append(Word(heard.word, since, until, heard.confidence, heard.trust))
                 confidences.append(string.confidence)
                 reached = end
     return Recognition(tuple(words), score, confidence=round(sum(confidences) / max(1, len(confidences)), 4))

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class Stream:
     def _make_partials(self) -> Partials | None:
         """Signal stages, a union of microphones and other engines need the whole utterance."""
         pipeline, engine = self._pipeline, self._pipeline.engine
-        whole = pipeline.signal.stages or pipeline.options.channel == roles.UNITED
+        whole = pipeline.signal.stages or pipeline.options.enhance or pipeline.options.channel == roles.UNITED
         if whole or not isinstance(engine, FrameEngine) or not isinstance(self._unfinished, WordSearch):
             return None
         return Partials(engine, self._unfinished)
@@ -164,7 +164,7 @@ class Stream:
         result = (result or self._recognize(span, self._whole)[0]).unless_below(self._least_confidence)
         self._given, self._under_way = span[1], (0, 0)
         self._drop(steps)
-        return [_later(result, span[0] / self._rate)] if result.words or result.rejected else []
+        return [result.later(span[0] / self._rate)] if result.words or result.rejected else []
 
     def _drop(self, steps: int) -> None:
         if steps > self._origin:
@@ -188,11 +188,3 @@ class Stream:
 
     def _steps(self, seconds: float) -> int:
         return self._detector.steps_in(seconds, self._rate)
-
-
-def _later(result: Recognition, seconds: float) -> Recognition:
-    words = (
-        replace(word, start=round(word.start + seconds, 4), end=round(word.end + seconds, 4)) for word in result.words
-    )
-    others = (_later(other, seconds) for other in result.alternatives)
-    return replace(result, words=tuple(words), alternatives=tuple(others))

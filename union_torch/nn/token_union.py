@@ -1,0 +1,152 @@
+"""A union at each token, for a decoder that others trained."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from union_torch.nn.unions import MarginalUnion
+
+_SHORTLIST = 32
+# A stream's log-odds of being clean fall with its entropy now, and rise with its record: how likely it found the tokens
+# that were chosen, less its entropy then. The short record fades at each token, and the long one never does.
+_ENTROPY, _SHORT, _LONG, _PAST_ENTROPY, _FADE, _FLOOR = 0.3, 0.4, 0.02, 0.2, 0.4, -8.0
+_NEVER = -1e4
+_TAIL_NATS = 6.0  # The entropy among the tokens that are not on the shortlist.
+
+
+class TokenTrace(NamedTuple):
+    """What a :class:`TokenUnion` made of each token that was written. What follows the end of a text means nothing.
+
+    Attributes:
+        log_probabilities: ``(events, tokens)``.
+        trust: The share of each stream, ``(events, tokens, streams)``.
+    """
+
+    log_probabilities: Tensor
+    trust: Tensor
+
+
+class _Step(NamedTuple):
+    """Each tensor begins with ``(events, beams)``."""
+
+    written: Tensor
+    shortlist: Tensor
+    each: Tensor  # Log-probabilities, (..., shortlist, streams).
+    united: Tensor
+    log_odds: Tensor
+    short_record: Tensor
+    long_record: Tensor
+
+    def of_beams(self, beams: Tensor) -> "_Step":
+        events = torch.arange(len(beams), device=beams.device)[:, None]
+        return _Step(*(part[events, beams] for part in self))
+
+    def leading_to(self, written: Tensor) -> "_Step":
+        """For each longer hypothesis, the beam that it grew from."""
+        same = written[:, :, None, : self.written.shape[-1]] == self.written[:, None]
+        return self.of_beams(same.all(-1).int().argmax(-1))
+
+    def of_token(self, values: Tensor, tokens: Tensor) -> Tensor:
+        """Pick from ``(events, beams, shortlist, n)``."""
+        return values.where((self.shortlist == tokens[..., None])[..., None], _NEVER).amax(-2)
+
+
+class TokenUnion:
+    """A logits processor for ``generate`` in transformers, which makes one text of several microphones.
+
+    Give the model each stream as a row of its batch. At every step their distributions of the next token are united,
+    and all the rows get the same scores, so all write the same text. The streams need not be in step. It works with
+    greedy search and with beams, where each hypothesis has its own trust, but not with sampling.
+
+    Only the 32 likeliest tokens are united, and the others are ruled out. One stream is passed on as it is.
+
+    Args:
+        streams: The rows that make one event. Those of an event lie next to each other.
+        beams: The ``num_beams`` of the search. If it is omitted, the batch must be one event.
+        log_odds: What is known beforehand of each stream's being clean, ``(streams,)`` or ``(events, streams)``.
+    """
+
+    def __init__(self, streams: int, *, beams: int | None = None, log_odds: Tensor | None = None) -> None:
+        for name, value in (("streams", streams), ("beams", 1 if beams is None else beams)):
+            if not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
+        log_odds = torch.zeros(streams) if log_odds is None else torch.as_tensor(log_odds, dtype=torch.float32)
+        if log_odds.dim() not in (1, 2) or log_odds.shape[-1] != streams or log_odds.isnan().any():
+            raise ValueError(f"log_odds must be numbers shaped ({streams},) or (events, {streams}), not {log_odds}")
+        self.streams, self.beams, self.log_odds = streams, beams, log_odds.clamp(-1e4, 1e4).reshape(-1, 1, streams)
+        self._union, self._steps, self._prompt = MarginalUnion(), list[_Step](), torch.empty(0)
+
+    @torch.no_grad()
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        """From the tokens so far ``(rows, length)`` and logits ``(rows, vocabulary)`` to united log-probabilities."""
+        tokens, logits = self._by_event(input_ids), self._by_event(scores).float()
+        if not self._goes_on(tokens):
+            self._begin(tokens, logits)
+        written = tokens[..., self._prompt.shape[-1] :]
+        if not (written == written[:, :1]).all():
+            raise ValueError("the streams of an event wrote different tokens; TokenUnion needs do_sample=False")
+        step = self._step(written[:, 0], logits.log_softmax(-1).nan_to_num_(_NEVER, neginf=_NEVER))
+        self._steps.append(step)
+        if self.streams == 1:
+            return scores
+        united = torch.full_like(logits[:, 0], -math.inf).scatter_(-1, step.shortlist, step.united)
+        return united[:, None].expand_as(logits).reshape(scores.shape).to(scores.dtype)
+
+    def along(self, sequences: Tensor) -> TokenTrace:
+        """For what the last ``generate`` gave: a sequence for each row, with or without its prompt."""
+        if not self._steps or len(sequences) != len(prompts := self._prompt[:, :, 0].flatten(0, 1)):
+            raise ValueError("along takes what generate has just given with this TokenUnion, a sequence for each row")
+        if torch.equal(sequences[:, : prompts.shape[1]], prompts):
+            sequences = sequences[:, prompts.shape[1] :]
+        written = sequences[:: self.streams, None]
+        united, trust = [
+            self.log_odds.new_zeros(len(written), 0, size).to(written.device) for size in (1, self.streams)
+        ]
+        for step, tokens in zip(self._steps, written.unbind(-1), strict=False):
+            own = step.leading_to(written)
+            united = torch.cat([united, own.of_token(own.united[..., None], tokens)], 1)
+            trust = torch.cat([trust, (own.log_odds + own.of_token(own.each, tokens)).softmax(-1)], 1)
+        return TokenTrace(united[..., 0], trust)
+
+    def _goes_on(self, tokens: Tensor) -> bool:
+        """Whether this is the next step of the last search."""
+        *rows, length = self._prompt.shape
+        return tokens.shape == (*rows, length + len(self._steps)) and torch.equal(tokens[..., :length], self._prompt)
+
+    def _begin(self, tokens: Tensor, logits: Tensor) -> None:
+        self._steps, self._prompt = [], tokens.clone()
+        if len(self.log_odds) not in (1, len(tokens)):
+            raise ValueError(f"log_odds are of {len(self.log_odds)} events, and the batch has {len(tokens)}")
+        chances = logits.softmax(-1).nan_to_num()
+        if (chances - chances[:, :, :1]).abs().max() > 0.05:  # The beams of a row all begin alike.
+            raise ValueError("the batch has more rows than one event; tell TokenUnion its streams and its beams")
+
+    def _step(self, written: Tensor, log_probabilities: Tensor) -> _Step:
+        best, shortlist = log_probabilities.amax(1).topk(min(_SHORTLIST, log_probabilities.shape[-1]))
+        each = log_probabilities.take_along_dim(shortlist[:, None], -1).movedim(1, -1)
+        tail = (1 - each.exp().sum(-2)).clamp_min(0)
+        entropy = torch.special.entr(each.exp()).sum(-2) + torch.special.entr(tail) + _TAIL_NATS * tail
+        short = long = torch.zeros_like(entropy)
+        if self._steps:
+            last = self._steps[-1].leading_to(written)
+            chosen = last.of_token(last.each, written[..., -1]).logaddexp(each.new_tensor(_FLOOR))
+            short, long = last.short_record + _SHORT * chosen, last.long_record + _LONG * chosen
+        log_odds = self.log_odds.to(each.device) + short + long - _ENTROPY * entropy
+        united = self._unite(each, log_odds).where(best > _NEVER, -math.inf).log_softmax(-1)
+        united = united if self.streams > 1 else each[..., 0]
+        return _Step(written, shortlist, each, united, log_odds, _FADE * short - _PAST_ENTROPY * entropy, long)
+
+    def _unite(self, each: Tensor, log_odds: Tensor) -> Tensor:
+        """What all the streams expect from the text alone must count once, so each gives its ratio to their mean."""
+        shares = log_odds.log_softmax(-1)
+        mean = (each + shares[..., None, :]).logsumexp(-1, keepdim=True)
+        return mean[..., 0] + self._union(each - mean, background=-shares)
+
+    def _by_event(self, rows: Tensor) -> Tensor:
+        """``(events, streams, beams, ...)``."""
+        beams = self.beams or max(1, len(rows) // self.streams)
+        if not len(rows) or len(rows) % (self.streams * beams):
+            raise ValueError(f"{len(rows)} rows are not whole events of {self.streams} streams and {beams} beams")
+        return rows.unflatten(0, (-1, self.streams, beams))

@@ -1,0 +1,1 @@
+"""Separate recordings of one event."""
