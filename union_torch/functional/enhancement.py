@@ -159,8 +159,8 @@ def spreading(filters: Tensor) -> Tensor:
     return (spread / spread.sum(1, keepdim=True)).T.contiguous()
 
 
-def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, spread: Tensor, tuning: Tuning) -> Tensor:
-    """Spread each channel's drop over the bins of ``power (batch, frames, bins)``, in nats, as :func:`spreading` says.
+def bin_gains(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, spread: Tensor, tuning: Tuning) -> Tensor:
+    """Gains for the bins of ``power (batch, frames, bins)``, from the channels' drops as :func:`spreading` says.
 
     Where a channel stands out, its loudest bins take the most, which cuts out a tone and leaves what is beside it.
     In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.
@@ -168,10 +168,11 @@ def bin_drops(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, sp
     drops = drops * ((drops - tuning.threshold) / tuning.softness).sigmoid()
     usual = lower_median(drops, -1)
     narrow = (drops - usual).clamp_min(0)
-    by_channel = drops, tuning.peak_weight * (narrow / tuning.peak_scale).tanh(), log_mel - filters.sum(0).log()
-    total = _spread_drops(torch.stack(by_channel, -2), power, spread, filters.any(1))
-    total = (tuning.strength * total).clamp(0, tuning.floor_db * math.log(10) / 10)
-    return total * _worth(total, tuning.strength * usual, power, tuning.least_depth) if tuning.least_depth else total
+    peaks = tuning.strength * tuning.peak_weight * (narrow / tuning.peak_scale).tanh()
+    by_channel = torch.stack([tuning.strength * drops, peaks, log_mel - filters.sum(0).log()], -2)
+    total = _spread_drops(by_channel, power, spread, filters.any(1)).clamp(0, tuning.floor_db * math.log(10) / 10)
+    worth = _worth(total, tuning.strength * usual, power, tuning.least_depth) if tuning.least_depth else 1.0
+    return (total * (worth / -2)).exp_()
 
 
 def _worth(drops: Tensor, usual: Tensor, power: Tensor, least_depth: float) -> Tensor:

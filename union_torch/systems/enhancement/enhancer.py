@@ -18,7 +18,7 @@ from union_torch.data.manifest import Utterance
 from union_torch.data.sources import is_source
 from union_torch.decoding.graphs import one_state
 from union_torch.functional._checks import compute_dtype, resolve_lengths
-from union_torch.functional.enhancement import CleanPrior, Tuning, bin_drops, expected_drops, spreading
+from union_torch.functional.enhancement import CleanPrior, Tuning, bin_gains, expected_drops, spreading
 from union_torch.functional.features import fft_size, log_filtered, masked_quantile, overlap_add, without_autocast
 from union_torch.graph import Graph
 from union_torch.kernels.shortcuts import quick_inference
@@ -153,8 +153,9 @@ class Enhancer(Model):
             drops = expected_drops(
                 front_end.normalize(log_mel, gain), heard, self._prior(waveforms.dtype), tuning, self.gmm.backend
             )
-            gains = (bin_drops(drops, log_mel, power, filters, spread, tuning) / -2).exp()
-            gains = pad(gains, (0, spectrum.shape[-1] - len(filters)), "replicate")
+            gains = bin_gains(drops, log_mel, power, filters, spread, tuning)
+            if spectrum.shape[-1] != len(filters):
+                gains = pad(gains, (0, spectrum.shape[-1] - len(filters)), "replicate")
             return _resynthesize(spectrum * gains, window, size, hop, waveforms.shape[-1])
 
     def _channels(self, filters: Tensor) -> tuple[Tensor, Tensor]:

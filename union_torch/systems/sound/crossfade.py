@@ -21,7 +21,7 @@ def in_windows(
     """
     size, fade = round(_WINDOW_SECONDS * sample_rate), round(_FADE_SECONDS * sample_rate)
     windows, tail = _windows(blocks, size, fade), None
-    while group := list(islice(windows, 2 * torch.get_num_threads() if concurrent else 1)):
+    while group := list(islice(windows, 4 * torch.get_num_threads() if concurrent else 1)):
         sounds, lasts = zip(*group, strict=True)
         for result, last in zip(side_by_side(treat, sounds, sounds[0].device), lasts, strict=True):
             if tail is not None:
