@@ -83,7 +83,8 @@ def test_a_liar_and_a_dead_device_are_not_believed(whisper, sentences, tmp_path)
     found = inspect(
         whisper, np.stack([np.resize(sentences[2][0], len(speech)), 0 * speech, *honest]), RATE, channel="union"
     )
-    assert errors(text, found.title) <= max(errors(text, own.text) for own in whisper.recognize_batch(honest, RATE))
+    assert found.title == whisper.recognize(np.stack(honest), RATE, channel="union").text
+    assert errors(text, found.title) <= 0.3
     assert np.mean([word.trust for word in found.words], 0)[:2].max() < 0.05
     found.draw(tmp_path / "trust.png")
     assert (tmp_path / "trust.png").read_bytes().startswith(b"\x89PNG")
