@@ -19,6 +19,7 @@ from union_torch.systems.pipeline.system import System
 from union_torch.training import train
 
 _SNRS_DB = (10, 0)
+_SAMPLE_VOICE = "m7"  # To the enhancer, the held notes of a high synthetic voice are tones too.
 _TASKS = {
     "digits": (
         "Digit strings right, %, in voices that training never heard",
@@ -49,7 +50,8 @@ def run(arguments: Namespace) -> None:
     for title, rows in tables.items():
         print_table(f"\n{title}", ["", "full-band", *plain, *(f"{name} union" for name in roles.DEMO_SCORERS)], rows)
 
-    sample = max(corpus["digits-test"], key=lambda utterance: len((utterance.text or "").split()))
+    own = (utterance for utterance in corpus["digits-test"] if utterance.speaker == _SAMPLE_VOICE)
+    sample = max(own, key=lambda utterance: len((utterance.text or "").split()))
     speech = sample.read(SAMPLE_RATE)
     ring = Noise.parse("ringtone", SAMPLE_RATE).draw(speech, 0, 0, np.random.default_rng(0))
     write_audio(out / "clean.wav", speech, SAMPLE_RATE)
