@@ -13,7 +13,7 @@ import torch
 from union_torch.data import read_audio
 from union_torch.data.text import Normalizer
 
-RATE, WAV2VEC2, WHISPER = 16_000, "facebook/wav2vec2-base-960h", "openai/whisper-base"
+RATE, WAV2VEC2 = 16_000, "facebook/wav2vec2-base-960h"
 
 
 def sentences(folder: Path, count: int, words: range = range(10, 21)) -> tuple[list[np.ndarray], list[str]]:
@@ -30,14 +30,25 @@ def sentences(folder: Path, count: int, words: range = range(10, 21)) -> tuple[l
     return [0.03 * speech / speech.std() for speech in audio], [text for *_, text in chosen]
 
 
+def as_words(text: str) -> str:
+    """LibriSpeech has no hyphens, so one counts as a space."""
+    return Normalizer()(text).replace("-", " ")
+
+
 def word_errors(truths: Sequence[str], guesses: Sequence[str]) -> float:
     """In % of the words."""
-    normalizer = Normalizer()
-    return round(100 * jiwer.wer(list(map(normalizer, truths)), list(map(normalizer, guesses))), 1)
+    return round(100 * jiwer.wer(list(map(as_words, truths)), list(map(as_words, guesses))), 1)
+
+
+def capped_errors(truths: Sequence[str], guesses: Sequence[str]) -> float:
+    """The same, with no more errors in a sentence than it has words, since Whisper can run on."""
+    pairs = zip(truths, guesses, strict=True)
+    rates = [min(1, jiwer.wer(as_words(truth), as_words(guess))) for truth, guess in pairs]
+    return round(100 * float(np.average(rates, weights=[len(truth.split()) for truth in truths])), 1)
 
 
 @cache
-def _load(name: str):
+def load_network(name: str):
     import transformers
 
     kind = transformers.AutoModelForCTC if name == WAV2VEC2 else transformers.AutoModelForSpeechSeq2Seq
@@ -53,7 +64,7 @@ def _kept(work: Path, name: str, speech: np.ndarray) -> Path:
 def logits(work: Path, speech: np.ndarray) -> torch.Tensor:
     """wav2vec2's, ``(frames, letters)``."""
     if not (path := _kept(work, WAV2VEC2, speech)).exists():
-        processor, model = _load(WAV2VEC2)
+        processor, model = load_network(WAV2VEC2)
         torch.save(model(**processor(speech, sampling_rate=RATE, return_tensors="pt")).logits[0].clone(), path)
     return torch.load(path)
 
@@ -72,13 +83,3 @@ def _tokenizer():
     import transformers
 
     return transformers.AutoTokenizer.from_pretrained(WAV2VEC2)
-
-
-@torch.no_grad()
-def whisper(work: Path, speech: np.ndarray) -> str:
-    if not (path := _kept(work, WHISPER, speech)).exists():
-        processor, model = _load(WHISPER)
-        features = processor(speech, sampling_rate=RATE, return_tensors="pt").input_features
-        tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=48)
-        path.write_text(processor.batch_decode(tokens, skip_special_tokens=True)[0], "utf-8")
-    return path.read_text("utf-8")

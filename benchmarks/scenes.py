@@ -1,14 +1,32 @@
-"""What several microphones hear of one sentence: mixed with no delays, or in a simulated room."""
+"""What several microphones hear of one sentence: mixed with no delays, or in a room."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from pretrained import RATE
 from scipy.signal import fftconvolve
 
-from union_torch.data import Noise
+from union_torch.data import Noise, read_channels
 
 MOVE_SECONDS = 1.7
+
+
+def everyday_sounds(data: Path) -> Noise:
+    """The first six recordings of each kind of event were open to tuning, so this takes later ones."""
+    kinds = sorted((data / "sounds/events").iterdir())
+    events = [sorted(kind.iterdir())[index] for index in (7, 10, 13) for kind in kinds]
+    events += [data / f"sounds/ambience/{name}.opus" for name in ("birds", "fireplace", "summer-night")]
+    return Noise("sounds", [Noise.parse(str(path), RATE).sources[0] for path in events])
+
+
+def measured_rooms(data: Path) -> list[list[np.ndarray]]:
+    """For each of five rooms, its impulse responses."""
+    rooms = defaultdict(list)
+    for path in sorted((data / "rooms").glob("*/*.flac")):
+        rooms[path.parent, path.stem.partition("_")[0]] += list(read_channels(path, RATE)[0])
+    return list(rooms.values())
 
 
 def _fitted(other: np.ndarray, like: np.ndarray) -> np.ndarray:
