@@ -19,7 +19,7 @@ from union_torch.data.corpora import by_speaker, librispeech
 from union_torch.data.folders import find_audio
 from union_torch.data.recipes import prepare
 from union_torch.evaluation.metrics import equal_error
-from union_torch.systems.speakers.ranking import lead
+from union_torch.systems.speakers.cohort import margin
 from union_torch.training import enroll, train
 from union_torch.training.adaptation.means import copy_classes
 
@@ -75,11 +75,13 @@ def enrolments(speakers: Sequence[Sequence[Session]]) -> tuple[list[Utterance], 
     return enrolled, tests
 
 
-def groups(names: Sequence[str], truths: Sequence[str], scores: np.ndarray) -> Iterator[tuple[bool, bool, np.ndarray]]:
+def groups(
+    names: Sequence[str], truths: Sequence[str], scores: np.ndarray, seed: int = 0
+) -> Iterator[tuple[bool, bool, np.ndarray]]:
     """Each recording before seeded groups of three, with and without its speaker, who was enrolled in another session
     if they have one. Gives whether they are in the group, whether they score best, and the group's scores.
     """
-    rng, people = np.random.default_rng(0), np.array([name.split("/")[0] for name in names])
+    rng, people = np.random.default_rng(seed), np.array([name.split("/")[0] for name in names])
     for truth, row in zip(truths, scores, strict=True):
         person = truth.split("/")[0]
         own = np.flatnonzero(people == person)
@@ -90,6 +92,11 @@ def groups(names: Sequence[str], truths: Sequence[str], scores: np.ndarray) -> I
             yield False, False, row[others]
             group = row[[rng.choice(own), *others[1:]]]
             yield True, group.argmax() == 0, group
+
+
+def lead(scores: np.ndarray, cohort: Sequence[float] = ()) -> float:
+    """The margin of the best of a group."""
+    return margin(scores.max(), np.delete(scores, scores.argmax()), np.array(cohort))
 
 
 def score(system: SpeakerIdentifier, sounds: Sequence[np.ndarray], rate: int = RATE, **options: object) -> np.ndarray:

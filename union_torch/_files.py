@@ -1,16 +1,17 @@
-"""Reading text as people save it, and writing files so that a reader never sees half of one."""
+"""Reading text as people save it, and writing tables."""
 
 import codecs
 import csv
 import os
 import re
-import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-PathLike = str | os.PathLike[str]
+from union_torch._writing import NO_ROOM, PathLike, note_input, replacing
+
 # Western text has no run of four accents, and no pair that spells an accent in UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
@@ -36,14 +37,25 @@ def to_os(name: str) -> str:
 def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{from_os(str(error.filename))}: {error.strerror.lower()}"
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        cause, folder = os.strerror(error.errno).lower(), tempfile.gettempdir()
+        return f"{cause}, for the output or for a temporary file in {folder} (TMPDIR moves those)"
     return str(error)
 
 
 def read_text(path: Path, limit: int | None = None) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
+    return as_text(read_bytes(path, limit), path)
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    note_input(path)
     if limit is not None and path.stat().st_size > limit:
         raise ValueError(f"{path} is larger than the limit, {limit:,} bytes")
-    data = path.read_bytes()
+    return path.read_bytes()
+
+
+def as_text(data: bytes, path: Path) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -63,33 +75,6 @@ def read_text(path: Path, limit: int | None = None) -> str:
             if "\0" not in text:
                 return text
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a temporary path to write, which takes the place of ``path`` only if the block succeeds."""
-    check_writable(path)
-    path = Path(path).resolve()  # Write through a link, not over it.
-    temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name[-50:]}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def check_writable(path: PathLike) -> None:
-    """Make the file's folder, and fail now if the file could not be written later."""
-    path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name a file to write")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is a device or a pipe, and cannot be replaced; name a file to write")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"cannot write {path}: its folder is read-only")
 
 
 def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import soundfile
 import soxr
 
 from union_torch.cli import main
+from union_torch.data import read_channels
 from union_torch.data.live import from_pipe
 
 
@@ -132,3 +134,32 @@ def test_a_microphone_that_is_not_there(digits_model, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "sounddevice", None)
     assert main(["listen", str(digits_model), "--microphone"]) == 1
     assert "pip install sounddevice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize("form", [{"format": "RF64"}, {"format": "WAV", "endian": "BIG"}], ids=["RF64", "RIFX"])
+def test_the_other_kinds_of_wav_on_a_pipe(subtype, form):
+    soundfile.write(file := io.BytesIO(), np.random.default_rng(0).uniform(-1, 1, (101, 2)), 16_000, subtype, **form)
+    expected = soundfile.read(io.BytesIO(data := file.getvalue()), dtype="float32")[0]
+    np.testing.assert_equal(read(data + data), (np.tile(expected, (2, 1)), 16_000))
+    np.testing.assert_allclose(read_channels(data)[0].T, expected, atol=1e-6)
+
+
+def test_a_view_is_its_bytes_or_its_array(recognizer, talk):
+    (samples, texts), stream = talk, recognizer.stream(16_000)
+    assert recognizer.recognize(memoryview(encoded(samples))).text == " ".join(texts)
+    assert recognizer.recognize(memoryview(samples), 16_000).text == " ".join(texts)
+    for view in (memoryview((samples / 2**15).astype(np.float32)), memoryview(samples.tobytes())):
+        assert [result.text for result in (*stream.accept(view), *stream.finish())] == texts
+
+
+def test_the_many_inputs_of_a_sound_server_are_not_all_opened(digits_model, capsys, monkeypatch):
+    def refuse(rate, size, device, channels, *_, **__):
+        raise ValueError(f"{channels} were asked for")
+
+    offered = {"default_samplerate": 8000, "max_input_channels": 32}
+    device = SimpleNamespace(query_devices=lambda *_: offered, InputStream=refuse, PortAudioError=KeyError)
+    monkeypatch.setitem(sys.modules, "sounddevice", device)
+    for more, message in (([], "say how many to open with --inputs"), (["--inputs", "4"], "4 were asked for")):
+        assert main(["listen", str(digits_model), "--microphone", "--channel", "union", *more]) == 1
+        assert message in capsys.readouterr().err

@@ -59,3 +59,10 @@ def test_any_file_gives_a_dictionary_or_an_error_that_names_it(tmp_path):
         except ValueError as error:
             outcomes.add("mine.dict" in str(error) and "named")
     assert outcomes == {True, "named"}
+
+
+@pytest.mark.parametrize("line", ["cat,K AE T", "cat, K AE T", '"cat","K AE T"', "cat;K AE T", "cat,0.5,K AE T"])
+def test_a_line_of_csv_is_refused(tmp_path, line):
+    (tmp_path / "mine.dict").write_text(f"1,000 2.5e-3 TH AW\n,COMMA K AA1 M AH0\n{line}\n")
+    with pytest.raises(ValueError, match=r"line 3: .* looks like CSV"):
+        Dictionary.load(tmp_path / "mine.dict")

@@ -29,6 +29,7 @@ from union_torch.training.kinds import words
             "one thousand two hundred fifty three hundred three point zero five second twentieth",
         ),
         ("７ ٣", "seven three"),  # noqa: RUF001
+        ("-5, $5 million (40%) 7:00 5-6", "minus five five million dollars forty percent seven o'clock five six"),
         ("<unk> [noise] c++ c# lights_on wi-fi mp3", "<unk> [noise] c++ c# lights_on wi-fi mp3"),
         ("नमस्ते।", "नमस्ते"),
     ],
@@ -39,6 +40,7 @@ def test_one_form(typed, expected):
 
 def test_the_vocabulary_settles_readings_and_spellings():
     assert Normalizer(DIGITS)("42 100") == "four two one zero zero"
+    assert Normalizer(["forty", "%"]).as_labels("40%") == "forty %"
     assert Normalizer(["Straße"])("STRASSE") == "straße"
     assert Normalizer(["7", "eight,", "nine"]).as_labels("Seven 8 nine. eight,") == "7 eight, nine eight,"
 

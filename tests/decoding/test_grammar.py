@@ -100,7 +100,7 @@ def test_weights_and_tags_follow_the_best_way():
 
 
 DOUBLING = "".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(60))
-OPTIONS = "[a] " * 1000
+OPTIONS = "[a] " * 1500
 
 
 @pytest.mark.parametrize(
@@ -118,8 +118,8 @@ OPTIONS = "[a] " * 1000
         ("public <s> = a\n| d;", "line 4: unknown word 'd'"),
         ("public <s> = <VOID>;", "allows nothing to be said"),
         (f"public <s> = <r0>; {DOUBLING} <r60> = a;", "too large: written out"),
-        (f"public <s> = {OPTIONS};", "over 500,000 links"),
-        (f"public <s> = {'a ' * 40_000};", "over 100,000 states"),
+        (f"public <s> = {OPTIONS};", "over 1,000,000 links"),
+        (f"public <s> = {'a ' * 300_001};", "over 300,000 words"),
         (f"public <s> = {'[' * 5000}a{']' * 5000};", "too deeply"),
     ],
     ids=lambda text: text[:30],
@@ -149,3 +149,55 @@ def test_a_recogniser_answers_within_the_grammar(recognizer, rows):
 def test_a_models_own_loop_gives_the_same_through_non_emitting_states(recognizer, rows):
     for dense, sparse in zip(*(recognizer.recognize_batch(rows, beam=beam) for beam in (None, math.inf)), strict=True):
         assert (dense.words, dense.score) == (sparse.words, pytest.approx(sparse.score, abs=0.01))
+
+
+@pytest.mark.parametrize(
+    "start",
+    ["#JSGF V1.0\n", "#JSGF V1.0 UTF-8 en ", "#JSGF V1.0\n;", "// Mine\n#JSGF V1.0;", "\ufeff#JSGF V1.0;", "/* */", ""],
+)
+def test_however_it_starts_no_rule_is_lost(start):
+    graph = CompiledGrammar(Grammar.load(f"{start}public <x> = a; public <y> = b;{' ' * 5000}"), LEXICON).graph
+    assert scores(graph, ["a", "b", "c"]).scores.isfinite().tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("declared", "saved", "word"),
+    [
+        ("ISO8859-2", "iso8859-2", "żółć"),
+        ("ISO8859-5", "iso8859-5", "да"),
+        ("SJIS", "shift_jis", "はい"),
+        ("ISO8859-1", "utf-8", "déjà"),
+        ("UTF-8", "cp1252", "cœur"),
+        ("ISO8859-2", "utf-16", "żółć"),
+    ],
+)
+def test_the_declared_encoding_is_used_unless_the_file_is_unicode(tmp_path, declared, saved, word):
+    (tmp_path / "a.jsgf").write_text(f"#JSGF V1.0 {declared};\npublic <a> = {word};", saved)
+    assert [step.phrase.text for step in Grammar.load(tmp_path / "a.jsgf").phrases()] == [word]
+
+
+def test_a_rule_may_end_with_itself_and_a_tag():
+    compiled = CompiledGrammar(Grammar.load(jsgf("public <s> = c {last} | a b <s> {more};")), LEXICON)
+    assert scores(compiled.graph, ["c", "abc", "ab"]).scores.isfinite().tolist() == [True, True, False]
+    assert [span[:3] for span in compiled.meaning("ababc").tags] == [("last", 4, 5), ("more", 4, 5), ("more", 2, 5)]
+
+
+def test_a_tag_that_swallows_an_alternative_is_warned_of():
+    with pytest.warns(UserWarning, match="line 3: the tag .* is a '}' missing"):
+        Grammar.load(jsgf("public <s> = a {one | b {two};"))
+
+
+def test_nesting_is_taken_up_to_its_limit():
+    assert CompiledGrammar(Grammar.load(f"public <s> = {'(' * 499}a{')' * 499};"), LEXICON).words == ["a"]
+    with pytest.raises(ValueError, match="the limit is 500 levels"):
+        Grammar.load(f"public <s> = {'(' * 500}a{')' * 500};")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shared_words_keep_each_strings_own_weight(seed):
+    rng = random.Random(seed)
+    branches = [(rng.choice(STRINGS[1:]), rng.randint(1, 9), rng.choice(["", "{t}"])) for _ in range(60)]
+    rules = " | ".join(f"/{weight}/ ({' '.join(string)}) {tag}" for string, weight, tag in branches)
+    best = [max((weight for own, weight, _ in branches if own == string), default=0) for string in STRINGS]
+    found = scores(CompiledGrammar(Grammar.load(f"public <s> = {rules};"), LEXICON).graph).scores
+    assert found.exp().tolist() == pytest.approx([weight / max(best) for weight in best], abs=1e-5)

@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import numba
 import pytest
 import torch
 from llvmlite import binding as llvm
@@ -14,7 +15,7 @@ from llvmlite import ir
 import union_torch.functional as F
 from tests.helpers import assert_same_with_gradients, random_gmm, run_python
 from union_torch.evaluation.health import kernel_errors
-from union_torch.kernels.cpu import threads, union, vector
+from union_torch.kernels.cpu import compiler, threads, union, vector
 from union_torch.kernels.sorting import comparators
 
 
@@ -172,3 +173,24 @@ def test_the_vector_code_compiles_for_arm():
     builder.ret_void()
     machine = llvm.Target.from_triple("aarch64-linux-gnu").create_target_machine()
     assert "fmla" in machine.emit_assembly(llvm.parse_assembly(str(module)))
+
+
+def test_a_damaged_or_unwritable_cache_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(number):
+        return 2 * number
+
+    def hits():
+        kernel = compiler.compiled.__wrapped__(double)
+        assert kernel(4) == 8
+        return sum(kernel.stats.cache_hits.values())
+
+    assert (hits(), hits()) == (0, 1)
+    for suffix, content in itertools.product(("nbi", "nbc"), (b"", b"\x80\x05junk")):
+        next(tmp_path.rglob(f"*.{suffix}")).write_bytes(content)
+        assert (hits(), hits()) == (0, 1)
+    for suffix in ("nbc", "nbi"):  # Permissions do not bind root, but a folder in a file's place does.
+        (path := next(tmp_path.rglob(f"*.{suffix}"))).unlink()
+        path.mkdir()
+        assert (hits(), hits()) == (0, 0)

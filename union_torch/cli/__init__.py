@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 
 from union_torch._files import describe
 from union_torch._signals import Stopped, stopping_on_signals
+from union_torch._writing import OverwriteError, guarding_inputs, note_input
 from union_torch.cli.output import complain
 from union_torch.cli.parser import early_arguments, make_parser
 
@@ -36,13 +37,12 @@ def run() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
-        with stopping_on_signals(), warnings.catch_warnings():
+        with stopping_on_signals(), guarding_inputs(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             early = early_arguments(arguments)
             for source in early.plugin:
                 _load_plugin(source)
             parsed = make_parser(early.all_methods).parse_args(arguments)
-            _refuse_to_overwrite_inputs(parsed)
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             command = import_module(f"{__name__}.commands.{parsed.command}")
             with _using_backend(parsed):
@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python's own last flush fails too.
         return 141
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, OverwriteError) as error:
         if os.environ.get("UNION_TORCH_TRACEBACK"):
             raise
         if os.environ.get("LOCAL_RANK", "0") == "0" or not hasattr(error, "problems"):  # All ranks share those.
@@ -69,9 +69,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("error: out of memory")
         return 1
     except RuntimeError as error:
-        if type(error).__name__ != "OutOfMemoryError" or os.environ.get("UNION_TORCH_TRACEBACK"):
+        on_gpu, on_cpu = type(error).__name__ == "OutOfMemoryError", "DefaultCPUAllocator" in str(error)
+        if not (on_gpu or on_cpu) or os.environ.get("UNION_TORCH_TRACEBACK"):
             raise
-        complain("error: the GPU is out of memory; in training, lower training.batch_frames or gradient.batch_frames")
+        advice = "lower --batch-seconds, or in training, training.batch_frames or gradient.batch_frames"
+        complain(f"error: the {'GPU' if on_gpu else 'machine'} is out of memory; {advice}")
         return 1
 
 
@@ -95,28 +97,12 @@ def _using_backend(parsed: Namespace) -> Iterator[None]:
 
 def _load_plugin(source: str) -> None:
     if not source.endswith(".py"):
-        import_module(source)
+        note_input(getattr(import_module(source), "__file__", None) or "")
     elif Path(source).is_file():
+        note_input(source)
         runpy.run_path(source, run_name=Path(source).stem)
     else:
         raise FileNotFoundError(f"the plugin {source} does not exist")
-
-
-def _refuse_to_overwrite_inputs(parsed: Namespace) -> None:
-    given = vars(parsed)
-    if not given.get("out") or not (out := Path(parsed.out)).is_file():
-        return
-    names = [
-        "audio",
-        "config",
-        "grammar",
-        "train",
-        "dev",
-        *([] if parsed.command in ("enroll", "adapt") else ["model"]),
-    ]
-    for source in filter(None, [*map(given.get, names), *given.get("inputs", ())]):
-        if Path(source).exists() and out.samefile(source):
-            raise ValueError(f"--out would overwrite the input {source}; name another file")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from contextlib import suppress
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any, NoReturn
 
 from union_torch import registry
@@ -53,6 +54,11 @@ def add_recordings(parser: Parser) -> None:
 def add_update(parser: Parser) -> None:
     add_inputs(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write; may be the same one")
+    add_overwrite(parser)
+
+
+def add_overwrite(parser: Parser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="write over another model, though it holds people")
 
 
 def add_inference(parser: Parser, formats: list[str]) -> None:
@@ -122,6 +128,7 @@ def add_grammar(parser: Parser) -> None:
     limit.add_argument(
         "--words", type=from_os, metavar="A,B", help='exactly one of these is said, as in "yes,no,call home"'
     )
+    limit.add_argument("--phrases", dest="words", type=Path, metavar="FILE", help="the same, with one on each line")
     parser.add_argument("--language", help="as in de or german, for Whisper; it finds that itself if omitted")
     parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
     parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
@@ -130,6 +137,7 @@ def add_grammar(parser: Parser) -> None:
 def add_answer(parser: Parser) -> None:
     add_grammar(parser)
     parser.add_argument("--n-best", type=count, default=1, metavar="N", help="list N distinct strings; needs --json")
+    parser.add_argument("--as-written", action="store_true", help="print the phrase as you wrote it, not as it is said")
     parser.add_argument("--reject", action="store_true", help="give no words for speech that is outside the grammar")
     parser.add_argument(
         "--min-confidence", dest="reject", type=float, default=False, metavar="P", help="reject below this, from 0 to 1"

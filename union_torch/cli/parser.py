@@ -16,6 +16,7 @@ from union_torch.cli.arguments import (
     add_job,
     add_method,
     add_noise,
+    add_overwrite,
     add_recordings,
     add_seed,
     add_signal,
@@ -47,6 +48,7 @@ def make_parser(all_methods: bool = False) -> ArgumentParser:
         _evaluate,
         _inspect,
         _enroll,
+        _speakers,
         _adapt,
         _methods,
         _doctor,
@@ -132,6 +134,9 @@ def _listen(parser: Parser) -> None:
     parser.add_argument(
         "--microphone", nargs="?", const="", metavar="DEVICE", help="listen to the usual one, or one by name or number"
     )
+    parser.add_argument(
+        "--inputs", dest="microphones", type=count, metavar="N", help="how many of its channels to unite or steer"
+    )
     add_method(parser)
     add_answer(parser)
     add_format(parser, ["text", "json"])
@@ -157,6 +162,7 @@ def _identify(parser: Parser) -> None:
     question.add_argument(
         "--claim", type=from_os, metavar="SPEAKER", help="accept or reject each recording as this speaker's"
     )
+    parser.add_argument("--threshold", type=float, metavar="X", help="the least margin for either; higher is stricter")
 
 
 def _enhance(parser: Parser) -> None:
@@ -194,6 +200,7 @@ def _evaluate(parser: Parser) -> None:
     parser.add_argument("--out", metavar="DIR", help="where to write the tables and the report")
     parser.add_argument("--recommend", action="store_true", help="try the set-ups that suit the model, and rank them")
     parser.add_argument("--store", metavar="MODEL", help="write the model here, with the best of them as its default")
+    add_overwrite(parser)
     add_grammar(parser)
     add_text(parser)
     add_seed(parser)
@@ -216,7 +223,16 @@ def _enroll(parser: Parser) -> None:
     parser.add_argument(
         "--speaker", type=from_os, metavar="NAME", help="who speaks in all the inputs, unless manifests say"
     )
+    parser.add_argument("--replace", action="store_true", help="a speaker whom the model has gets the new voice")
     add_seed(parser)
+
+
+def _speakers(parser: Parser) -> None:
+    """List the speakers of a model, or remove some."""
+    parser.add_argument("model", help="a model of speakers")
+    parser.add_argument("--remove", type=from_os, action="append", metavar="NAME", help="may be repeated")
+    parser.add_argument("--out", metavar="MODEL", help="the model file to write without them; may be the same one")
+    add_overwrite(parser)
 
 
 def _adapt(parser: Parser) -> None:

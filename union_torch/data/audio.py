@@ -8,7 +8,8 @@ import numpy as np
 import soundfile
 import soxr
 
-from union_torch._files import PathLike, replacing
+from union_torch._files import PathLike
+from union_torch._writing import replacing
 from union_torch.data.decoders import decode
 from union_torch.data.limits import check_audio
 from union_torch.data.sources import Source, source_name

@@ -16,7 +16,8 @@ Pronunciations = tuple[tuple[str, ...], ...]
 _CMUDICT = Path(__file__).parents[1] / "models" / "cmudict.dict.xz"
 _MAX_BYTES = 100_000_000
 _STRESS = re.compile(r"(?<=^(?:A[AEHOWY]|E[HRY]|I[HY]|O[WY]|U[HW]))[012]$")
-_PROBABILITY = re.compile(r"\d*\.\d+|[01]")
+_PROBABILITY = re.compile(r"[-+]?(?:(?:\d*\.\d+|\d+\.)(?:[eE][-+]?\d+)?|\d+[eE][-+]?\d+)|[01]")
+_CSV = re.compile(r"\w\"?[,;](?!\d{3}\b)")
 _IPA = dict(
     pair.split("=")
     for pair in """
@@ -109,11 +110,13 @@ def _entries(text: str, name: str) -> Iterator[str]:
         word, *phones = line.partition(" # ")[0].split() or [";;;"]
         if word.startswith((";;;", "##")) or word == "#":
             continue
+        if _CSV.search(word):
+            raise ValueError(f"{name}, line {number}: {line[:40]!r} looks like CSV; write a line as 'cat K AE T'")
         while len(phones) > 1 and _PROBABILITY.fullmatch(phones[0]):
             del phones[0]
         if not phones:
             raise ValueError(f"{name}, line {number}: {word[:40]!r} has no phones; write a line as 'cat K AE T'")
-        word = lower(re.sub(r"(?<=.)\(\d+\)$", "", word))
+        word = lower(re.sub(r"(?<=.)\(\d+\)$", "", word)).replace("\u2019", "'")
         yield f"{word} {' '.join(_STRESS.sub('', phone) for phone in phones)}\n"
 
 

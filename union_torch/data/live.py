@@ -8,18 +8,21 @@ import threading
 import warnings
 from collections.abc import Generator
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import soundfile
 
 from union_torch.data.containers import container, looks_like_audio
 from union_torch.data.limits import check_audio
+from union_torch.data.sources import is_bytes
 
 Blocks = Generator[tuple[int, np.ndarray], None, None]  # The rate, with each ``(samples, channels)``.
 _SAMPLE_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _READ_BYTES, _MAX_HEADER_BYTES = 1 << 16, 1 << 24
 _BLOCK_SECONDS, _WAITING_SECONDS = 0.05, 120
+_MOST_UNASKED = 8  # Channels of a microphone.
+_WAV = re.compile(rb"(RIFF|RIFX|RF64)....WAVE", re.DOTALL)
 _CONVERT = "convert it on the way, as in: ffmpeg -i FILE -f wav - | union-torch listen MODEL"
 
 
@@ -35,7 +38,7 @@ class LiveBuffer:
 
     def append(self, samples: Any) -> None:
         """Nothing here depends on a chunk's values, so a chunk of any size is taken in the same way."""
-        if isinstance(samples, bytes | bytearray | memoryview):
+        if is_bytes(samples):
             if len(samples := bytes(samples)) % 2:
                 raise ValueError(f"a chunk of bytes must hold whole 16-bit samples, and this one has {len(samples)}")
             samples = np.frombuffer(samples, "<i2")
@@ -54,10 +57,14 @@ class LiveBuffer:
         self._chunks.append(chunk.astype(np.float32, copy=False))
         self.stop += len(chunk)
 
+    @property
+    def channels(self) -> int:
+        return self._chunks[0].shape[1]
+
     def _upright(self, chunk: np.ndarray) -> np.ndarray:
         if not self._chunks:
             return chunk.T if chunk.shape[1] > max(8, len(chunk)) else chunk
-        if (channels := self._chunks[0].shape[1]) not in chunk.shape:
+        if (channels := self.channels) not in chunk.shape:
             raise ValueError(f"the stream has {channels} channels, so a chunk of shape {chunk.shape} does not fit")
         return chunk if chunk.shape[1] == channels else chunk.T
 
@@ -75,13 +82,14 @@ class _Format(NamedTuple):
     samplerate: int
     channels: int
     subtype: str
+    endian: Literal["little", "big"] = "little"
 
 
 def from_pipe(pipe: io.BufferedIOBase, rate: int | None, usual_rate: int) -> Blocks:
     """WAV, or raw mono 16-bit samples at ``rate``, a block as soon as it can be read."""
     if not (start := pipe.read(12)):
         raise ValueError("the input is empty")
-    if container(start + b"fmt ") != "wav":
+    if not _WAV.match(start):
         start += pipe.read(20)
         if container(start) or start.startswith((b"OggS", b"ID3")) or (rate is None and looks_like_audio(start)):
             raise ValueError(f"the input is neither WAV nor raw samples; {_CONVERT}")
@@ -94,8 +102,8 @@ def from_pipe(pipe: io.BufferedIOBase, rate: int | None, usual_rate: int) -> Blo
         raise ValueError(f"the input is WAV at {form.samplerate} Hz, not {rate}; leave the rate out")
     yield from _samples(pipe, form, b"", size)
     while following := pipe.read(size % 2 + 8):  # Tags, another file, or more samples than the header knew of.
-        name, length = following[-8:-4], int.from_bytes(following[-4:], "little")
-        if name == b"RIFF":
+        name, length = following[-8:-4], int.from_bytes(following[-4:], form.endian)
+        if name in (b"RIFF", b"RIFX", b"RF64"):
             other, size = _wav_header(pipe, following[-8:] + pipe.read(4))
             if other != form:
                 raise ValueError("the input joins WAV files of different formats; give each a stream of its own")
@@ -108,21 +116,24 @@ def from_pipe(pipe: io.BufferedIOBase, rate: int | None, usual_rate: int) -> Blo
 
 def _wav_header(pipe: io.BufferedIOBase, header: bytes) -> tuple[_Format, int]:
     """Read up to the first sample. Returns the format, and the bytes of sound that are declared."""
+    endian: Literal["little", "big"] = "big" if header.startswith(b"RIFX") else "little"
     while True:
         chunk = pipe.read(8)
-        size = int.from_bytes(chunk[4:], "little")
+        size = int.from_bytes(chunk[4:], endian)
         if chunk.startswith(b"data"):
             break
         if len(chunk) < 8 or len(header) + size > _MAX_HEADER_BYTES:
             raise ValueError("the input's WAV header is cut short or damaged")
         header += chunk + pipe.read(size + size % 2)
+    if header.startswith(b"RF64"):  # Its sizes lie in its first chunk, and the rest is a plain WAV header.
+        header, size = b"RIFF" + header[4:], int.from_bytes(header[28:36], "little")
     try:
         info = soundfile.info(io.BytesIO(header + b"data" + bytes(4)))
     except soundfile.LibsndfileError as error:
         raise ValueError(f"the input's WAV header cannot be read: {error.error_string} To go on, {_CONVERT}") from None
     if info.subtype not in _SAMPLE_BYTES:
         raise ValueError(f"the input is compressed, as {info.subtype}; {_CONVERT}")
-    return _Format(info.samplerate, info.channels, info.subtype), size
+    return _Format(info.samplerate, info.channels, info.subtype, endian), size
 
 
 def _samples(pipe: io.BufferedIOBase, form: _Format, waiting: bytes, size: float) -> Blocks:
@@ -134,7 +145,7 @@ def _samples(pipe: io.BufferedIOBase, form: _Format, waiting: bytes, size: float
         size, waiting = size - len(data), waiting + data
         if whole := len(waiting) // width * width:
             raw = io.BytesIO(waiting[:whole])
-            settings = {**form._asdict(), "format": "RAW", "endian": "LITTLE"}
+            settings = {**form._asdict(), "format": "RAW", "endian": form.endian.upper()}
             yield form.samplerate, soundfile.read(raw, dtype="float32", always_2d=True, **settings)[0]
             waiting = waiting[whole:]
         if not data:
@@ -142,7 +153,7 @@ def _samples(pipe: io.BufferedIOBase, form: _Format, waiting: bytes, size: float
 
 
 def from_microphone(device: str | None, rate: int | None, channels: int | None = 1) -> Blocks:
-    """``device`` is a number or a part of a name. With no rate or channels, the device's own are used."""
+    """``device`` is a number or a part of a name. With no rate or channels, the device's own, if those are few."""
     try:
         import sounddevice
     except (ImportError, OSError) as error:
@@ -162,7 +173,13 @@ def from_microphone(device: str | None, rate: int | None, channels: int | None =
 
     chosen = int(device) if device and device.isdecimal() else device or None
     try:
-        rate = rate or round(sounddevice.query_devices(chosen, "input")["default_samplerate"])
+        offered = sounddevice.query_devices(chosen, "input")
+        if channels is None and (channels := offered["max_input_channels"]) > _MOST_UNASKED:
+            raise OSError(
+                f"the microphone offers {channels} inputs, as a sound server does whatever is plugged in; "
+                "say how many to open with --inputs"
+            )
+        rate = rate or round(offered["default_samplerate"])
         source = sounddevice.InputStream(rate, round(_BLOCK_SECONDS * rate), chosen, channels, "int16", callback=keep)
         with source, ExitStack() as first:
             first.callback(done.set)

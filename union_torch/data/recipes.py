@@ -10,6 +10,7 @@ import numpy as np
 
 from union_torch._files import PathLike, from_os, read_text
 from union_torch._names import look_up
+from union_torch._writing import check_writable
 from union_torch.data.audio import read_audio, write_audio
 from union_torch.data.corpora import Splits, by_speaker, common_voice, librispeech, speech_commands
 from union_torch.data.folders import find_audio, skip
@@ -26,6 +27,8 @@ def prepare(recipe: str, source: PathLike, out: PathLike, *, seed: int = 0) -> d
     if not source.is_dir():
         raise FileNotFoundError(f"the corpus folder {source} does not exist")
     manifests = {out / f"{name}.csv": rows for name, rows in build(source, out, np.random.default_rng(seed)).items()}
+    for path in manifests:
+        check_writable(path)
     for path, utterances in manifests.items():
         write_manifest(path, utterances)
     return manifests

@@ -5,22 +5,31 @@ import os
 import shutil
 import stat
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile, mkdtemp
 from typing import IO, Any, TypeGuard
 
 from union_torch._files import PathLike, from_os
+from union_torch._writing import note_input
 from union_torch.data.limits import MAX_PIPE_BYTES
 
-Source = PathLike | IO[bytes] | bytes
+Source = PathLike | IO[bytes] | bytes | memoryview
 _COPY_BYTES = 1 << 20
 
 
 def is_source(audio: object) -> TypeGuard[Source]:
     """Whether it holds encoded audio, and not samples."""
-    return isinstance(audio, str | os.PathLike | bytes | bytearray) or hasattr(audio, "read")
+    return isinstance(audio, str | os.PathLike) or is_bytes(audio) or hasattr(audio, "read")
+
+
+def is_bytes(data: object) -> TypeGuard[bytes]:
+    """A view of an array of numbers is that array, unless it was cast to bytes."""
+    if isinstance(data, memoryview):
+        is_array_of_bytes = getattr(data.obj, "itemsize", None) == 1 and hasattr(data.obj, "dtype")
+        return data.ndim == 1 and data.itemsize == 1 and not is_array_of_bytes
+    return isinstance(data, bytes | bytearray)
 
 
 def source_name(source: Source) -> str:
@@ -36,7 +45,7 @@ def is_pipe(path: PathLike) -> bool:
 def open_source(source: Source) -> IO[bytes]:
     """An unbuffered file. What is not a file on disk is first copied to a temporary one."""
     if not isinstance(source, str | os.PathLike):
-        stream: Any = io.BytesIO(source) if isinstance(source, bytes | bytearray) else source
+        stream: Any = io.BytesIO(source) if is_bytes(source) else source
         with ExitStack() as stack:
             if getattr(stream, "seekable", bool)():  # Take all of it, and leave it where it was.
                 stack.callback(stream.seek, stream.tell())
@@ -45,7 +54,10 @@ def open_source(source: Source) -> IO[bytes]:
     if _is_standard_input(source):
         if sys.stdin is None or sys.stdin.isatty():
             raise ValueError(f"{source} is a terminal; pipe the audio into it, or name a file")
+        with suppress(io.UnsupportedOperation):
+            note_input(source, sys.stdin.fileno())  # The shell may have opened a file for it.
         return _copied(sys.stdin.buffer, source_name(source))
+    note_input(source)
     try:
         status = os.stat(source)  # noqa: PTH116
     except (FileNotFoundError, NotADirectoryError):

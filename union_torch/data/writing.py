@@ -12,7 +12,8 @@ from typing import IO
 import numpy as np
 import soundfile
 
-from union_torch._files import PathLike, from_os, replacing
+from union_torch._files import PathLike, from_os
+from union_torch._writing import replacing
 from union_torch.data.decoders import BLOCK_SAMPLES, INSTALL
 from union_torch.data.folders import AUDIO_SUFFIXES
 

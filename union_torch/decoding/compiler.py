@@ -1,30 +1,35 @@
 """From a grammar and a lexicon to a graph of states."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
-from union_torch.decoding.grammar import END, START, Grammar
+from union_torch.decoding.grammar import Grammar
 from union_torch.decoding.graphs import SILENCE, AnyLexicon, Place, expand
+from union_torch.decoding.homophones import warn_of_homophones
 from union_torch.decoding.jsgf import Phrase
+from union_torch.decoding.meaning import Meaning, meaning
+from union_torch.decoding.network import END, START, Arc, Reader, Reading, Step, in_words
 
-MAX_STATES, MAX_LINKS = 100_000, 500_000
+MAX_STATES, MAX_LINKS = 1_000_000, 1_000_000
 _Ends = dict[int, float]  # Places, each with the log weight of coming or going by it.
 
 
 class CompiledGrammar:
     """A grammar in the states of one lexicon, with optional silence before, between and after its words.
 
-    Where many words can follow many others, they meet in a non-emitting state. A loop of V words has 3 V links.
+    Phrases share their common beginnings and their last words. Where many words can follow many others, they meet in a
+    non-emitting state, so a loop of V words has 3 V links.
 
     Args:
         grammar: What may be said.
         lexicon: Gives the states of words.
         as_labels: Spells a phrase as the lexicon does. It is taken as typed if omitted.
         weight: The factor on the grammar's log weights.
+        read: In place of ``as_labels``, gives several ways to say each token of a phrase. Strings that then sound the
+            same are warned of.
 
     Attributes:
         graph: Its arcs have the grammar's weights. Give it transitions with :func:`weigh`.
@@ -32,22 +37,30 @@ class CompiledGrammar:
     """
 
     def __init__(
-        self, grammar: Grammar, lexicon: AnyLexicon, as_labels: Callable[[str], str] = str, weight: float = 1.0
+        self,
+        grammar: Grammar,
+        lexicon: AnyLexicon,
+        as_labels: Callable[[str], str] = str,
+        weight: float = 1.0,
+        *,
+        read: Reader | None = None,
     ) -> None:
-        self._grammar, self._lexicon, self._as_labels = grammar, lexicon, cache(as_labels)
+        self._network, self._lexicon = in_words(grammar, cache(read or _in_one_way(as_labels))), lexicon
         self._chains: Callable[[str], Any] = cache(lexicon.chains)
-        self._has_tags = any(arc.tag is not None for arcs in grammar.arcs.values() for arc in arcs)
+        self._is_plain = all(_says_itself(arc) for arcs in self._network.arcs.values() for arc in arcs)
         self._places, self._links = list[Place](), dict[tuple[int, int], float]()
         self._numbers, self._states, self._work = dict[str, int](), 0, 0
-        entries, exits = self._place_phrases()
+        steps = list(self._network.phrases())
+        reached = {node: self._reached_from(node) for node in dict.fromkeys([START, *(step.last for step in steps)])}
+        entries, exits = self._place_words(_with_shared_beginnings(steps, _inner_nodes(steps, reached)))
         arrivals, initial, final = defaultdict[int, _Ends](dict), _Ends(), _Ends()
-        for node, ends in exits.items():  # Each node at which a phrase can have ended, or the start.
+        for node, ends in exits.items():  # Each node at which a word can have ended, or the start.
             onward = self._after(ends) if ends else {self._add(SILENCE, lexicon.silence): 0.0}
-            for other, cost, _ in grammar.reachable(node):
-                self._spend(1 + len(onward) * (other in entries))
+            for other, cost in reached[node].items():
                 if other in entries:
+                    self._spend(len(onward))
                     arrivals[other] |= _plus(onward, cost)
-                    initial |= _plus(entries[other], cost) if node == START else {}
+                    initial |= _best(initial, _plus(entries[other], cost)) if node == START else {}
                 if other == END:
                     final |= _plus(onward | self._without_gap(ends), cost)
             initial |= onward if node == START else {}
@@ -59,33 +72,38 @@ class CompiledGrammar:
         logs = {name: tensor for name, tensor in graph.tensors().items() if name.startswith("log_")}
         self.graph = replace(graph, **{name: (weight * own).where(own.isfinite(), own) for name, own in logs.items()})
         self.words = list(self._numbers)
+        if read is not None:
+            warn_of_homophones(self._network, lambda word: list(map(tuple, self._chains(word))))
 
     def tags(self, words: Sequence[str]) -> tuple[str, ...]:
         """The tags that a string of the grammar passes, in order."""
-        return self._grammar.tags(words, self._spell) if self._has_tags else ()
+        return tuple(span.tag for span in self.meaning(words).tags)
 
-    def _place_phrases(self) -> tuple[dict[int, _Ends], dict[int, _Ends]]:
-        """Give each way to say each word a place. Returns the first places of the phrases by the node that they leave,
-        and the last by the node that they enter.
-        """
+    def meaning(self, words: Sequence[str]) -> Meaning:
+        return Meaning(" ".join(words)) if self._is_plain else meaning(self._network, words)
+
+    def _reached_from(self, node: int) -> dict[int, float]:
+        reached = {other: cost for other, cost, _ in self._network.silent_ways(node)}
+        self._spend(len(reached))
+        return reached
+
+    def _place_words(self, steps: Iterable[Step]) -> tuple[dict[int, _Ends], dict[int, _Ends]]:
+        """Give each way to say each word a place. Returns them by the node that they leave, and that they enter."""
         entries, exits = defaultdict[int, _Ends](dict), defaultdict[int, _Ends](dict, {START: {}})
-        for source, phrase, target, before, after in self._grammar.phrases():
-            words = [self._place_word(word, phrase) for word in self._spell(phrase)]
-            for earlier, later in pairwise(words):
-                self._join(self._after(dict.fromkeys(earlier, 0.0)), dict.fromkeys(later, 0.0))
-            entries[source] |= dict.fromkeys(words[0], before)
-            exits[target] |= dict.fromkeys(words[-1], after)
+        placed = dict[tuple[str, int, float], list[int]]()
+        for source, word, target, before, after in steps:
+            if (key := (word.text, target, after)) not in placed:
+                placed[key] = self._place_word(word)
+            for place in placed[key]:
+                entries[source][place], exits[target][place] = max(before, entries[source].get(place, before)), after
         return entries, exits
 
-    def _place_word(self, word: str, phrase: Phrase) -> list[int]:
+    def _place_word(self, word: Phrase) -> list[int]:
         try:
-            chains = self._chains(word)
+            chains = self._chains(word.text)
         except ValueError as error:
-            raise ValueError(f"{phrase.origin}: {error}") from None
-        return [self._add(self._numbers.setdefault(word, len(self._numbers)), chain) for chain in chains]
-
-    def _spell(self, phrase: Phrase) -> list[str]:
-        return self._as_labels(phrase.text).split() or [phrase.text]
+            raise ValueError(f"{word.origin}: {error}") from None
+        return [self._add(self._numbers.setdefault(word.text, len(self._numbers)), chain) for chain in chains]
 
     def _after(self, ends: _Ends) -> _Ends:
         """Add a pause after some words, and give the places from which a path goes on."""
@@ -130,22 +148,61 @@ class CompiledGrammar:
 
     def _link(self, links: Iterable[tuple[int, int, float]]) -> None:
         for source, target, cost in links:
-            self._links[source, target] = cost
+            self._links[source, target] = max(cost, self._links.get((source, target), cost))
             self._spend(1)
 
     def _add(self, word: int, columns: Sequence[int] | None) -> int:
         self._places.append((word, columns))
         self._states += len(columns or ())
         if self._states > MAX_STATES:
-            raise ValueError(f"{self._grammar.name} is too large: its graph would have over {MAX_STATES:,} states")
+            raise ValueError(f"{self._network.name} is too large: its graph would have over {MAX_STATES:,} states")
         return len(self._places) - 1
 
     def _spend(self, links: int) -> None:
         self._work += links
         if self._work > MAX_LINKS:
             raise ValueError(
-                f"{self._grammar.name} is too large: its graph would have over {MAX_LINKS:,} links between words"
+                f"{self._network.name} is too large: its graph would have over {MAX_LINKS:,} links between words"
             )
+
+
+def _in_one_way(as_labels: Callable[[str], str]) -> Reader:
+    return lambda text: [[Reading(as_labels(text).split() or [text], text)]]
+
+
+def _says_itself(arc: Arc) -> bool:
+    """Whether it adds nothing to the meaning of the words."""
+    return arc.tag is None and (arc.reading is None or " ".join(arc.reading.words) == arc.reading.written)
+
+
+def _inner_nodes(steps: Sequence[Step], reached: dict[int, dict[int, float]]) -> set[int]:
+    """Those that one word alone leads to, and that only words leave."""
+    entering = Counter(step.last for step in steps)
+    linked = {other for own in reached.values() if len(own) > 1 for other in own}
+    return {node for node, count in entering.items() if count == 1} - linked - {END}
+
+
+def _with_shared_beginnings(steps: Sequence[Step], inner: Container[int]) -> Iterator[Step]:
+    """Where a word leads from one node to several inner ones, those become one. Their weights move on to the next."""
+    leaving = defaultdict[int, list[Step]](list)
+    for step in steps:
+        leaving[step.first].append(step)
+    waiting = [node for node in leaving if node not in inner]
+    for node in waiting:
+        kept = dict[str, Step]()
+        for step in sorted(leaving[node], key=lambda step: -step.before - step.after):
+            twin = kept.setdefault(step.phrase.text, step) if step.last in inner else step
+            if twin is step:
+                waiting += [step.last] if step.last in inner else []
+                yield step
+            else:
+                extra = step.before + step.after - twin.before - twin.after
+                onward = (own._replace(first=twin.last, before=own.before + extra) for own in leaving[step.last])
+                leaving[twin.last] += onward
+
+
+def _best(known: _Ends, new: _Ends) -> _Ends:
+    return {place: max(cost, known.get(place, cost)) for place, cost in new.items()}
 
 
 def _plus(ends: _Ends, cost: float) -> _Ends:

@@ -1,32 +1,35 @@
-"""What may be said, as a network of words. It knows nothing of any model."""
+"""What may be said, as a network of phrases. It knows nothing of any model."""
 
-import heapq
 import math
-from collections import Counter, defaultdict
+import os
+import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import count, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from union_torch._files import PathLike, from_os, read_text
+from union_torch._files import PathLike, as_text, from_os, read_bytes, read_text
 from union_torch.decoding import jsgf
+from union_torch.decoding.meaning import meaning
+from union_torch.decoding.network import END, START, Arc, Network, Reading, in_words
 
-MAX_BYTES, MAX_ARCS = 1_000_000, 100_000
-START, END = 0, 1
-_MOST_STEPS = 16
+MAX_BYTES, MAX_ARCS, MAX_DEPTH = 1_000_000, 100_000, 500
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:,\d{3})+(?!\d)")
 
 
-class Arc(NamedTuple):
-    """A step to the node ``target`` that says a phrase, or gives a tag, or only has a weight."""
+class _Job(NamedTuple):
+    """An expansion that is to join two nodes. ``open_rules`` has the first and last node of each rule around it."""
 
+    item: jsgf.Expansion
+    source: int
     target: int
-    phrase: jsgf.Phrase | None = None
-    log_weight: float = 0.0
-    tag: str | None = None
+    open_rules: dict[str, tuple[int, int]]
+    depth: int
 
 
-class Grammar:
+class Grammar(Network):
     """The strings of words that a recogniser may answer with. Make one with :meth:`load` or :meth:`from_phrases`.
 
     Attributes:
@@ -35,142 +38,120 @@ class Grammar:
     """
 
     def __init__(self, rules: jsgf.Rules, name: str) -> None:
-        self.name, self.arcs = name, defaultdict[int, list[Arc]](list)
-        self._rules, self._nodes, self._size = rules.rules, count(END + 1), 0
-        self._expand(rules.root, START, END, {})
+        super().__init__(name)
+        waiting, nodes, size = [_Job(rules.root, START, END, {}, -1)], count(END + 1), 0
+        while waiting:
+            job, size = waiting.pop(), size + 1
+            if size > MAX_ARCS:
+                raise ValueError(f"{name} is too large: written out, it has over {MAX_ARCS:,} parts")
+            if job.depth > MAX_DEPTH:
+                raise ValueError(f"{name} nests its rules or brackets too deeply; the limit is {MAX_DEPTH} levels")
+            waiting += reversed(list(self._expand(job, rules.rules, nodes)))
 
     @staticmethod
     def load(source: PathLike) -> "Grammar":
-        """Read a JSGF file, or JSGF text that starts with ``#JSGF``. The same text gives the same object again."""
-        if isinstance(source, str) and source.lstrip()[:5].upper() == "#JSGF":
-            return _from_text(source, "the grammar")
-        if not Path(source).is_file():
+        """Read a JSGF file, or JSGF text. The same text gives the same object again."""
+        # Path.is_file raises for text that is longer than a name can be.
+        if isinstance(source, str) and jsgf.is_text(source) and not os.path.isfile(source):  # noqa: PTH113
+            return _from_text(source.lstrip("\ufeff"), "the grammar")
+        if not (path := Path(source)).is_file():
             raise FileNotFoundError(f"the grammar {from_os(source)} does not exist")
-        return _from_text(read_text(Path(source), MAX_BYTES), from_os(source))
+        data = read_bytes(path, MAX_BYTES)
+        return _from_text(jsgf.as_declared(data, from_os(source)) or as_text(data, path), from_os(source))
 
     @staticmethod
-    def from_phrases(phrases: Iterable[str] | str) -> "Grammar":
-        """Exactly one of some phrases, given as a list or joined by commas."""
-        return _from_phrases(tuple(phrases.split(",") if isinstance(phrases, str) else phrases))
+    def from_phrases(phrases: Iterable[str] | PathLike) -> "Grammar":
+        """Exactly one of some phrases: a list, text that parts them by commas or lines, or the ``Path`` of a file.
+
+        A file has a phrase on each line, and its commas part nothing.
+        """
+        if isinstance(phrases, os.PathLike):
+            if not Path(phrases).is_file():
+                raise FileNotFoundError(f"the file of phrases {from_os(phrases)} does not exist")
+            lines = read_text(Path(phrases), MAX_BYTES).splitlines()
+            return _from_phrases(tuple(filter(str.strip, lines)), name=from_os(phrases))
+        return _from_phrases(tuple(_split(phrases) if isinstance(phrases, str) else phrases))
 
     @staticmethod
     def loop(phrases: Iterable[str]) -> "Grammar":
         """Any number of some phrases, in any order, or none."""
         return _from_phrases(tuple(phrases), repeated=True)
 
-    def _add(self, source: int, arc: Arc) -> None:
-        self.arcs[source].append(arc)
+    def tags(self, words: Sequence[str], spell: Callable[[jsgf.Phrase], Sequence[str]]) -> tuple[str, ...]:
+        """The tags along the best way to say these words. ``spell`` gives the words of a phrase."""
+        spoken = in_words(self, lambda text: [[Reading(spell(jsgf.Phrase(text, self.name)), text)]])
+        return tuple(span.tag for span in meaning(spoken, words).tags)
 
-    def _expand(self, item: jsgf.Expansion, source: int, target: int, open_rules: dict[str, tuple[int, int]]) -> None:
-        """Join two nodes by an expansion. ``open_rules`` has the first and last node of each rule that it is inside."""
-        self._size += 1
-        if self._size > MAX_ARCS:
-            raise ValueError(f"{self.name} is too large: written out, it has over {MAX_ARCS:,} parts")
+    def _expand(self, job: _Job, rules: dict[str, jsgf.Expansion], nodes: Iterator[int]) -> Iterator[_Job]:
+        """Add the arcs of one expansion, and give the jobs for those inside it."""
+        item, source, target, open_rules, depth = job
         if isinstance(item, jsgf.Phrase):
-            self._add(source, Arc(target, item))
+            self.arcs[source].append(Arc(target, item))
         elif isinstance(item, jsgf.Choice):
             best = max((weight for weight, _ in item.branches), default=0)
             for weight, sequence in (branch for branch in item.branches if branch[0]):
-                nodes = [*(next(self._nodes) for _ in sequence), target]
+                own = [*(next(nodes) for _ in sequence), target]
                 if sequence and weight == best:
-                    nodes[0] = source
+                    own[0] = source
                 else:
-                    self._add(source, Arc(nodes[0], log_weight=math.log(weight) - math.log(best)))
-                for part, (before, after) in zip(sequence, pairwise(nodes), strict=True):
-                    self._expand(part, before, after, open_rules)
+                    self.arcs[source].append(Arc(own[0], log_weight=math.log(weight) - math.log(best)))
+                for part, (before, after) in zip(sequence, pairwise(own), strict=True):
+                    yield _Job(part, before, after, open_rules, depth + 1)
         elif isinstance(item, jsgf.Tagged):
-            self._expand(item.item, source, middle := next(self._nodes), open_rules)
-            self._add(middle, Arc(target, tag=item.tag))
+            self.arcs[source].append(Arc(first := next(nodes), tag=item.tag, until=target))
+            yield job._replace(item=item.item, source=first)
         elif isinstance(item, jsgf.Repeat):
-            first, last = next(self._nodes), next(self._nodes)
-            self._add(source, Arc(first))
-            self._expand(item.item, first, last, open_rules)
+            first, last = next(nodes), next(nodes)
+            self.arcs[source].append(Arc(first))
             self.arcs[last] += [Arc(first), Arc(target)]
+            yield job._replace(item=item.item, source=first, target=last)
         elif item.rule not in open_rules:
-            self._add(source, Arc(first := next(self._nodes)))
-            self._expand(self._rules[item.rule], first, target, open_rules | {item.rule: (first, target)})
+            self.arcs[source].append(Arc(first := next(nodes)))
+            yield _Job(rules[item.rule], first, target, open_rules | {item.rule: (first, target)}, depth)
         elif open_rules[item.rule][1] == target:  # A rule that ends with itself is a loop.
-            self._add(source, Arc(open_rules[item.rule][0]))
+            self.arcs[source].append(Arc(open_rules[item.rule][0]))
         else:
             raise ValueError(
                 f"{item.origin}: the rule <{item.rule}> refers to itself before its end, as in left recursion; "
                 "move that to its end, or repeat with + or *"
             )
 
-    def phrases(self) -> Iterator[tuple[int, jsgf.Phrase, int, float, float]]:
-        """Each phrase, between two nodes, with the log weights before and after it.
 
-        Its ends are moved along arcs that offer no choice. So the alternatives of a list share their nodes, though each
-        may have a weight or a tag of its own.
-        """
-        arcs = [(source, arc) for source, own in self.arcs.items() for arc in own]
-        entering = Counter(arc.target for _, arc in arcs)
-        steps = [(source, arc) for source, arc in arcs if arc.phrase is None]
-        onward = {s: (arc.target, arc.log_weight) for s, arc in steps if len(self.arcs[s]) == 1 and s != END}
-        ends = {arc.target: _follow(onward, arc.target) for _, arc in arcs if arc.phrase is not None}
-        stops = {node for node, _ in ends.values()}
-        back = {a.target: (s, a.log_weight) for s, a in steps if entering[a.target] == 1 and a.target not in stops}
-        for source, arc in arcs:
-            if arc.phrase is not None:
-                (first, before), (last, after) = _follow(back, source), ends[arc.target]
-                yield first, arc.phrase, last, before, after
-
-    def reachable(self, node: int) -> Iterator[tuple[int, float, tuple[str, ...]]]:
-        """Each node that no word lies before, with the best weight of getting there, and the tags on that way."""
-        waiting, done, turn = [(0.0, 0, node, tuple[str, ...]())], set(), count(1)
-        while waiting:
-            cost, _, node, tags = heapq.heappop(waiting)
-            if node not in done:
-                done.add(node)
-                yield node, -cost, tags
-                for arc in (arc for arc in self.arcs.get(node, ()) if arc.phrase is None):
-                    more = () if arc.tag is None else (arc.tag,)
-                    heapq.heappush(waiting, (cost - arc.log_weight, next(turn), arc.target, tags + more))
-
-    def tags(self, words: Sequence[str], spell: Callable[[jsgf.Phrase], Sequence[str]]) -> tuple[str, ...]:
-        """The tags along the best way to say these words. ``spell`` gives the words of a phrase."""
-        reached: list[dict[int, tuple[float, tuple[str, ...]]]] = [{} for _ in range(len(words) + 1)]
-        reached[0][START], best = (0.0, ()), (-math.inf, tuple[str, ...]())
-        for position, nodes in enumerate(reached):
-            for first, (before, earlier) in nodes.items():
-                for node, weight, tags in self.reachable(first):
-                    way = before + weight, earlier + tags
-                    if node == END and position == len(words) and way[0] > best[0]:
-                        best = way
-                    for arc in (arc for arc in self.arcs.get(node, ()) if arc.phrase is not None):
-                        stop = position + len(said := spell(arc.phrase))  # type: ignore[arg-type]
-                        if (
-                            list(words[position:stop]) == list(said)
-                            and way[0] > reached[stop].get(arc.target, (-math.inf,))[0]
-                        ):
-                            reached[stop][arc.target] = way
-        return best[1]
+def _split(text: str) -> list[str]:
+    """At each line and each comma, but for the commas of a number such as 1,000."""
+    phrases = list[str]()
+    for line in text.splitlines():
+        inside = {at for found in _THOUSANDS.finditer(line) if _is_one_number(found) for at in range(*found.span())}
+        cuts = [at for at, letter in enumerate(line) if letter == "," and at not in inside]
+        phrases += [line[before + 1 : after] for before, after in pairwise([-1, *cuts, len(line)])]
+    return list(filter(str.strip, phrases)) or [text]
 
 
-def _follow(steps: dict[int, tuple[int, float]], node: int) -> tuple[int, float]:
-    """Where some steps lead, and their log weight. A few are enough, and a limit also ends a circle."""
-    total = 0.0
-    for _ in range(_MOST_STEPS):
-        node, weight = steps.get(node, (node, 0.0))
-        total += weight
-    return node, total
+def _is_one_number(found: re.Match[str]) -> bool:
+    """It is if a part could be no number of its own. Otherwise it may be a list, unless words go with it."""
+    if ",0" in found[0]:
+        return True
+    before, after = found.string[: found.start()].rstrip(), found.string[found.end() :].lstrip()
+    is_alone = before[-1:] in ("", ",") and after[:1] in ("", ",")
+    if is_alone and found[0].index(",") == 3:  # Such as 100,200,300.
+        return False
+    advice = "to leave no doubt, put a space after a comma that parts phrases, and no comma in a number"
+    warnings.warn(f"{found[0]} is read as {'several phrases' if is_alone else 'one number'}; {advice}", stacklevel=4)
+    return not is_alone
 
 
 @lru_cache(16)
 def _from_text(text: str, name: str) -> Grammar:
     if len(text) > MAX_BYTES:
         raise ValueError(f"{name} is larger than the limit, {MAX_BYTES:,} bytes")
-    try:
-        return Grammar(jsgf.parse(text, name), name)
-    except RecursionError:
-        raise ValueError(f"{name} nests its rules or brackets too deeply") from None
+    return Grammar(jsgf.parse(text, name), name)
 
 
 @lru_cache(16)
-def _from_phrases(phrases: tuple[str, ...], repeated: bool = False) -> Grammar:
+def _from_phrases(phrases: tuple[str, ...], repeated: bool = False, name: str = "the list of words") -> Grammar:
     if not phrases or not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
-        raise ValueError(f"words must be one or more phrases, none of them empty, not {list(phrases)[:20]}")
-    branches = ((1.0, (jsgf.Phrase(phrase, f"the phrase {phrase.strip()!r}"),)) for phrase in dict.fromkeys(phrases))
-    choice = jsgf.Choice(tuple(branches))
+        raise ValueError(f"{name} must be one or more phrases, none of them empty, not {list(phrases)[:20]}")
+    distinct = dict.fromkeys(" ".join(phrase.split()) for phrase in phrases)
+    choice = jsgf.Choice(tuple((1.0, (jsgf.Phrase(phrase, f"the phrase {phrase[:80]!r}"),)) for phrase in distinct))
     root = jsgf.Choice(((1.0, (jsgf.Repeat(choice),)), (1.0, ()))) if repeated else choice
-    return Grammar(jsgf.Rules(root, {}), "the list of words")
+    return Grammar(jsgf.Rules(root, {}), name)

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import chain, product
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,8 @@ from union_torch.decoding.phones import PhoneLexicon
 from union_torch.graph import Graph
 
 SILENCE = -1
-# A word's number or SILENCE, and the columns of its states. With no columns, it is one non-emitting state.
 _MOST_JOINED = 100  # The words of a loop in which each is joined to every other.
+# A word's number or SILENCE, and the columns of its states. With no columns, it is one non-emitting state.
 Place = tuple[int, Sequence[int] | None]
 
 
@@ -72,6 +73,13 @@ class Lexicon:
 AnyLexicon = Lexicon | PhoneLexicon | CTCLexicon
 
 
+def can_say(lexicon: AnyLexicon, word: str) -> bool:
+    try:
+        return bool(lexicon.chains(word))
+    except ValueError:
+        return False
+
+
 def word_loop(lexicon: Lexicon) -> Graph:
     """Any number of words in any order, with optional silence before, between and after them.
 
@@ -109,7 +117,7 @@ def transcript(lexicon: AnyLexicon, words: Sequence[str]) -> Graph:
         number = lexicon.indices[word] if isinstance(lexicon, Lexicon) else position
         own = range(len(places), len(places) + len(chains := lexicon.chains(word)))
         gap = lexicon.gap if position < len(words) - 1 else None
-        places += [*((number, chain) for chain in chains), (SILENCE, gap or lexicon.silence)]
+        places += [*((number, columns) for columns in chains), (SILENCE, gap or lexicon.silence)]
         clash = lexicon.blank is not None  # Under CTC a token cannot follow itself.
         links += [(a, b) for a, b in product(last, own) if not (clash and places[a][1][-1] == places[b][1][0])]
         links += product(own, [own.stop])
@@ -157,37 +165,41 @@ def expand(
 
     A state that reads the column ``blank`` may be passed over, unless the same column lies on both sides of it.
     """
-    columns, words, starts, emitting = list[int](), list[int](), list[bool](), list[bool]()
-    steps, entries, exits = list[tuple[int, int]](), list[range](), list[range]()
-    for word, own in places:
-        chain = range(len(columns), len(columns) + (1 if own is None else len(own)))
-        columns += [0] if own is None else own
-        words += [word] * len(chain)
-        starts += [word != SILENCE and state == chain.start for state in chain]
-        emitting += [own is not None] * len(chain)
-        steps += pairwise(chain)
-        blanks = {state for state in chain if own and columns[state] == blank}
-        steps += [(s - 1, s + 1) for s in chain[1:-1] if s in blanks and columns[s - 1] != columns[s + 1]]
-        entries.append(chain[: 1 + (chain.start in blanks)])
-        exits.append(chain[-1 - (chain.stop - 1 in blanks) :])
-    arcs = [*((state, state) for state, emits in enumerate(emitting) if emits), *steps]
+    sizes = np.array([1 if own is None else len(own) for _, own in places], np.int64)
+    columns = np.fromiter(chain.from_iterable([0] if own is None else own for _, own in places), np.int64)
+    states, stops = np.arange(len(columns)), sizes.cumsum()
+    words = np.array([word for word, _ in places], np.int64).repeat(sizes)
+    emitting = np.array([own is not None for _, own in places], bool).repeat(sizes)
+    is_first, is_last = states == (stops - sizes).repeat(sizes), states == stops.repeat(sizes) - 1
+    is_blank = emitting & (columns == (-1 if blank is None else blank))
+    passable = states[is_blank & ~is_first & ~is_last]
+    passable = passable[columns[passable - 1] != columns[passable + 1]]
+    loops, moves = states[emitting], states[~is_last]
+    steps = np.stack([np.concatenate([moves, passable - 1]), np.concatenate([moves + 1, passable + 1])])
+    steps = steps[:, stops.searchsorted(steps[0], "right").argsort(kind="stable")]  # Those of a place lie together.
+
+    chains, blanks = list(map(range, (stops - sizes).tolist(), stops.tolist())), set(states[is_blank].tolist())
+    entries = [own[: 1 + (own.start in blanks)] for own in chains]
+    exits = [own[-1 - (own.stop - 1 in blanks) :] for own in chains]
     joins = {arc: weight for (a, b), weight in _weighted(links).items() for arc in product(exits[a], entries[b])}
+    arcs = np.concatenate([np.stack([loops, loops]), steps, np.array([*joins], np.int64).reshape(-1, 2).T], 1)
 
     def at_ends(chosen: Iterable[int], ends: list[range]) -> Tensor:
         weights = {state: weight for place, weight in _weighted(chosen).items() for state in ends[place]}
-        return torch.tensor([weights.get(state, -math.inf) for state in range(len(columns))])
+        every = np.full(len(columns), -math.inf)
+        every[[*weights]] = [*weights.values()]
+        return torch.tensor(every, dtype=torch.get_default_dtype())
 
-    sources, targets = torch.tensor([*arcs, *joins], dtype=torch.long).view(-1, 2).T.contiguous()
     return Graph(
-        sources,
-        targets,
-        torch.tensor([0.0] * len(arcs) + [*joins.values()]),
+        torch.tensor(arcs[0]),
+        torch.tensor(arcs[1]),
+        torch.cat([torch.zeros(arcs.shape[1] - len(joins)), torch.tensor([*joins.values()])]),
         at_ends(initial, entries),
         at_ends(final, exits),
         columns=torch.tensor(columns),
         words=torch.tensor(words),
-        word_starts=torch.tensor(starts),
-        emitting=None if all(emitting) else torch.tensor(emitting),
+        word_starts=torch.tensor(is_first & (words != SILENCE)),
+        emitting=None if emitting.all() else torch.tensor(emitting),
     )
 
 

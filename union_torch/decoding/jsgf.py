@@ -1,8 +1,13 @@
 """Reading the JSpeech Grammar Format (JSGF) into a tree of expansions."""
 
+import codecs
 import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 _SYNTAX = r"""
@@ -19,7 +24,7 @@ _SYNTAX = r"""
         | item "+" -> plus
         | item TAG -> tagged
 
-    _HEADER.2: /#JSGF[^;]*;/i
+    _HEADER.2: /#JSGF[^\s;<\/]*([ \t]+(?!(public|grammar|import)\b)[^\s;<\/]+)*(\s*;)?/i
     PUBLIC: "public"
     NAME: /<[^<>\s]+>/
     WORD: /[^\s=;|*+<>()\[\]{}\/"]+/
@@ -30,10 +35,12 @@ _SYNTAX = r"""
     %ignore /\/\/[^\n]*/
     %ignore /\/\*.*?\*\//s
 """
+_JAVA_NAMES = {"JIS": "iso2022_jp"}
+_NOT_BELIEVED = ("utf-8", "ascii", "iso8859-1")  # Such a file is mostly Windows-1252, which is tried anyway.
 
 
 class Phrase(NamedTuple):
-    """A token as it was typed, and where, for messages."""
+    """Words as they were typed, and where, for messages."""
 
     text: str
     origin: str
@@ -70,6 +77,30 @@ class Rules:
 
     root: Choice
     rules: dict[str, Expansion]
+
+
+def is_text(source: str) -> bool:
+    """Whether it is a grammar, and not the name of a file."""
+    return source.lstrip("\ufeff \t\r\n")[:5].upper() == "#JSGF" or bool(re.search(r"\n|>\s*=", source))
+
+
+def as_declared(data: bytes, name: str) -> str | None:
+    """The text in the encoding that its header declares. Editors save UTF-8 whatever that says, so it comes first."""
+    if not (header := re.search(rb"(?im)^[ \t]*#JSGF[ \t]+V[\d.]+[ \t]+([\w.:-]+)", data)):
+        return None
+    encoding = header[1].decode()
+    if b"\x1b" not in data:  # The escapes of ISO 2022 would pass for UTF-8.
+        with suppress(UnicodeDecodeError):
+            return data.decode("utf-8-sig")
+    try:
+        known = codecs.lookup(_JAVA_NAMES.get(encoding.upper(), encoding)).name
+        return None if known in _NOT_BELIEVED else data.decode(known)
+    except LookupError:
+        if re.fullmatch("[a-z]{2}([-_][A-Z]{2})?", encoding):  # A language, with no encoding before it.
+            return None
+        raise ValueError(f"{name} declares the unknown encoding {encoding[:40]}; save it as UTF-8") from None
+    except UnicodeError:
+        raise ValueError(f"{name} declares the encoding {encoding}, but is not in it; save it as UTF-8") from None
 
 
 def parse(text: str, name: str) -> Rules:
@@ -131,25 +162,48 @@ class _Reader:
         )
 
     def read(self, tree: Any) -> Expansion:
-        first = tree.children[0]
-        match tree.data:
+        """From the leaves up, so that brackets of any depth need no recursion."""
+        made: dict[int, Any] = {}
+        for own in tree.iter_subtrees():
+            made[id(own)] = self._make(own.data, *(made.get(id(child), child) for child in own.children))
+        return made[id(tree)]
+
+    def _make(self, kind: str, first: Any, *rest: Any) -> Any:
+        match kind:
             case "word":
                 return Phrase(_unescaped(first[1:-1]) if first.type == "QUOTED" else str(first), self.origin(first))
             case "reference":
                 self.references.append(self.reference(first))
                 return self.references[-1]
             case "choice":
-                return Choice(tuple(self._branch(*branch.children) for branch in tree.children))
+                return Choice((first, *rest))
+            case "branch":
+                return self._weight(first), _joined(rest)
             case "tagged":
-                return Tagged(self.read(first), _unescaped(tree.children[1][1:-1]).strip())
-        item = self.read(first) if tree.data == "optional" else Repeat(self.read(first))
-        return item if tree.data == "plus" else Choice(((1, (item,)), (1, ())))
+                return Tagged(first, self._tag(rest[0]))
+        item = first if kind == "optional" else Repeat(first)
+        return item if kind == "plus" else Choice(((1, (item,)), (1, ())))
 
-    def _branch(self, weight: Any, *items: Any) -> tuple[float, tuple[Expansion, ...]]:
-        value = 1.0 if weight is None else float(weight.strip("/ \tf"))
+    def _weight(self, token: Any) -> float:
+        value = 1.0 if token is None else float(token.strip("/ \tf"))
         if value == float("inf"):
-            raise ValueError(f"{self.origin(weight)}: the weight {weight[:40]} is too large")
-        return value, tuple(map(self.read, items))
+            raise ValueError(f"{self.origin(token)}: the weight {token[:40]} is too large")
+        return value
+
+    def _tag(self, token: Any) -> str:
+        if len(re.findall(r"(?<!\\)\{", token)) > token.count("}"):
+            message = f"{self.origin(token)}: the tag {token[:60]!r} holds a '{{'; is a '}}' missing before that?"
+            warnings.warn(message, stacklevel=2)
+        return _unescaped(token[1:-1]).strip()
+
+
+def _joined(items: Sequence[Any]) -> tuple[Expansion, ...]:
+    """Neighbouring words of a line become one phrase, so that "$5 million" is read as a whole."""
+    joined = list[Expansion]()
+    for origin, run in groupby(items, lambda item: item.origin if isinstance(item, Phrase) else None):
+        own = list(run)
+        joined += own if origin is None else [Phrase(" ".join(item.text for item in own), origin)]
+    return tuple(joined)
 
 
 def _unescaped(text: str) -> str:

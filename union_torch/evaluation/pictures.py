@@ -4,7 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from union_torch._files import PathLike, replacing
+from union_torch._files import PathLike
+from union_torch._writing import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

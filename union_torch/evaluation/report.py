@@ -4,12 +4,14 @@ import base64
 import io
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from union_torch._files import PathLike, from_os, replacing, write_results
+from union_torch._files import PathLike, from_os, write_results
+from union_torch._writing import replacing
 from union_torch.evaluation.metrics import confusions, summarize
 from union_torch.evaluation.sweep import CLEAN, Trial
 from union_torch.registry import roles
@@ -17,6 +19,7 @@ from union_torch.registry import roles
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+REPORT_FILES = "results.csv", "trials.csv", "groups.csv", "report.html"
 _MOST_GROUPS, _MOST_CONFUSIONS = 12, 10
 
 
@@ -38,11 +41,8 @@ def write_report(
     groups = {
         column: summarize(trials, words=words, by=column) for column in (_groupable(trials) if by is None else by)
     }
-    tables = {
-        "results.csv": rows,
-        "trials.csv": [_trial_row(trial) for trial in trials],
-        "groups.csv": [{"column": column} | row for column, part in groups.items() for row in part],
-    }
+    by_group = [{"column": column} | row for column, part in groups.items() for row in part]
+    tables = rows, list(map(_trial_row, trials)), by_group
     methods = _split(trials, lambda trial: _method(vars(trial)))
     templates = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     page = templates.get_template("report.html").render(
@@ -55,11 +55,13 @@ def write_report(
         groups={column: _pivot(part) for column, part in groups.items()},
         method=_method,
     )
-    for name, table in tables.items():
-        write_results(Path(out) / name, table)
-    with replacing(Path(out) / "report.html") as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    return [Path(out) / name for name in (*tables, "report.html")]
+    paths = [Path(out) / name for name in REPORT_FILES]
+    with ExitStack() as stack:  # None replaces its old one until all are written.
+        *for_tables, for_page = (stack.enter_context(replacing(path)) for path in paths)
+        for temporary, table in zip(for_tables, tables, strict=True):
+            write_results(temporary, table)
+        for_page.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return paths
 
 
 def _method(row: Mapping[str, Any]) -> str:

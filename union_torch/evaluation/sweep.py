@@ -173,7 +173,10 @@ def evaluate(
             seconds = (time.perf_counter() - start) / len(chunk)
             for index, result in zip(chunk, results, strict=True):
                 row, truth = recordings[index][:2]
-                outcome = spelt(truth), spelt(getattr(result, system.truth_column) or ""), result.order_counts
+                guess = spelt(getattr(result, system.truth_column) or "")
+                if (written := getattr(result, "written", "")) and spelt(written) == spelt(truth):
+                    guess = spelt(written)  # A number has several readings, and any of them is right.
+                outcome = spelt(truth), guess, result.order_counts
                 fields: tuple[Any, ...] = (*names, condition.name, condition.snr_db, *outcome)
                 further: dict[str, Any] = {"seconds": seconds, **_speaker_scores(result, truth)}
                 found[index].append(Trial(row, *fields, **further))

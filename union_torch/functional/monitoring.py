@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from union_torch.functional._checks import compute_dtype, resolve_lengths
-from union_torch.functional.features import frame_mask, masked_mean, shift
+from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.kernels import backends
 from union_torch.kernels import monitoring as kernel
 from union_torch.kernels.reference import monitoring as reference
@@ -138,8 +138,12 @@ def align_streams(scores: Tensor, max_lag: int, lengths: Tensor | None = None) -
     changes = torch.where(mask[..., None], posteriors - masked_mean(posteriors, mask), 0).view(scores.shape)
     changes = changes / (changes.square().sum((1, 2), keepdim=True) + 1).sqrt()
     lags = sorted(range(-max_lag, max_lag + 1), key=abs)  # So that a tie moves nothing.
-    moved = (shift(changes.flatten(2), lengths, lag).view(scores.shape) for lag in lags)
-    matches, places = torch.stack([torch.einsum("btki,btkj->bij", changes, other) for other in moved]).max(0)
+    # With each stream's frames end to end, and its first and last repeated, every lag is a view.
+    steps = torch.arange(-max_lag, scores.shape[1] + max_lag, device=scores.device).minimum(lengths[:, None] - 1)
+    still = changes.movedim(-1, 1).contiguous()
+    padded = still.gather(2, steps.clamp_min(0)[:, None, :, None].expand(-1, still.shape[1], -1, still.shape[3]))
+    moved = (padded.narrow(2, max_lag + lag, scores.shape[1]).flatten(2) for lag in lags)
+    matches, places = torch.stack([still.flatten(2) @ other.mT for other in moved]).max(0)
     anchors = matches.sum(-1).argmax(-1)[:, None, None]
     chosen = torch.tensor(lags, device=scores.device)[places.take_along_dim(anchors, 1)]
     frames = (torch.arange(scores.shape[1], device=scores.device)[:, None] + chosen).minimum(lengths[:, None, None] - 1)

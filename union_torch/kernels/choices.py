@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -12,7 +13,8 @@ from typing import Any
 
 import torch
 
-from union_torch._files import replacing
+from union_torch._files import describe
+from union_torch._writing import replacing
 
 # The first of each is used until a device is tuned. A tile is the rows, frames or states that a program takes.
 TILES = {"union": (128, 256), "hmm": (256, 128, 512)}
@@ -43,8 +45,11 @@ def tune(kind: str, seconds: Callable[[], float], device: torch.device, deadline
             times[choice] = seconds()
     finally:
         chosen[kind] = min(times, key=times.__getitem__, default=before)
-    with replacing(_file()) as temporary:
-        temporary.write_text(json.dumps(_stored() | {_key(device): chosen}, indent=1))
+    try:
+        with replacing(_file()) as temporary:
+            temporary.write_text(json.dumps(_stored() | {_key(device): chosen}, indent=1))
+    except OSError as error:
+        warnings.warn(f"what is fastest cannot be remembered: {describe(error)}", stacklevel=2)
     return times
 
 

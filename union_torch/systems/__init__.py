@@ -2,6 +2,7 @@
 
 from union_torch._moved import keep_old_modules
 from union_torch.systems.enhancement.enhancer import Enhancer
+from union_torch.systems.enhancement.streaming import EnhancerStream
 from union_torch.systems.loading import load
 from union_torch.systems.methods.compensators import Compensator
 from union_torch.systems.methods.observation import Observation
@@ -25,7 +26,7 @@ from union_torch.systems.together.streams import DeviceStreams, device_streams
 from union_torch.systems.words.engine import WordEngine
 from union_torch.systems.words.phone_recognizer import PhoneRecognizer
 from union_torch.systems.words.recognizer import Recognizer
-from union_torch.systems.words.results import Recognition, Word
+from union_torch.systems.words.results import Recognition, Slot, Word
 from union_torch.systems.words.streaming import Stream
 from union_torch.systems.words.subtitles import subtitles
 
@@ -41,6 +42,7 @@ __all__ = [
     "DeviceStreams",
     "Engine",
     "Enhancer",
+    "EnhancerStream",
     "Found",
     "Identification",
     "MaskedMVDR",
@@ -55,6 +57,7 @@ __all__ = [
     "Scorer",
     "Separation",
     "SignalStage",
+    "Slot",
     "SpeakerIdentifier",
     "SpeechDetector",
     "Stream",

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from union_torch import _distributed
-from union_torch._files import replacing
 from union_torch._torch_state import standard_torch
+from union_torch._writing import replacing
 from union_torch.data import Noise, Room
 from union_torch.graph import Graph
 from union_torch.systems.model.model import Model

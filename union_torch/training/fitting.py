@@ -19,9 +19,10 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from rich.progress import Progress
 
 from union_torch import _distributed
-from union_torch._files import PathLike, replacing
+from union_torch._files import PathLike
 from union_torch._progress import progress_bars
 from union_torch._signals import raise_if_stopped
+from union_torch._writing import replacing
 from union_torch.training.data import Batches
 from union_torch.training.phones.tape import TapeBatches
 

@@ -119,7 +119,9 @@ def choose_open_penalty(system: Recognizer, dev: Sequence[Recording], seed: int,
             words.update(dev[index].truth.split())
     (waveforms, truths), penalties = _trials(system, chosen, seed), _PENALTIES[:10]
     pipeline = system.pipeline(grammar=Grammar.loop(sorted(words)))
-    search, names = pipeline.decision, pipeline.scorer.tuned_as()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*sound the same")  # The loop is not the user's.
+        search, names = pipeline.decision, pipeline.scorer.tuned_as()
     assert isinstance(search, WordSearch)
     searches = [replace(search, penalties=dict.fromkeys(names, penalty)) for penalty in penalties]
     errors = torch.zeros(len(penalties), device=system.device)

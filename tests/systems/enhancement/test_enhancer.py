@@ -164,3 +164,35 @@ def test_inspection_shows_the_tone_as_removed(enhancer, rows, tmp_path):
     assert found.channel_hz[found.removed.mean(0).argmax()] == pytest.approx(1500, abs=60)
     assert main(["inspect", "speech-enhancer", str(rows[0].audio), "--out", str(tmp_path / "a.png")]) == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def streamed(stream, sound, size):
+    return np.concatenate(
+        [*(stream.accept(sound[at : at + size]) for at in range(0, len(sound), size)), stream.finish()]
+    )
+
+
+def test_a_stream_gains_nearly_what_the_whole_file_does(enhancer, voices):
+    losses = []
+    for speech in voices:
+        heard = ringing(speech, 16_000)
+        whole, live = enhancer.enhance(heard, 16_000), streamed(enhancer.stream(), heard, 320)
+        losses.append(snr(speech[32_000:], whole[32_000:]) - snr(speech[32_000:], live[32_000:]))
+    assert np.mean(losses) < 2
+
+
+@pytest.mark.parametrize("delay", [0.05, 0.25])
+def test_a_stream_keeps_its_delay_and_its_samples_for_any_chunks(enhancer, rows, delay):
+    sound, stream = np.stack([ringing(rows[0].read(8000)[:9001], 8000)] * 2, 1), enhancer.stream(8000, delay=delay)
+    given = np.cumsum([len(stream.accept(sample[None])) for sample in sound])
+    assert (np.arange(1, len(sound) + 1) - given).max() == stream.delay * 8000 - 1
+    assert given[-1] + len(stream.finish()) == len(sound)
+    first, second = (streamed(stream, sound, size) for size in (160, 7001))
+    assert np.array_equal(first, second)
+    np.testing.assert_allclose(streamed(stream, sound[:, 0], 99), first[:, 0], atol=1e-5)
+    assert stream.finish().shape == (0,)
+
+
+def test_chunks_that_are_enhanced_alone_are_warned_of(enhancer):
+    with pytest.warns(UserWarning, match=r"use enhancer\.stream"):
+        enhancer.enhance(np.ones(800), 16_000)

@@ -6,7 +6,10 @@ import torch
 from tests.helpers import assert_close
 from union_torch.cli import main
 from union_torch.data import Noise
+from union_torch.decoding import Grammar
 from union_torch.evaluation import inspect
+from union_torch.systems import MaskedMVDR
+from union_torch.systems.pipeline.frame_engine import FrameEngine
 
 
 def microphones(row, turn, broken):
@@ -54,3 +57,15 @@ def test_the_command_line_unites_and_enhances(digits_model, recognizer, rows, tm
     assert len(inspect(recognizer, tmp_path / "two.wav", channel="union").words) == len(rows[0].text.split())
     with pytest.raises(ValueError, match="channel must be a number from 1, 'union' or"):
         recognizer.recognize(rows[0], channel="left")
+
+
+@pytest.mark.parametrize("channel", ["union", "beamform"])
+def test_a_long_recording_goes_through_the_model_or_the_beamformer_in_pieces(recognizer, rows, channel, monkeypatch):
+    sound, rng = np.concatenate([row.read(8000) for row in rows[:10]]), np.random.default_rng(0)
+    channels, sizes = sound + rng.normal(0, sound.std() / 50, (3, len(sound))), []
+    owner, name = (FrameEngine, "observe") if channel == "union" else (MaskedMVDR, "forward")
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: (sizes.append(given[1].shape[-1]), original(*given))[1])
+    result = recognizer.recognize(channels, 8000, channel=channel, grammar=Grammar.loop(recognizer.labels))
+    assert max(sizes) <= 12 * 8000 < len(sound) / 1.3
+    assert result.text == " ".join(row.text for row in rows[:10])

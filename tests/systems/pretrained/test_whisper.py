@@ -9,6 +9,7 @@ import pytest
 import soundfile
 import soxr
 import torch
+from safetensors.torch import save
 
 from union_torch import load
 from union_torch.cli import main
@@ -176,3 +177,10 @@ def test_the_tokens_edges_are_the_best_of_all(seed):
 def test_a_loop_is_cut_to_one_turn_and_a_repeated_word_is_kept():
     assert without_loop([9, 8, *[1, 2, 3] * 11]) == [9, 8, 1, 2, 3]
     assert without_loop(said := [9, *[1, 2] * 6]) == said
+
+
+def test_weights_that_are_cut_short_are_named(tmp_path):
+    transformers.WhisperConfig().save_pretrained(tmp_path)
+    (tmp_path / "model.safetensors").write_bytes(save({"weight": torch.zeros(99)})[:-9])
+    with pytest.raises(ValueError, match=r"model\.safetensors is cut short or damaged"):
+        load(f"hf:{tmp_path}")

@@ -133,3 +133,29 @@ def test_evaluate_hears_an_array_in_a_room(recognizer, rows, tmp_path):
     assert sum(trial.guess == trial.truth for trial in steered) > sum(trial.guess == trial.truth for trial in one)
     with pytest.warns(UserWarning, match="needs several channels"):
         assert recognizer.recognize(rows[0], channel="beamform").text == rows[0].text
+
+
+@pytest.mark.parametrize("dead", [0, 1])
+@pytest.mark.parametrize("hiss", [0, 1e-4])
+def test_separating_keeps_the_speech_when_a_channel_is_dead(talkers, dead, hiss):
+    channels = hiss * torch.randn(2, len(talkers[0]))
+    channels[1 - dead] += talkers[0]
+    assert min(float((own - talkers[0]).square().mean()) for own in run("separate", channels)) < 0.01
+
+
+@pytest.mark.parametrize("echo", [0, 0.02])
+def test_the_two_sides_of_a_call_are_not_lost_in_silence(talkers, echo):
+    turns = torch.arange(len(talkers[0])) // 8000 % 2
+    sides = torch.stack([talkers[0] * (1 - turns), talkers[1] * turns])
+    call = sides + echo * sides.flip(0) + 1e-3 * torch.randn_like(sides)
+    assert (run("separate", call) - sides).square().mean() < 0.01
+    for name in BEAMFORMERS:
+        with pytest.warns(UserWarning, match="the channels hear different sounds"):
+            run(name, call)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_array_with_a_dead_microphone_is_not_taken_for_a_call(talkers):
+    channels = F.reverberate(talkers[0], responses(0.3, 4)[0])
+    channels[2] = 0.01 * torch.randn(channels.shape[1])
+    assert run("beamform", channels).any()

@@ -5,10 +5,11 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-from union_torch._files import describe, from_os, replacing
+from union_torch._files import describe, from_os
+from union_torch._writing import replacing
 from union_torch.cli.commands._ids import Ids, make_ids
 from union_torch.cli.commands._shared import expand
 from union_torch.cli.output import complain, printable
@@ -16,12 +17,16 @@ from union_torch.data import Utterance
 from union_torch.systems import Pipeline
 
 
+class _NothingDoneError(Exception):
+    """It leaves the old results in place."""
+
+
 def run_inference(
     pipeline: Pipeline, arguments: Namespace, lines: Callable[[Utterance, Ids, Any], Iterable[str]]
 ) -> int:
     """A bad recording is reported, the rest are still done, and the exit status says so."""
     _ = pipeline.decision  # A bad grammar is one error, and not one for each recording.
-    failures = []
+    failures, answered = [], False
 
     def report(problem: str) -> None:
         failures.append(problem)
@@ -30,14 +35,17 @@ def run_inference(
     def refuse(index: int, error: Exception) -> None:
         report(f"{rows[index].origin}: {describe(error)}" if rows[index].origin else describe(error))
 
-    with writing(arguments.out) as out:
+    with suppress(_NothingDoneError), writing(arguments.out) as out:
         rows = list(expand(arguments.inputs, report))
         ids = make_ids(rows)
         for chunk in pipeline.results(rows, refuse=refuse):
             for index, result in chunk:
                 warn_if_unanswered(rows[index], result)
                 out.writelines(f"{line}\n" for line in lines(rows[index], ids[index], result))
+                answered = True
             out.flush()
+        if failures and not answered:
+            raise _NothingDoneError
     return 1 if failures else 0
 
 

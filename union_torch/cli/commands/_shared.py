@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 
 from union_torch._files import describe
+from union_torch._writing import note_input
 from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
@@ -59,6 +60,12 @@ def method_options(arguments: Namespace) -> dict[str, Any]:
 
 def expand(inputs: Sequence[str], report: Report) -> Iterator[Utterance]:
     """The recordings in files, folders and manifests."""
+    for row in _rows(inputs, report):
+        note_input(row.audio)  # Now, and not after hours of work on those before it.
+        yield row
+
+
+def _rows(inputs: Sequence[str], report: Report) -> Iterator[Utterance]:
     for path in map(Path, inputs):
         try:
             if is_kaldi(path) or (path.suffix.lower() in _MANIFEST_SUFFIXES and not path.is_dir()):

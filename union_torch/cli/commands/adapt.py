@@ -1,6 +1,7 @@
 from argparse import Namespace
 
-from union_torch._files import check_writable
+from union_torch._writing import updating
+from union_torch.cli.commands._models import keep_people
 from union_torch.cli.commands._shared import expand_all, load_as, method_options
 from union_torch.cli.output import printable
 from union_torch.systems import Recognizer
@@ -8,8 +9,9 @@ from union_torch.training import adapt
 
 
 def run(arguments: Namespace) -> None:
-    system, rows = load_as(Recognizer, arguments), expand_all(arguments.inputs)
-    check_writable(arguments.out)
     options = {"method": arguments.method, "normalize_text": arguments.normalize_text, **method_options(arguments)}
-    adapt(system, rows, **options).save(arguments.out)
+    with updating(arguments.model, arguments.out):
+        system, rows = load_as(Recognizer, arguments), expand_all(arguments.inputs)
+        keep_people(arguments, arguments.out, ())
+        adapt(system, rows, **options).save(arguments.out)
     print(f"{printable(arguments.out)}\tadapted to {len(rows)} recordings")

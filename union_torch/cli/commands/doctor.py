@@ -4,11 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
+from pathlib import Path
 
 import torch
 
 from union_torch import __version__
-from union_torch._files import check_writable, replacing
+from union_torch._writing import check_writable, replacing
 from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import printable
 from union_torch.evaluation.health import TOLERANCE, kernel_errors
@@ -34,6 +35,10 @@ class _Report:
         self.lines.append(f"\n{title}")
         print(self.lines[-1], flush=True)
 
+    def save(self, path: str) -> None:
+        with replacing(path) as temporary:
+            temporary.write_text("\n".join([*self.lines, ""]), encoding="utf-8")
+
     @contextmanager
     def attempt(self, name: str, *, vital: bool = True) -> Iterator[None]:
         try:
@@ -56,9 +61,11 @@ def run(arguments: Namespace) -> int:
         try:
             _train(report, device)
             _time(report, device, arguments.seconds)
-        finally:  # What an interrupted run found is still worth sending.
-            with replacing(arguments.report) as temporary:
-                temporary.write_text("\n".join([*report.lines, ""]), encoding="utf-8")
+        except BaseException:
+            if not Path(arguments.report).exists():  # What an interrupted run found is still worth sending.
+                report.save(arguments.report)
+            raise
+        report.save(arguments.report)
         print(f"\nWrote {printable(arguments.report)}")
     return 0 if report.healthy else 1
 

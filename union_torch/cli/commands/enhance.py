@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from union_torch._files import describe
+from union_torch._writing import note_input, note_output
 from union_torch.cli.commands._shared import load_as
 from union_torch.cli.output import complain, printable
 from union_torch.data.folders import AUDIO_SUFFIXES, find_audio
@@ -43,20 +44,16 @@ def _plan(inputs: Sequence[str], out: str) -> list[tuple[Path, Path]]:
             jobs += [
                 (file, folder / _named(file.relative_to(path if path.is_dir() else path.parent))) for file in files
             ]
-    sources, taken = {_identity(source): source for source, _ in jobs}, dict[object, Path]()
+    taken = dict[Path, Path]()
     for source, target in jobs:
-        if (identity := _identity(target)) in sources:
-            raise ValueError(f"--out would overwrite the input {sources[identity]}; name another place")
-        if taken.setdefault(identity, source) != source:
+        note_input(source)
+        note_output(target)
+        if taken.setdefault(target.resolve(), source) != source:
             raise ValueError(
-                f"{taken[identity]} and {source} would both be written to {target}; give their folder instead"
+                f"{taken[target.resolve()]} and {source} would both be written to {target}; give their folder instead"
             )
     return jobs
 
 
 def _named(name: Path) -> Path:
     return name if name.suffix.lower() in AUDIO_SUFFIXES else name.with_name(f"{name.name}.wav")
-
-
-def _identity(path: Path) -> object:
-    return (status.st_dev, status.st_ino) if path.exists() and (status := path.stat()) else path.resolve()

@@ -1,7 +1,8 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from union_torch._files import check_writable
+from union_torch._writing import updating
+from union_torch.cli.commands._models import keep_people
 from union_torch.cli.commands._shared import expand_all, load_as
 from union_torch.cli.output import printable
 from union_torch.data.text import normalize
@@ -10,11 +11,13 @@ from union_torch.training import enroll
 
 
 def run(arguments: Namespace) -> None:
-    system, name = load_as(SpeakerIdentifier, arguments), normalize(arguments.speaker or "")
-    check_writable(arguments.out)
-    rows = [replace(row, speaker=row.speaker or name) for row in expand_all(arguments.inputs)]
-    if nameless := [row for row in rows if not row.speaker]:
-        raise ValueError(f"nothing says who speaks in {nameless[0]}; give --speaker, or a manifest with speakers")
-    enrolled = enroll(system, rows, seed=arguments.seed)
-    enrolled.save(arguments.out)
+    name = normalize(arguments.speaker or "")
+    with updating(arguments.model, arguments.out):
+        system = load_as(SpeakerIdentifier, arguments)
+        rows = [replace(row, speaker=row.speaker or name) for row in expand_all(arguments.inputs)]
+        if nameless := [row for row in rows if not row.speaker]:
+            raise ValueError(f"nothing says who speaks in {nameless[0]}; give --speaker, or a manifest with speakers")
+        keep_people(arguments, arguments.out, {*system.labels, *(row.speaker or "" for row in rows)})
+        enrolled = enroll(system, rows, seed=arguments.seed, replace=arguments.replace)
+        enrolled.save(arguments.out)
     print(f"{printable(arguments.out)}\t{len(enrolled.labels)} speakers")

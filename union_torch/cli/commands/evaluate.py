@@ -1,17 +1,22 @@
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
 from union_torch._distributed import launch, rank
-from union_torch._files import check_writable, from_os, write_results
+from union_torch._files import from_os, write_results
+from union_torch._writing import check_writable, updating
+from union_torch.cli.commands._models import keep_people
 from union_torch.cli.commands._shared import choose_device, load_as, method_options
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
 from union_torch.evaluation import SetUp, evaluate, recommend, summarize, write_report
 from union_torch.evaluation.metrics import check_column
+from union_torch.evaluation.report import REPORT_FILES
 from union_torch.systems.pipeline.system import System
 
+_RANKING = "recommendations.csv"
 _LABELS = {"noise": "Noise", "snr_db": "SNR dB", "scoring": "Scoring", "compensation": "Compensation"}
 _FIGURES = {
     "words": {"accuracy": "Strings right %", "word_error_rate": "Word errors %"},
@@ -24,12 +29,19 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--store keeps the winner of --recommend, so it needs that too")
     if not arguments.out and not arguments.recommend:
         raise ValueError("--out is needed: the folder for the tables and the report")
-    system, device = load_as(System, arguments, "cpu"), choose_device(arguments.device)
-    for path in filter(None, [arguments.out and Path(arguments.out) / "results.csv", arguments.store]):
-        check_writable(path)
+    if arguments.out:
+        for name in [_RANKING] if arguments.recommend else REPORT_FILES:
+            check_writable(Path(arguments.out) / name)
+    device = launch(choose_device(arguments.device), arguments.devices, arguments.nodes).device
+    with updating(arguments.model, arguments.store) if arguments.store and not rank() else nullcontext():
+        _evaluate(load_as(System, arguments, "cpu").to(device), arguments)
+
+
+def _evaluate(system: System, arguments: Namespace) -> None:
+    if arguments.store:
+        keep_people(arguments, arguments.store, system.labels)
     for column in arguments.group_by or ():
         check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])
-    system.to(launch(device, arguments.devices, arguments.nodes).device)
     options = method_options(arguments) | {
         name: getattr(arguments, name) for name in ("repeats", "seed", "normalize_text")
     }
@@ -72,7 +84,7 @@ def _recommend(system: System, arguments: Namespace, options: dict[str, Any], ti
     if best is not current and best.accuracy < current.accuracy_high:
         print("Its lead over the default is within the interval; more recordings would tell.")
     if arguments.out:
-        write_results(Path(arguments.out) / "recommendations.csv", list(map(asdict, ranked)))
+        write_results(Path(arguments.out) / _RANKING, list(map(asdict, ranked)))
     if arguments.store:
         best.as_default(system).save(arguments.store)
         print(f"Wrote {printable(arguments.store)}, with that as its default")

@@ -15,7 +15,8 @@ _RUNNERS_UP = 4
 
 def run(arguments: Namespace) -> int:
     system = load_as(SpeakerIdentifier, arguments)
-    pipeline, claim = system.pipeline(**method_options(arguments)), arguments.claim and normalize(arguments.claim)
+    claim = arguments.claim and normalize(arguments.claim)
+    pipeline = system.pipeline(**method_options(arguments) | {"reject": arguments.reject or claim is not None})
     if claim is not None and claim not in system.labels:
         raise unknown("speaker", claim, system.labels)
 
@@ -28,6 +29,7 @@ def run(arguments: Namespace) -> int:
         else:
             others = (result.ranking if result.rejected else result.ranking[1:])[:_RUNNERS_UP]
             fields = {"speaker": result.speaker, "score": result.score, "runners_up": list(map(asdict, others))}
+            fields |= {} if result.margin is None else {"margin": result.margin}
             answer = "none of them" if result.rejected else result.speaker or ""
         if arguments.format == "json":
             return [json_line(row, **fields)]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import closing
 
 from union_torch.cli.commands._shared import load_as, method_options
-from union_torch.cli.commands.recognize import check_n_best, json_fields
+from union_torch.cli.commands.recognize import check_answer, json_fields, shown_text
 from union_torch.cli.output import complain, printable
 from union_torch.data.live import from_microphone, from_pipe
 from union_torch.systems import Recognition
@@ -14,9 +14,11 @@ from union_torch.systems.words.transcriber import Transcriber
 
 def run(arguments: Namespace) -> None:
     """Ctrl-C, and any fault in the input, still give the utterance under way."""
-    check_n_best(arguments)
+    check_answer(arguments)
     if arguments.partial and arguments.format != "json":
         raise ValueError("--partial needs --json")
+    if arguments.microphones and (arguments.microphone is None or not isinstance(arguments.channel, str)):
+        raise ValueError("--inputs needs --microphone, and --channel union or beamform")
     if arguments.microphone is None and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("standard input is a terminal; pipe the audio into it, or give --microphone")
     system, options, channel = load_as(Transcriber, arguments), method_options(arguments), arguments.channel
@@ -27,13 +29,13 @@ def run(arguments: Namespace) -> None:
             if arguments.format == "json":
                 print(json.dumps(json_fields(result, 0, arguments.n_best > 1)), flush=True)
             elif result.words:
-                print(printable(result.text), flush=True)
+                print(printable(shown_text(result, arguments)), flush=True)
 
     if arguments.microphone is None:
         blocks = from_pipe(sys.stdin.buffer, arguments.rate, system.sample_rate)  # type: ignore[arg-type]
     else:
         blocks = from_microphone(
-            arguments.microphone, arguments.rate, None if isinstance(channel, str) else channel or 1
+            arguments.microphone, arguments.rate, arguments.microphones if isinstance(channel, str) else channel or 1
         )
     try:
         with closing(blocks):

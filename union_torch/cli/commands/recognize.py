@@ -19,7 +19,7 @@ from union_torch.systems.words.transcriber import Transcriber
 
 
 def run(arguments: Namespace) -> int:
-    check_n_best(arguments)
+    check_answer(arguments)
     if arguments.format in FORMATS and not arguments.together and len(rows := expand_all(arguments.inputs)) > 1:
         raise ValueError(f"subtitles are of one recording, not {len(rows)}; run each alone, or give --together")
     system = load_as(Transcriber, arguments)
@@ -33,11 +33,11 @@ def _lines(arguments: Namespace, row: Utterance, ids: Ids, result: Recognition, 
     start, channel = row.start or 0, arguments.channel if isinstance(arguments.channel, int) else 1
     match arguments.format:
         case "text":
-            return [text_line(row, result.text)]
+            return [text_line(row, shown_text(result, arguments))]
         case "json":
             return [json_line(row, **json_fields(result, start, arguments.n_best > 1), **more)]
         case "kaldi":
-            return [f"{ids.utterance} {printable(result.text)}".strip()]
+            return [f"{ids.utterance} {printable(shown_text(result, arguments))}".strip()]
         case "ctm":
             return _ctm(ids.recording, start, result, row.channel or channel)
     return list(map(_shown, subtitles(result.later(start), arguments.format).splitlines()))
@@ -64,7 +64,15 @@ def _run_together(pipeline: Pipeline[Recognition], arguments: Namespace, lines: 
     return 0
 
 
-def check_n_best(arguments: Namespace) -> None:
+def shown_text(result: Recognition, arguments: Namespace) -> str:
+    return result.written if arguments.as_written else result.text
+
+
+def check_answer(arguments: Namespace) -> None:
+    if arguments.as_written and arguments.words is None and arguments.grammar is None:
+        raise ValueError("--as-written needs --words, --phrases or --grammar")
+    if arguments.as_written and arguments.format not in ("text", "kaldi", "json"):
+        raise ValueError(f"--as-written has no time for each word, so it cannot go with --format {arguments.format}")
     if arguments.n_best > 1 and arguments.format != "json":
         raise ValueError("--n-best needs --json")
 
@@ -81,7 +89,10 @@ def json_fields(result: Recognition, offset: float, with_alternatives: bool) -> 
         for word in result.words
     ]
     others = {"alternatives": [json_fields(other, offset, False) for other in result.alternatives]}
-    notes = {name: getattr(result, name) for name in ("tags", "rejected") if getattr(result, name)}
+    notes = {name: getattr(result, name) for name in ("written", "tags", "rejected") if getattr(result, name)}
+    if result.slots:
+        names = "tag", "text", "written", "value", "start", "end"
+        notes["slots"] = [{name: getattr(slot, name) for name in names} for slot in result.later(offset).slots]
     score = result.score if result.has_path else None
     return (
         {"text": result.text, "score": score, "confidence": result.confidence, "words": words}

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from union_torch._distributed import rank
-from union_torch._files import check_writable
 from union_torch._signals import Stopped
+from union_torch._writing import check_writable
 from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import complain, printable
 from union_torch.config import Config, settings

@@ -24,12 +24,25 @@ _programs: dict[str, Callable[..., None]] = {}
 
 
 class _QuickCache(FunctionCache):
-    """Numba's own cache first imports its whole library of array functions, which takes most of a second."""
+    """Numba's own cache first imports its whole library of array functions, which takes most of a second.
+
+    It also fails on a file that it cannot read or write, where this compiles again or goes on without it.
+    """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # All that machine code which is already compiled needs.
-        with self._guard_against_spurious_io_errors():
+        try:
             return self._load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            self._save_overload(signature, compiled)
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from union_torch.kernels.cpu import threads
+from union_torch.kernels.cpu import memory, threads
 from union_torch.kernels.cpu.compiler import compiled
 from union_torch.kernels.search import Arcs
 
@@ -13,6 +13,7 @@ from union_torch.kernels.search import Arcs
 def advance(
     emissions: Tensor, lengths: Tensor, arcs: Arcs, beam: float, scores: Tensor, gains: Tensor, origins: Tensor
 ) -> None:
+    memory.prefer_huge_pages(origins)
     graph = [part.numpy() for part in (arcs.columns, arcs.firsts, arcs.stops, arcs.targets, arcs.log_weights)]
     items = zip(
         emissions.numpy(), lengths.tolist(), scores.numpy(), gains[:, None].numpy(), origins.numpy(), strict=True

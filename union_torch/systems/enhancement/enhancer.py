@@ -1,8 +1,9 @@
 """The union as a filter on the waveform."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +23,14 @@ from union_torch.functional.enhancement import CleanPrior, Tuning, bin_gains, ex
 from union_torch.functional.features import fft_size, log_filtered, masked_quantile, overlap_add, without_autocast
 from union_torch.graph import Graph
 from union_torch.kernels.shortcuts import quick_inference
+from union_torch.systems.enhancement.streaming import EnhancerStream
 from union_torch.systems.model.model import Model
 from union_torch.systems.pipeline.kept import Kept, stamp
 from union_torch.systems.sound.crossfade import in_windows
 from union_torch.systems.sound.inputs import Audio, to_numpy
 
 _LOGISTIC_SLOPE = math.pi / math.sqrt(3)  # Over its deviation.
-_BLOCK_SECONDS = 15
+_BLOCK_SECONDS, _LEAST_SECONDS = 15, 0.3
 _EMPTY, _FAINT, _FLAT = 9.0, 3.5, 2.5  # Nats. A band is missing this far below the rest, or less far and without life.
 
 
@@ -87,22 +89,41 @@ class Enhancer(Model):
         return result[0] if len(result) == 1 else result
 
     def _enhance(self, channels: np.ndarray, sample_rate: int) -> np.ndarray:
+        if 0 < channels.shape[1] < _LEAST_SECONDS * sample_rate:
+            warnings.warn(
+                f"the enhancer learns the noise from the sound itself, and can do little in under {_LEAST_SECONDS} s; "
+                "for sound that comes in chunks, use enhancer.stream(sample_rate)",
+                stacklevel=4,
+            )
         result, done = np.empty(channels.shape, np.float32), 0
         step = _BLOCK_SECONDS * sample_rate
         blocks = (
             torch.tensor(channels[:, at : at + step], device=self.device) for at in range(0, channels.shape[1], step)
         )
 
-        def treat(window: Tensor) -> Tensor:
-            with quick_inference():
-                return self._filter(window, sample_rate)
-
-        for part in in_windows(blocks, sample_rate, treat, concurrent=True):
+        for part in in_windows(blocks, sample_rate, partial(self._quickly, rate=sample_rate), concurrent=True):
             result[:, done : (done := done + part.shape[1])] = part.numpy(force=True)
         peak, allowed = (max(1.0, samples.max(initial=0), -samples.min(initial=0)) for samples in (result, channels))
         return (
             result if peak <= allowed else np.divide(result, peak / allowed, out=result).clip(-allowed, allowed, result)
         )
+
+    def stream(self, sample_rate: int | None = None, *, delay: float = 0.25) -> EnhancerStream:
+        """Start to enhance sound that arrives in chunks, at the enhancer's rate if no other is given.
+
+        ``delay`` is the most seconds that a sample waits, from 0.05 to 2. Halving it doubles the work.
+        """
+        rate = self.sample_rate if sample_rate is None else sample_rate
+
+        @standard_torch(grad=False)
+        def treat(channels: np.ndarray) -> np.ndarray:
+            return self._quickly(torch.tensor(channels, device=self.device), rate).numpy(force=True)
+
+        return EnhancerStream(treat, rate, delay)
+
+    def _quickly(self, waveforms: Tensor, rate: int) -> Tensor:
+        with quick_inference():
+            return self._filter(waveforms, rate)
 
     @standard_defaults()
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None, *, sample_rate: int | None = None) -> Tensor:

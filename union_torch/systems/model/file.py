@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,7 +12,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from union_torch._files import PathLike, replacing
+from union_torch._files import PathLike
+from union_torch._writing import note_input, replacing
 from union_torch.config import Config
 from union_torch.registry import NotRegisteredError
 from union_torch.systems.model.migrations import FORMAT_VERSION, migrate
@@ -32,6 +33,7 @@ def write_model(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping
 
 def read_model(path: PathLike) -> tuple[Config, dict[str, Any], dict[str, Tensor]]:
     """The config, the rest of the metadata and the tensors, checked and brought up to the present format."""
+    note_input(path)
     version, metadata, tensors = _read(path)
     with blaming(path):
         migrate(version, metadata, tensors)
@@ -43,6 +45,14 @@ def read_model(path: PathLike) -> tuple[Config, dict[str, Any], dict[str, Tensor
             if tensor.isnan().any():
                 raise ValueError(f"its {name} holds NaN")
     return config, metadata, tensors
+
+
+def speakers_in(path: PathLike) -> list[str]:
+    """The people whose voices a file holds. There are none if it is not a model of speakers that can be read."""
+    with suppress(ValueError, LookupError, TypeError):
+        metadata = _read(path)[1]
+        return list(metadata["labels"]) if metadata["config"]["task"] == "speakers" else []
+    return []
 
 
 @contextmanager

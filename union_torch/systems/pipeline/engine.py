@@ -21,7 +21,7 @@ class WindowBatch(NamedTuple):
 
     Attributes:
         waveforms: ``(windows, microphones, samples)``, padded with zeros, at the engine's rate and on its device.
-            There is one microphone, unless ``channel="union"`` was asked for.
+            There is one microphone, unless ``channel="union"`` was asked for. Do not change them in place.
         lengths: The samples in each, ``(windows,)``.
         windows: Where each lies in its recording's speech.
         segments: For each, where that speech lies in the recording.

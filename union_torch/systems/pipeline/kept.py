@@ -67,7 +67,8 @@ def stamp(part: object) -> Hashable:
 def fingerprint(options: Options) -> Hashable | None:
     """A key for the options and the files that they name. ``None`` if there is no telling whether they have changed."""
     stage_files = [spec.partition(":")[2] for spec in stage_names(options.stages or ())]
-    files = [options.grammar, options.dictionary, options.noise_estimate, *stage_files]
+    phrases = None if isinstance(options.words, str) else options.words
+    files = [options.grammar, phrases, options.dictionary, options.noise_estimate, *stage_files]
     try:
         return tuple(map(_value, vars(options).values())), tuple(map(_content, files))
     except (TypeError, OSError):
@@ -78,6 +79,8 @@ def _value(value: object) -> Hashable:
     if isinstance(value, _PLAIN):
         return type(value).__name__, value  # With its type, since reject=True is not reject=1.
     if isinstance(value, list | tuple):
+        if set(map(type, value)) == {str}:  # A list of phrases may be long.
+            return tuple(value)
         return tuple(map(_value, value))
     if isinstance(samples := to_numpy(value), np.ndarray):
         return samples.shape, samples.dtype, _digest(samples.tobytes())

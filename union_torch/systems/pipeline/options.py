@@ -1,5 +1,6 @@
 """What a caller may choose for a run."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +28,8 @@ class Options:
             ``"beamform"`` to steer them at the speech. Their mix if omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
         grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
-        words: Or else phrases, of which exactly one is said.
+        words: Or else phrases, of which exactly one is said: a list, text that parts them by commas, or the ``Path``
+            of a file with one on each line.
         dictionary: For a model of phones, a file of pronunciations that come before its own.
         beam: How far a path may fall behind the best before the search drops it. ``inf`` makes the search exact.
         enhance: Whether the model hears the sound both as it came and through the built-in enhancer, and unites them.
@@ -41,6 +43,8 @@ class Options:
         language: That of the speech, as ``"de"`` or ``"german"``, for a network that knows several. It finds that
             itself if omitted.
         progress: Whether to show how much sound has been heard, on standard error.
+        threshold: For an identifier, the least margin at which it names a speaker or accepts a claim, in place of its
+            own. It turns ``reject`` on.
     """
 
     scoring: str | None = None
@@ -52,7 +56,7 @@ class Options:
     n_best: int = 1
     reject: bool | float = False
     grammar: PathLike | Grammar | None = None
-    words: Sequence[str] | str | None = None
+    words: Sequence[str] | PathLike | None = None
     dictionary: PathLike | None = None
     beam: float | None = None
     enhance: bool = False
@@ -61,6 +65,7 @@ class Options:
     together: bool = False
     language: str | None = None
     progress: bool = False
+    threshold: float | None = None
 
     def __post_init__(self) -> None:
         if self.together:
@@ -78,6 +83,8 @@ class Options:
             raise ValueError("give a grammar or words, not both")
         if not 0 <= self.reject <= 1:
             raise ValueError(f"reject must be true, false or a confidence from 0 to 1, not {self.reject}")
+        if self.threshold is not None and math.isnan(self.threshold):
+            raise ValueError("threshold must be a number, not NaN")
         if not 1 <= self.n_best <= _MAX_N_BEST:
             raise ValueError(f"n_best must be between 1 and {_MAX_N_BEST}, not {self.n_best}")
 

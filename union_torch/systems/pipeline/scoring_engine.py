@@ -19,6 +19,7 @@ from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.batching import Budget
 from union_torch.systems.pipeline.decision import Decided, Decision
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
+from union_torch.systems.pipeline.long_windows import Heard, in_pieces, is_long
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.silence import favour_silence
 from union_torch.systems.pipeline.trace import BatchTrace
@@ -34,15 +35,14 @@ _VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's ba
 
 
 class _Scored(NamedTuple):
-    """The scores to decide on, and the first microphone before and after its compensation."""
+    """The scores to decide on, and the frames of each window."""
 
     proposals: list[FrameScores]
-    observation: Observation
-    compensated: Observation
+    lengths: Tensor
     trust: Tensor | None
 
     def decide(self, decision: Decision[Any]) -> Decided:
-        decided = decision.decide(self.proposals, self.compensated.lengths)
+        decided = decision.decide(self.proposals, self.lengths)
         if self.trust is None:
             return decided
         pairs = zip(decided.findings, self.trust.numpy(force=True), strict=True)
@@ -111,9 +111,9 @@ class ScoringEngine(Engine[Result]):
         return [scored.decide(decision).findings for decision in decisions]
 
     def trace(self, batch: WindowBatch) -> tuple[Sequence[Any], BatchTrace]:
-        scored = self._propose(batch)
-        findings, scores, classes, orders = scored.decide(self.decision)
-        return findings, BatchTrace(batch.windows, scored.observation, scored.compensated, scores, classes, orders)
+        findings, scores, classes, orders = self._propose(batch).decide(self.decision)
+        first = self.observe(batch.waveforms[:, 0], batch.lengths, batch.added_noise)
+        return findings, BatchTrace(batch.windows, first, self.compensator(first), scores, classes, orders)
 
     def score(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         observations = [self.compensator(self.observe(microphone, lengths)) for microphone in waveforms.unbind(1)]
@@ -126,12 +126,7 @@ class ScoringEngine(Engine[Result]):
         return Budget(frames * hop // microphones, self.values_a_window // (_VALUES_A_SCORE * classes) * hop)
 
     def _propose(self, batch: WindowBatch) -> _Scored:
-        observations = [self.observe(one, batch.lengths, batch.added_noise) for one in batch.waveforms.unbind(1)]
-        compensated, by_microphone = list(map(self.compensator, observations)), []
-        for observation in compensated:
-            _ = observation.evidence  # The model runs here, and not deep inside whichever scorer first asks.
-            by_microphone.append(self.scorer.propose(observation))
-        united = [self._unite(each, compensated[0].lengths) for each in zip(*by_microphone, strict=True)]
+        united, lengths = in_pieces(batch, self.info, self._hear) if is_long(batch, self.info) else self._hear(batch)
         proposals = [own.frames for own in united]
         if (classes := proposals[0].scores.shape[-1]) != self.classes:
             raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.classes}")
@@ -139,7 +134,17 @@ class ScoringEngine(Engine[Result]):
             proposals = [favour_silence(frames, batch, self.info) for frames in proposals]
         trust = united[0].trust
         by_device = None if trust is None else trust.unflatten(-1, (batch.views, -1)).sum(-2)
-        return _Scored(proposals, observations[0], compensated[0], by_device)
+        return _Scored(proposals, lengths, by_device)
+
+    def _hear(self, batch: WindowBatch) -> Heard:
+        """Only its scores outlast a microphone's turn."""
+        by_microphone = []
+        for microphone in batch.waveforms.unbind(1):
+            observation = self.compensator(self.observe(microphone, batch.lengths, batch.added_noise))
+            _ = observation.evidence  # The model runs here, and not deep inside whichever scorer first asks.
+            by_microphone.append(self.scorer.propose(observation))
+        lengths = observation.lengths
+        return [self._unite(each, lengths) for each in zip(*by_microphone, strict=True)], lengths
 
     def _unite(self, each: Sequence[FrameScores], lengths: Tensor) -> United:
         return unite_microphones(each, lengths, self.sample_rate / self.info.front_end.hop_length)

@@ -1,12 +1,15 @@
 """Fetching a network through transformers. Only safetensors weights are read, and no remote code is run."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError, safe_open
 
+from union_torch._files import describe
+from union_torch._writing import NO_ROOM, note_input
 from union_torch.registry import roles
 
 PREFIX = f"{roles.HUGGING_FACE}:"
@@ -31,7 +34,10 @@ def kind_of(name: str) -> str:
 def download(name: str, kind: str) -> tuple[Any, Any, Any]:
     """The network, its feature extractor and its tokenizer."""
     with _fetching(name, kind) as transformers:
-        _require_safetensors(transformers, name)
+        for path in _folder_of_weights(transformers, name).iterdir():
+            note_input(path)
+            if path.match("model*.safetensors"):
+                _check_whole(path)
         with torch.random.fork_rng(devices=[]):
             network, report = getattr(transformers, _CLASSES[kind]).from_pretrained(
                 name, use_safetensors=True, trust_remote_code=False, output_loading_info=True
@@ -44,14 +50,25 @@ def download(name: str, kind: str) -> tuple[Any, Any, Any]:
     return network.float().eval(), extractor, tokenizer
 
 
-def _require_safetensors(transformers: Any, name: str) -> None:
-    """Without them, transformers would ask a service to convert the pickle, and load an unmerged pull request."""
+def _folder_of_weights(transformers: Any, name: str) -> Path:
+    """With no safetensors, transformers would have the pickle converted, and load an unmerged pull request."""
     transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)  # A wrong name is told as such.
     for file in _WEIGHTS:
-        with suppress(OSError):
-            if transformers.utils.cached_file(name, file):
-                return
+        try:
+            if found := transformers.utils.cached_file(name, file):
+                return Path(found).parent
+        except OSError as error:
+            if full := [own for own in (error, error.__cause__) if getattr(own, "errno", None) in NO_ROOM]:
+                raise ValueError(f"the cache of Hugging Face, which HF_HOME names, is full: {full[0]}") from None
     raise ValueError(f"its {_WEIGHTS[0]} cannot be found or fetched, and weights in a pickle are not read")
+
+
+def _check_whole(weights: Path) -> None:
+    try:
+        with safe_open(weights, "pt"):
+            pass
+    except SafetensorError as error:
+        raise ValueError(f"{weights} is cut short or damaged, so delete it and fetch it again ({error})") from None
 
 
 @contextmanager
@@ -67,7 +84,7 @@ def _fetching(name: str, kind: str) -> Iterator[Any]:
         with quietly():
             yield transformers
     except (OSError, ValueError, TypeError, ImportError) as error:
-        reason = str(error).strip().partition("\n")[0]
+        reason = describe(error).strip().partition("\n")[0]
         raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from None
 
 

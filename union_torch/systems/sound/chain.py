@@ -1,7 +1,8 @@
 """From any input to the channels that a model hears: read it, run the signal stages, and choose or mix."""
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Protocol
+from functools import partial
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from union_torch.data.audio import lone_channel, mix_channels, pick_channel
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask
 from union_torch.registry import roles
+from union_torch.systems.sound.crossfade import in_windows, is_one_window
 from union_torch.systems.sound.inputs import Audio, audio_name, to_channels, to_numpy
 from union_torch.systems.sound.stages import make_stages, stage_is, stage_names
+from union_torch.systems.sound.windows import is_plain_array
 
 _SAME = 1e-3  # Of the peak.
 
@@ -89,7 +92,9 @@ class SignalChain:
         """What each stage makes of the last one's channels, under its name."""
         for name, stage in self.stages:
             with standard_torch(grad=False):
-                batch = torch.tensor(channels, device=self.model.device)[None]
+                # A windowed stage leaves its input alone, which saves a copy of a long recording.
+                is_shared = getattr(stage, "windowed", False) and is_plain_array(channels)
+                batch = (torch.as_tensor if is_shared else torch.tensor)(channels, device=self.model.device)[None]
                 channels = apply_stage(name, stage, batch)[0].float().numpy(force=True)
             yield name, channels
 
@@ -159,7 +164,22 @@ def unpadded(waveforms: Tensor, lengths: Tensor | None) -> list[np.ndarray]:
     return [row[:, :length] for row, length in zip(to_numpy(waveforms), lengths.tolist(), strict=True)]
 
 
-def apply_stage(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+def apply_stage(name: str, stage: Any, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+    if not getattr(stage, "windowed", False) or waveforms.shape[1] == 1 or is_one_window(waveforms, stage.sample_rate):
+        return _run(name, stage, waveforms, lengths)
+    (batch, _, samples), result = waveforms.shape, None
+    lengths = resolve_lengths(lengths, waveforms.shape[:1], samples, waveforms.device)
+    for row, length in enumerate(lengths.clamp_min(1).tolist()):
+        done = 0
+        for part in in_windows([waveforms[None, row, :, :length]], stage.sample_rate, partial(_run, name, stage)):
+            if result is None:  # Parts that were kept until the end would pin the heap between the windows' spectra.
+                result = part.new_zeros(batch, part.shape[1], samples)
+            result[row, :, done : (done := done + part.shape[-1])] = part[0]
+    assert result is not None
+    return result
+
+
+def _run(name: str, stage: torch.nn.Module, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
     result = stage(waveforms, resolve_lengths(lengths, waveforms.shape[:1], waveforms.shape[-1], waveforms.device))
     if result.dim() != 3 or result.shape[::2] != waveforms.shape[::2]:
         raise ValueError(

@@ -31,6 +31,10 @@ def in_windows(
             yield result if last else result[..., :-fade]
 
 
+def is_one_window(sound: Tensor, sample_rate: int) -> bool:
+    return sound.shape[-1] <= 1.5 * _WINDOW_SECONDS * sample_rate or not sound.numel()
+
+
 def _windows(blocks: Iterable[Tensor], size: int, overlap: int) -> Iterator[tuple[Tensor, bool]]:
     """Each window, and whether it is the last."""
     waiting = None

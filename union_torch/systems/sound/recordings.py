@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -50,13 +50,15 @@ def read_rows(manifest: Manifest, column: str | None, problems: list[str], keep_
     return list(manifest)
 
 
-def in_own_labels(model: Listener, rows: Sequence[Utterance], normalize: bool) -> list[Utterance]:
-    """The rows, with a recogniser's transcripts spelt as its labels are."""
+def in_own_labels(
+    model: Listener, rows: Sequence[Utterance], normalize: bool, own: Container[str] = ()
+) -> list[Utterance]:
+    """The rows, with a recogniser's transcripts spelt as its labels are. ``own`` words stay as they are typed."""
     if model.config.task != "words":
         return list(rows)
     normalizer = Normalizer(model.labels, normalize)
     normalizer.report(row.text for row in rows if row.text is not None)
-    return [row if row.text is None else replace(row, text=normalizer.as_labels(row.text)) for row in rows]
+    return [row if row.text is None else replace(row, text=normalizer.as_labels(row.text, own)) for row in rows]
 
 
 def check_recordings(

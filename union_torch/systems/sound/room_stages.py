@@ -12,6 +12,8 @@ from union_torch.systems.sound import speech_mask
 from union_torch.systems.sound.stages import SpectralStage
 
 _MAX_DELAY_SECONDS = 0.02
+_LIVELY = 0.3  # Nats. Speech has more, and hiss or hum less.
+_FAINT = 0.01  # A share of the power.
 
 
 class Dereverberation(SpectralStage):
@@ -20,7 +22,7 @@ class Dereverberation(SpectralStage):
     With more than three microphones each gets fewer ``taps``, or a short recording would be overfitted.
     """
 
-    precedes_joining = True
+    precedes_joining = windowed = True
 
     def __init__(self, sample_rate: int, *, taps: int = 16, delay: int = 3, floor: float = 1e-4) -> None:
         super().__init__(sample_rate)
@@ -34,7 +36,9 @@ class Dereverberation(SpectralStage):
 class Beamformer(SpectralStage):
     """The base of the stages that make one channel of several. A microphone that shares no sound is left out."""
 
-    joins, frame_seconds, overlap = True, 0.128, 2
+    joins = windowed = True
+    frame_seconds, overlap = 0.128, 2
+    warns = True  # Of a talker who is left out.
     least_peak = 5.0  # In deviations. Two microphones whose correlation has a lower peak hear nothing in common.
 
     def treat(self, spectra: Tensor, present: Tensor, waveforms: Tensor, lengths: Tensor) -> Tensor:
@@ -55,10 +59,13 @@ class Beamformer(SpectralStage):
         """Gains that bring the live microphones to the level of the reference, and that reference."""
         whole = spatial.covariances(spectra, present[:, None].to(spectra.real.dtype))
         related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > self.least_peak
-        best = (spatial.liveliness(spatial.squared(spectra), present) * related.sum(-1)).argmax(-1, keepdim=True)
+        lively = spatial.liveliness(powers := spatial.squared(spectra), present)
+        best = (lively * related.sum(-1)).argmax(-1, keepdim=True)
         power = whole.diagonal(dim1=-2, dim2=-1).real.sum(1)
         reference = torch.zeros_like(power).scatter(1, best, 1)
         alive = related.take_along_dim(best[..., None], 1)[:, 0] & (power > 1e-8 * power.gather(1, best))
+        if self.warns:
+            _warn_of_other_talkers(powers, present, best, lively > _LIVELY, alive)
         return (power.gather(1, best) / power).sqrt().where(alive, reference), reference
 
     @property
@@ -70,6 +77,19 @@ class Beamformer(SpectralStage):
         quiet = pauses((spatial.squared(spectra.detach()).sum(1) + 1e-10).log().mT, present.sum(-1))
         noise, whole = (spatial.covariances(spectra, own[:, None].to(spectra.real.dtype)) for own in (quiet, present))
         return noise, whole
+
+
+def _warn_of_other_talkers(powers: Tensor, present: Tensor, best: Tensor, lively: Tensor, alive: Tensor) -> None:
+    """A channel has a talker of its own if it is left out, or if it often sounds while the reference is faint."""
+    energy = powers.sum(-2) * present[:, None]
+    shares = energy / (energy.sum(-1, keepdim=True) + 1e-30)
+    alone = (shares * (shares.take_along_dim(best[..., None], 1) < _FAINT * shares)).sum(-1) > 0.3
+    if (lively & (alone | ~alive).scatter(1, best, False)).any():
+        warnings.warn(
+            "the channels hear different sounds, as the two sides of a call do, and a beamformer keeps only one of "
+            "them; to keep all, treat each channel alone",
+            stacklevel=2,
+        )
 
 
 class DelayAndSum(Beamformer):
@@ -120,7 +140,13 @@ class Separation(SpectralStage):
             raise ValueError(f"the signal stage separate needs two channels, not {spectra.shape[1]}")
         unmixing = spatial.auxiva(spectra.detach().to(torch.complex128), present)
         mixing = torch.linalg.inv_ex(unmixing).inverse
-        talkers = ((mixing[..., :1, :].mT * unmixing).to(spectra.dtype) @ spectra.transpose(1, 2)).transpose(1, 2)
+        sources = unmixing.to(spectra.dtype) @ spectra.transpose(1, 2)
+        loudness = (spatial.squared(mixing) * spatial.squared(sources.detach()).sum(-1)[..., None, :]).sum(1)
+        # Each is given as the first microphone hears it, unless that one is dead or hardly does.
+        only_first, only_second = (loudness.flip(1) < _FAINT * loudness).unbind(1)
+        gains = mixing[..., 1, :].where(only_second[:, None], mixing[..., 0, :])
+        talkers = (gains[..., None].to(spectra.dtype) * sources).transpose(1, 2)
         # The order must be the same in every window of a long recording.
         delays, _ = spatial.time_delays((mixing[..., 0, :] * mixing[..., 1, :].conj()).mT, self.hop_length // 2)
-        return talkers.take_along_dim(delays.argsort(-1)[..., None, None], 1)
+        order = delays.masked_fill(only_first, -math.inf).masked_fill(only_second, math.inf).argsort(-1)
+        return talkers.take_along_dim(order[..., None, None], 1)

@@ -24,12 +24,15 @@ class SignalStage(nn.Module):
         joins: Whether it makes one channel of several.
         precedes_joining: Whether it does best on all the microphones, so that ``channel="beamform"`` comes after it.
         separates: Whether its channels are different talkers, which a model cannot be given together.
+        windowed: Whether several channels go through it a few seconds at a time, so that memory does not grow. It
+            must then not change its input in place.
     """
 
     argument: ClassVar[str] = ""
     joins: ClassVar[bool] = False
     precedes_joining: ClassVar[bool] = False
     separates: ClassVar[bool] = False
+    windowed: ClassVar[bool] = False
 
     def __init__(self, sample_rate: int) -> None:
         super().__init__()

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from union_torch.config import ConstantsConfig
 
+_MOST_COPIED = 1 << 21  # Samples.
+
 
 class Window(NamedTuple):
     """Samples ``start:stop`` are heard, and what is found there is trusted for ``core_start:core_stop``."""
@@ -39,10 +41,17 @@ def windows(samples: int, sample_rate: int, constants: ConstantsConfig, *, overl
 
 def pad_windows(parts: Sequence[np.ndarray], device: torch.device) -> Tensor:
     """One row for each part, which is ``(..., samples)``."""
+    if len(parts) == 1 and parts[0].size > _MOST_COPIED and is_plain_array(parts[0]):
+        return torch.from_numpy(parts[0][None]).to(device)
     rows = np.zeros((len(parts), *parts[0].shape[:-1], max(part.shape[-1] for part in parts)), parts[0].dtype)
     for row, part in zip(rows, parts, strict=True):
         row[..., : part.shape[-1]] = part
     return torch.from_numpy(rows).to(device)
+
+
+def is_plain_array(sound: np.ndarray) -> bool:
+    """Whether a tensor can share its memory."""
+    return sound.flags.writeable and min(sound.strides) >= 0
 
 
 def as_lengths(numbers: Sequence[int], device: torch.device) -> Tensor:

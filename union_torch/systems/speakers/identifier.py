@@ -1,20 +1,26 @@
 """Identifying and verifying speakers."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
+from torch import nn
 
 from union_torch._names import look_up
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.decoding.graphs import one_state
 from union_torch.graph import Graph
+from union_torch.nn import DiagonalGMM
 from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
+from union_torch.systems.pipeline.engine import Engine
 from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.pipeline.options import Options
+from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.inputs import Audio
+from union_torch.systems.speakers.cohort import Cohort, built_in_cohort
 from union_torch.systems.speakers.ranking import Identification, SpeakerRanking, Verification
 
 
@@ -73,9 +79,44 @@ class SpeakerIdentifier(FrameSystem[Identification]):
     def verify(self, audio: Audio, speaker: str, sample_rate: int | None = None, **options: Any) -> Verification:
         """Test the claim that a recording is of one speaker, with the options of :meth:`identify_batch`."""
         look_up("speaker", speaker, self._columns)
-        pipeline = self.pipeline(sample_rate, **options)
+        pipeline = self.pipeline(sample_rate, **options | {"reject": True})
         assert isinstance(pipeline.decision, SpeakerRanking)
         return pipeline.decision.verify(pipeline.run([audio], sample_rate)[0], speaker)
+
+    def without(self, speakers: Iterable[str] | str) -> Self:
+        """Return a copy that has nothing of these speakers' own models. The others stay as they were."""
+        gone = {
+            look_up("speaker", name, self._columns) for name in ([speakers] if isinstance(speakers, str) else speakers)
+        }
+        if not isinstance(self.acoustic_model, DiagonalGMM):
+            raise ValueError("a speaker cannot be taken out of a network; train it again without them")
+        kept = [column for column in range(len(self.labels)) if column not in gone]
+        return self._of_classes([self.labels[column] for column in kept], [*kept, len(self.labels)])
+
+    @standard_torch(grad=False)
+    def _of_classes(self, labels: Sequence[str], rows: Sequence[int]) -> Self:
+        """A copy whose classes are these of its own. The last row is to be the background model."""
+        other = copy.deepcopy(self)
+        other.labels, other.num_classes = list(labels), len(rows)
+        other._columns = {label: column for column, label in enumerate(labels)}  # noqa: SLF001
+        for gmm in (other.gmm, *other.environment_models):
+            for name, own in list(gmm.named_parameters()):
+                setattr(gmm, name, nn.Parameter(own[list(rows)], own.requires_grad))
+        return other
+
+    def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> Engine[Identification]:
+        """To judge a stranger, the cohort is scored too, as further speakers of a copy of the model."""
+        if (cohort := self._cohort(options)) is None:
+            return super().make_engine(options, chain, sample_rate)
+        known = len(self.labels)
+        wider = self._of_classes(self.labels, [*range(known), *[known] * (len(cohort.offsets) + 1)])
+        wider.gmm.means.data[known:-1] += cohort.offsets.to(wider.gmm.means)
+        return FrameSystem.make_engine(wider, options, chain, sample_rate)
+
+    def _cohort(self, options: Options) -> Cohort | None:
+        if not (options.reject or options.threshold is not None) or not isinstance(self.acoustic_model, DiagonalGMM):
+            return None
+        return cohort if (cohort := built_in_cohort()).suits(self.gmm, [*self.thresholds.values()]) else None
 
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> SpeakerRanking:
         for_words = options.grammar, options.words, options.dictionary, options.beam
@@ -84,13 +125,20 @@ class SpeakerIdentifier(FrameSystem[Identification]):
                 "n_best, grammar, words, dictionary and beam are for recognisers; an identifier ranks every speaker"
             )
         if not isinstance(options.reject, bool) and options.reject not in (0, 1):
-            raise ValueError("an identifier has thresholds of its own, so reject must be true or false")
+            raise ValueError("an identifier takes a number as threshold; reject must be true or false")
         if not self.labels:
             raise ValueError("this model knows nobody yet; add people with enroll, from ten seconds of each")
-        return SpeakerRanking(scorer, compensated, list(self.labels), dict(self.thresholds), bool(options.reject))
+        reject, in_place = bool(options.reject), None
+        if options.threshold is not None:
+            reject, in_place = True, (options.threshold, options.threshold)
+        elif (cohort := self._cohort(options)) is not None:
+            in_place = float(cohort.thresholds[0]), float(cohort.thresholds[1])
+        return SpeakerRanking(scorer, compensated, list(self.labels), dict(self.thresholds), reject, in_place)
 
     def _made_from(self) -> list[object]:
-        return [*super()._made_from(), *((name, *values) for name, values in self.thresholds.items())]
+        """A pipeline with a cohort has a copy of the weights."""
+        thresholds = ((name, *values) for name, values in self.thresholds.items())
+        return [*super()._made_from(), *thresholds, *self.acoustic_model.parameters()]
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {"thresholds": self.thresholds}

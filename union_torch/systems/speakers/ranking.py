@@ -14,6 +14,7 @@ from union_torch.systems.pipeline.decision import Decided, Decision, count_order
 from union_torch.systems.pipeline.engine import Found
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, windows
+from union_torch.systems.speakers.cohort import margin
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,17 @@ class Identification:
 
     Attributes:
         ranking: Every known speaker, the most likely first. Empty for silence.
-        rejected: Whether the answer is "none of them". It never is unless ``reject`` was asked for.
+        rejected: Whether the answer is "none of them". It never is unless ``reject`` or ``threshold`` was given.
         order_counts: How many frames were scored at order 0, 1, and so on, for the first speaker.
+        margin: With ``reject`` or ``threshold``, what is compared with the threshold: by how much the first speaker
+            stands out from other voices.
     """
 
     ranking: tuple[Candidate, ...]
     rejected: bool = False
     order_counts: tuple[int, ...] = field(default=(), repr=False)
+    margin: float | None = field(default=None, compare=False, repr=False)
+    _cohort: tuple[float, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def speaker(self) -> str | None:
@@ -70,17 +75,11 @@ class _Leads(NamedTuple):
     order_counts: list[int]
 
 
-def lead(scores: np.ndarray) -> float:
-    """By how much the best speaker beats the background model, or else the average other one, if that does better.
-
-    People who were enrolled on one microphone all beat the background on it, and so would a stranger.
-    """
-    return float(scores.max() - max(0, (scores.sum() - scores.max()) / max(1, len(scores) - 1)))
-
-
 @dataclass(frozen=True)
 class SpeakerRanking(Decision[Identification]):
     """Ranks the speakers by how far each beats the background model, which is the last class.
+
+    Any classes between the speakers and that are a cohort of other voices.
 
     Attributes:
         scorer: Pools its scores over time.
@@ -88,6 +87,7 @@ class SpeakerRanking(Decision[Identification]):
         labels: The speakers.
         thresholds: For each scorer, the score needed to accept a claim, and to name the best speaker.
         reject: Whether to answer "none of them" below the second.
+        in_place: Two thresholds that stand in for those: the caller's, or the cohort's.
     """
 
     scorer: Scorer
@@ -95,6 +95,7 @@ class SpeakerRanking(Decision[Identification]):
     labels: Sequence[str]
     thresholds: Mapping[str, tuple[float, float]]
     reject: bool = False
+    in_place: tuple[float, float] | None = None
 
     def windows(self, samples: int) -> list[Window]:
         info = self.scorer.info
@@ -104,7 +105,7 @@ class SpeakerRanking(Decision[Identification]):
         (frames,) = proposals
         means = self.scorer.pool(frames, lengths)
         scores, present = means[:, :-1] - means[:, -1:], frame_mask(lengths, frames.scores.shape[1])
-        classes = scores.argmax(-1, keepdim=True).expand_as(present)
+        classes = scores[:, : len(self.labels)].argmax(-1, keepdim=True).expand_as(present)
         orders = orders_along(frames, classes, present)
         findings = list(map(_Leads, scores.tolist(), count_orders(orders, self.scorer.info.streams)))
         return Decided(findings, frames.scores, classes, orders)
@@ -113,14 +114,22 @@ class SpeakerRanking(Decision[Identification]):
         if not found:
             return Identification((), self.reject)
         means = np.mean([finding.scores for _, finding in found], 0)  # The windows are equally long.
+        means, cohort = np.split(means, [len(self.labels)])
         order = np.argsort(-means, kind="stable")
-        ranking = map(Candidate, [self.labels[column] for column in order.tolist()], means[order].tolist())
-        rejected = self.reject and lead(means) < self._thresholds()[1]
-        return Identification(tuple(ranking), rejected, total_order_counts(found))
+        ranking = tuple(map(Candidate, [self.labels[column] for column in order.tolist()], means[order].tolist()))
+        if not self.reject:
+            return Identification(ranking, False, total_order_counts(found))
+        lead = margin(means[order[0]], means[order[1:]], cohort)
+        return Identification(ranking, lead < self._thresholds()[1], total_order_counts(found), lead, tuple(cohort))
 
     def verify(self, result: Identification, speaker: str) -> Verification:
-        score = next((candidate.score for candidate in result.ranking if candidate.speaker == speaker), -math.inf)
+        scores = {candidate.speaker: candidate.score for candidate in result.ranking}
+        score, cohort = scores.pop(speaker, -math.inf), result._cohort  # noqa: SLF001
+        if cohort:
+            score = margin(score, np.array([*scores.values()]), np.array(cohort))
         return Verification(speaker, score, self._thresholds()[0])
 
     def _thresholds(self) -> tuple[float, float]:
+        if self.in_place is not None:
+            return self.in_place
         return tuned_value(self.thresholds, self.scorer.tuned_as(), self.compensated, (0.0, 0.0))

@@ -9,10 +9,11 @@ from union_torch._torch_state import standard_torch
 from union_torch.data.dictionary import Dictionary
 from union_torch.data.text import Normalizer
 from union_torch.decoding import CompiledGrammar, Grammar
-from union_torch.decoding.graphs import AnyLexicon
+from union_torch.decoding.graphs import AnyLexicon, can_say
 from union_torch.graph import Graph
 from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.pipeline.options import Options
+from union_torch.systems.words.phrases import PhraseReader
 from union_torch.systems.words.search import WordDecision, WordSearch
 from union_torch.systems.words.transcriber import Transcriber
 
@@ -36,6 +37,8 @@ class GrammarRecognizer(Transcriber):
         return sum(min(map(len, self.lexicon.chains(word))) for word in truth.split()) or len(self.lexicon.silence) or 1
 
     def _decision(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
+        if options.threshold is not None:
+            raise ValueError("threshold is for an identifier; a recogniser takes its least confidence as reject")
         reject = options.least_confidence(self.config)
         grammar = options.grammar if options.words is None else Grammar.from_phrases(options.words)
         if grammar is None:
@@ -72,8 +75,14 @@ class GrammarRecognizer(Transcriber):
 
     @standard_torch(grad=False)
     def _compile(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
-        as_labels, weight = Normalizer(self.labels, normalize).as_labels, self.config.search.grammar_weight
-        return CompiledGrammar(grammar, self._lexicon_with(dictionary), as_labels, weight)
+        normalizer, weight = Normalizer(self.labels, normalize), self.config.search.grammar_weight
+        own = () if dictionary is None else dictionary.words
+        read = PhraseReader(normalizer, partial(self._knows, dictionary), own) if normalize else None
+        return CompiledGrammar(grammar, self._lexicon_with(dictionary), normalizer.as_labels, weight, read=read)
+
+    def _knows(self, dictionary: Dictionary | None, word: str) -> bool:
+        """Whether it has the word, with no guessing."""
+        return can_say(self.lexicon, word)
 
     def _made_from(self) -> list[object]:
         return [*super()._made_from(), self.lexicon, *self.insertion_penalties.items()]

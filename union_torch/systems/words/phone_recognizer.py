@@ -64,6 +64,9 @@ class PhoneRecognizer(Recognizer):
     def _lexicon_with(self, dictionary: Dictionary | None) -> AnyLexicon:
         return self.lexicon if dictionary is None else self.phones.lexicon(dictionary)
 
+    def _knows(self, dictionary: Dictionary | None, word: str) -> bool:
+        return bool(self.phones.dictionary[word] or (dictionary is not None and dictionary[word]))
+
     @property
     def units_fingerprint(self) -> str:
         return self.phones.fingerprint

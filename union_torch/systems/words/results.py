@@ -26,6 +26,38 @@ def as_trust(shares: Sequence[float]) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
+class Slot:
+    """A tag of a grammar, with what it covers.
+
+    Attributes:
+        tag: Its text.
+        words: Those that it covers, with their times. There may be none.
+        written: The same as the grammar writes them, such as ``"25%"``.
+        value: The number that they hold, if they hold just one.
+    """
+
+    tag: str
+    words: tuple[Word, ...]
+    written: str = ""
+    value: int | float | None = None
+
+    @property
+    def text(self) -> str:
+        """The words, joined by spaces."""
+        return " ".join(word.word for word in self.words)
+
+    @property
+    def start(self) -> float | None:
+        """The second at which its first word starts."""
+        return self.words[0].start if self.words else None
+
+    @property
+    def end(self) -> float | None:
+        """The second at which its last word ends."""
+        return self.words[-1].end if self.words else None
+
+
+@dataclass(frozen=True)
 class Recognition:
     """What was said.
 
@@ -37,6 +69,8 @@ class Recognition:
         tags: Those of the grammar that the words passed, in order.
         confidence: The probability that the whole text is right. Zero if no words were found.
         rejected: Whether words were found, but left out for their low confidence. Only ``reject`` does that.
+        written: With ``words`` or a grammar, the phrase as it is written there, such as ``"volume 40%"``.
+        slots: For each of the tags, what it covers.
     """
 
     words: tuple[Word, ...]
@@ -46,6 +80,8 @@ class Recognition:
     tags: tuple[str, ...] = ()
     confidence: float = field(default=0.0, compare=False)
     rejected: bool = False
+    written: str = field(default="", compare=False, repr=False)
+    slots: tuple[Slot, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def text(self) -> str:
@@ -61,11 +97,16 @@ class Recognition:
         """This result, or if its confidence is lower than that, one with no words, which is marked as rejected."""
         if not self.words or self.confidence >= confidence:
             return self
-        return replace(self, words=(), alternatives=(), tags=(), rejected=True)
+        return replace(self, words=(), alternatives=(), tags=(), rejected=True, written="", slots=())
 
     def later(self, seconds: float) -> "Recognition":
         """The same, with all its times moved on by that much."""
-        words = (
-            replace(word, start=round(word.start + seconds, 4), end=round(word.end + seconds, 4)) for word in self.words
-        )
-        return replace(self, words=tuple(words), alternatives=tuple(own.later(seconds) for own in self.alternatives))
+
+        def moved(words: Sequence[Word]) -> tuple[Word, ...]:
+            return tuple(
+                replace(word, start=round(word.start + seconds, 4), end=round(word.end + seconds, 4)) for word in words
+            )
+
+        slots = tuple(replace(slot, words=moved(slot.words)) for slot in self.slots)
+        alternatives = tuple(own.later(seconds) for own in self.alternatives)
+        return replace(self, words=moved(self.words), alternatives=alternatives, slots=slots)

@@ -19,11 +19,11 @@ from union_torch.systems.pipeline.engine import Found
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window, windows
 from union_torch.systems.words.confidence import confidences, misfits
-from union_torch.systems.words.results import Recognition, as_trust
+from union_torch.systems.words.results import Recognition, Slot, as_trust
 from union_torch.systems.words.stitching import NO_SPEECH, HeardWord, NBest, WordString, join_words
 
 _MAX_UNCUT_SECONDS = 120
-_MAX_TRELLIS = 250_000_000  # Frames times states, of 4 bytes each.
+_MAX_TRELLIS = 500_000_000  # Frames times states, of 4 bytes each.
 
 
 @dataclass(frozen=True)
@@ -160,4 +160,7 @@ class WordSearch(WordDecision):
         if self.grammar is None or not result.has_path:
             return result
         alternatives = tuple(map(self._tagged, result.alternatives))
-        return replace(result, tags=self.grammar.tags(result.text.split()), alternatives=alternatives)
+        written, spans = self.grammar.meaning(result.text.split())
+        slots = tuple(Slot(own.tag, result.words[own.first : own.after], own.written, own.value) for own in spans)
+        tags = tuple(slot.tag for slot in slots)
+        return replace(result, tags=tags, slots=slots, written=written, alternatives=alternatives)

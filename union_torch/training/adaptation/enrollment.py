@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
 import torch
 
 from union_torch import _distributed
@@ -25,8 +24,11 @@ _LEAST_SECONDS = 3.0
 
 
 @standard_torch(grad=True)
-def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> SpeakerIdentifier:
-    """Return a copy of an identifier that also knows the speakers of a manifest. The others stay as they were."""
+def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0, replace: bool = False) -> SpeakerIdentifier:
+    """Return a copy of an identifier that also knows the speakers of a manifest. The others stay as they were.
+
+    With ``replace``, a speaker whom it already has gets the new voice in place of the old.
+    """
     if not isinstance(system, SpeakerIdentifier):
         raise ValueError("enroll takes a speaker identifier; to fit a recogniser to a voice, use adapt")
     if system.environments:
@@ -34,11 +36,17 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     problems: list[str] = []
     rows, config = read_rows(data, "speaker", problems), system.config
     names = sorted({row.speaker or "" for row in rows})
-    problems += [f"the model already has the speaker {name!r}" for name in names if name in system.labels]
+    if known_already := [name for name in names if name in system.labels]:
+        if replace:
+            system = system.without(known_already)
+        else:
+            problems += [
+                f"the model already has the speaker {name!r}; give --replace to change their voice"
+                for name in known_already
+            ]
     if not names:
         raise DataError(*problems)
-    recordings = check_recordings(SignalChain(system), rows, problems)
-    _check_speech(system, recordings)
+    recordings = _with_speech(system, check_recordings(SignalChain(system), rows, problems))
 
     added = _with_speakers(system, names)
     copy_classes(system.gmm, slice(-1, None), added.gmm, slice(None))
@@ -59,15 +67,26 @@ def enroll(system: SpeakerIdentifier, data: Manifest, *, seed: int = 0) -> Speak
     return joined.to(system.gmm.means.device).eval()
 
 
-def _check_speech(system: SpeakerIdentifier, recordings: Sequence[Recording]) -> None:
-    pipeline, seconds = system.pipeline(), dict.fromkeys((recording.truth for recording in recordings), 0.0)
-    for recording in (recording for recording in recordings if seconds[recording.truth] < _LEAST_SECONDS):
-        (segments,) = pipeline.segments([pipeline.signal(read_sound(pipeline.signal, recording))[None]])
-        seconds[recording.truth] += np.diff(segments.spans).sum() / system.sample_rate
+def _with_speech(system: SpeakerIdentifier, recordings: Sequence[Recording]) -> list[Recording]:
+    """Those that hold any. A voice that was made of a ring tone or of silence would be nobody's."""
+    pipeline, kept, empty = system.pipeline(), list[Recording](), list[Recording]()
+    seconds = dict.fromkeys((recording.truth for recording in recordings), 0.0)
+    for recording in recordings:
+        found = 0.0
+        if recording.samples >= system.shortest:
+            (segments,) = pipeline.segments([pipeline.signal(read_sound(pipeline.signal, recording))[None]])
+            found = sum(stop - start for start, stop in segments.spans.tolist()) / system.sample_rate
+        (kept if found else empty).append(recording)
+        seconds[recording.truth] += found
+    if lost := [own for own in empty if not seconds[own.truth]]:
+        raise DataError(*(f"{own.utterance} holds no speech, so {own.truth!r} cannot be enrolled" for own in lost))
+    for recording in empty:
+        warnings.warn(f"{recording.utterance} holds no speech, and is left out", stacklevel=3)
     for name in (name for name, found in seconds.items() if found < _LEAST_SECONDS):
         warnings.warn(
             f"only {seconds[name]:.1f} s of speech was found for {name!r}; about 10 s is needed", stacklevel=3
         )
+    return kept
 
 
 def _with_speakers(system: SpeakerIdentifier, names: Sequence[str]) -> SpeakerIdentifier:

@@ -7,6 +7,7 @@ from typing import Any
 
 from union_torch import registry
 from union_torch._torch_state import repeatable, standard_torch
+from union_torch.decoding.graphs import can_say
 from union_torch.registry import roles
 from union_torch.systems import Recognizer
 from union_torch.systems.sound.recordings import Manifest, check_recordings, in_own_labels, read_rows
@@ -32,7 +33,8 @@ def adapt(
         method: An adaptation, or several joined by ``+``. If omitted, ``mllr+map`` for Gaussians and ``fine-tune``
             for a phone network.
         normalize_text: Whether to normalise the transcripts. The model's ``text.normalize`` if omitted.
-        options: For recognising the recordings that have no text, such as ``words`` or ``grammar``.
+        options: For recognising the recordings that have no text, such as ``words`` or ``grammar``. A
+            ``dictionary`` also serves the transcripts.
     """
     if not isinstance(system, Recognizer):
         raise ValueError("adapt takes a recogniser; to add a speaker, use enroll")
@@ -41,25 +43,30 @@ def adapt(
         step.check(system.provides)
     system, problems = copy.deepcopy(system), list[str]()
     normalize = system.config.text.normalize if normalize_text is None else normalize_text
-    rows = in_own_labels(system, read_rows(data, None, problems, not normalize), normalize)
+    pipeline = system.pipeline(**options)
+    dictionary = system._dictionary(pipeline.options)  # noqa: SLF001
+    usual, lexicon = system.lexicon, system._lexicon_with(dictionary)  # noqa: SLF001
+    own = () if dictionary is None else dictionary.words
+    rows = in_own_labels(system, read_rows(data, None, problems, not normalize), normalize, own)
     problems += [
         f"{row.origin or row}: the model has no word {word!r}"
         for row in rows
         for word in (row.text or "").split()
-        if not _can_say(system, word)
+        if not can_say(lexicon, word)
     ]
-    pipeline = system.pipeline(**options)
     recordings = check_recordings(pipeline.signal, rows, problems)
     if "gaussians" in system.provides or system.labels or pipeline.options.grammar or pipeline.options.words:
         recordings = [
             one._replace(truth=pipeline.run([one.utterance])[0].text) if one.utterance.text is None else one
             for one in recordings
         ]
+    system.lexicon = lexicon
     with TemporaryDirectory(prefix="union-torch-") as cache, repeatable(system.device):
         frames = _NETWORK_FRAMES if "phone-network" in system.provides else system.config.training.batch_frames
         corpus = Corpus(system, long_enough(system, recordings, cover_labels=False), frames, Path(cache))
         for step in steps:
             step.build(system, corpus)
+    system.lexicon = usual
     return system
 
 
@@ -73,10 +80,3 @@ def _usual_method(system: Recognizer) -> str:
         if all(step.suits(system.provides) for step in _steps(method)):
             break
     return method
-
-
-def _can_say(system: Recognizer, word: str) -> bool:
-    try:
-        return bool(system.lexicon.chains(word))
-    except ValueError:
-        return False
