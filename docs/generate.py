@@ -145,6 +145,7 @@ def _entry(item, public: list) -> Iterator[str]:
         + (f"={_unparse(line.value)}" if isinstance(line.value, ast.Constant | ast.Attribute) else "")
         for line in node.body
         if isinstance(line, ast.AnnAssign) and (is_dataclass(item) or issubclass(item, tuple))
+        if not ast.unparse(line.target).startswith("_")
     ]
     makers = [line for body in bodies for line in body if getattr(line, "name", "") == "__init__"]
     heading = _signature(item.__name__, makers[0]) if makers else f"{item.__name__}({', '.join(fields)})"

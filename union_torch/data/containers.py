@@ -44,6 +44,7 @@ class _Chunks(NamedTuple):
 # Each container in which a decoder would miss a second recording: text that it always has, where, and how it starts.
 _SIGNATURES = {
     "wav": (b"WAVE", 8, rb"RIFF....WAVE[ -~]{4}"),
+    "rifx": (b"WAVE", 8, rb"RIFX....WAVE[ -~]{4}"),
     "flac": (b"fLaC", 0, rb"fLaC[\x00\x80]\x00\x00\x22"),
     "rf64": (b"WAVEds64", 8, rb"RF64....WAVEds64"),
     "aiff": (b"AIF", 8, rb"FORM....AIF[FC][ -~]{4}"),
@@ -60,6 +61,7 @@ _SIGNATURES = {
 }
 _CHUNKED = {
     "wav": _Chunks(12, b"data", "little"),
+    "rifx": _Chunks(12, b"data", "big"),
     "rf64": _Chunks(12, b"data", "little"),
     "aiff": _Chunks(12, b"SSND", "big"),
     "w64": _Chunks(40, b"data", "little", 8, 8, 16, True),
@@ -67,7 +69,7 @@ _CHUNKED = {
 }
 _STARTS = {kind: re.compile(pattern, re.DOTALL) for kind, (_, _, pattern) in _SIGNATURES.items()}
 _OTHER_AUDIO = re.compile(
-    rb"OggS|ID3[\x02-\x04]|\xff[\xe2\xe3\xf0-\xfb][^\xff]|\x1a\x45\xdf\xa3|#!AMR|ajkg|wvpk|MAC \x96|RIFX|\x0b\x77"
+    rb"OggS|ID3[\x02-\x04]|\xff[\xe2\xe3\xf0-\xfb][^\xff]|\x1a\x45\xdf\xa3|#!AMR|ajkg|wvpk|MAC \x96|\x0b\x77"
 )
 
 
@@ -158,7 +160,8 @@ def _is_metadata(file: IO[bytes], position: int, stop: int, chunks: _Chunks) -> 
     for name, body, size in _walk(file, position, stop, chunks):
         if re.match(rb"ID3[\x02-\x04]", name) or (name.startswith(b"TAG") and stop - position == 128):
             return True
-        if not re.fullmatch(rb"[\w ]{4}", name) or name in (b"RIFF", b"RF64", b"FORM", b"riff") or body + size > stop:
+        is_another_file = name in (b"RIFF", b"RIFX", b"RF64", b"FORM", b"riff")
+        if not re.fullmatch(rb"[\w ]{4}", name) or is_another_file or body + size > stop:
             return stop - position <= 512 and not any(read_at(file, position, stop - position))
         position = body + size
     return True

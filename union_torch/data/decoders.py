@@ -143,8 +143,8 @@ def _copy(file: IO[bytes], piece: Piece) -> Iterator[IO[bytes]]:
 
 
 def _plain(file: IO[bytes], piece: Piece) -> "_Sound | None":
-    """The file in libsndfile, if its samples are stored without loss."""
-    if piece.kind in ("wav", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
+    """The file in libsndfile, if its samples are stored without loss. ffmpeg 5 reads RIFX's as noise."""
+    if piece.kind in ("wav", "rifx", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
         with suppress(soundfile.LibsndfileError):
             if (sound := _open(file)).subtype.startswith(_LOSSLESS):
                 return sound

@@ -32,7 +32,9 @@ def test_the_same_options_give_the_same_pipeline(recognizer):
 
 def test_pipelines_share_a_compiled_grammar(recognizer, rows, monkeypatch):
     made = []
-    monkeypatch.setattr(grammars, "CompiledGrammar", lambda *parts: made.append(1) or CompiledGrammar(*parts))
+    monkeypatch.setattr(
+        grammars, "CompiledGrammar", lambda *parts, **named: made.append(1) or CompiledGrammar(*parts, **named)
+    )
     for row, scoring in zip(rows, ["product", "posterior", "product"], strict=False):
         assert recognizer.recognize(row, words=[one.text for one in rows], scoring=scoring).text == row.text
     assert len(made) == 1

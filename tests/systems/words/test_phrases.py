@@ -13,11 +13,16 @@ import soundfile
 import torch
 
 from tests.helpers import mutations
-from union_torch import load
+from union_torch import Config, load
 from union_torch.cli import main
 from union_torch.data import Utterance, synthetic
+from union_torch.data.dictionary import Dictionary
+from union_torch.data.recipes import DIGITS
 from union_torch.decoding import BeamSearch, Grammar, word_spans
+from union_torch.decoding.phones import without_context
 from union_torch.evaluation import evaluate
+from union_torch.systems import PhoneRecognizer
+from union_torch.systems.words.phones import Phones
 from union_torch.training import adapt
 
 pytestmark = pytest.mark.xdist_group("phrases")
@@ -106,6 +111,17 @@ def test_a_model_of_digits_reads_numerals_as_it_can(recognizer):
     assert compiled(recognizer, words="10..12").meaning(["one", "two"]).written == "12"
     with pytest.raises(ValueError, match="the phrase '-5': unknown word 'minus'"):
         compiled(recognizer, words="-5,5")
+
+
+@pytest.mark.parametrize("dictionary", ["cmudict", "letters"])
+def test_a_small_model_of_phones_gets_the_readings_that_it_has_sounds_for(dictionary):
+    said = Dictionary.load(dictionary)
+    names = sorted({phone for word in DIGITS for phones in said[word] for phone in phones})
+    phones = Phones(names, without_context(len(names), 2), said, 1)
+    model = PhoneRecognizer(Config.load("digits", {"units.kind": "phones"}), DIGITS, phones=phones)
+    grammar = compiled(model, words="42, 100")
+    assert [grammar.meaning(words.split()).written for words in ("four two", "one zero zero")] == ["42", "100"]
+    assert "hundred" not in grammar.words
 
 
 @pytest.mark.parametrize(

@@ -101,17 +101,17 @@ class ScoringEngine(Engine[Result]):
         return self.decision.windows(samples)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
-        return self._propose(batch).decide(self.decision).findings
+        return self._propose(batch, self._hear(batch)).decide(self.decision).findings
 
     def join(self, found: Sequence[Found], segments: Segments) -> Result:
         return self.decision.join(found, segments)
 
     def find_each(self, batch: WindowBatch, decisions: Sequence[Decision[Result]]) -> list[Sequence[Any]]:
-        scored = self._propose(batch)
+        scored = self._propose(batch, self._hear(batch))
         return [scored.decide(decision).findings for decision in decisions]
 
     def trace(self, batch: WindowBatch) -> tuple[Sequence[Any], BatchTrace]:
-        findings, scores, classes, orders = self._propose(batch).decide(self.decision)
+        findings, scores, classes, orders = self._propose(batch, self._hear(batch)).decide(self.decision)
         first = self.observe(batch.waveforms[:, 0], batch.lengths, batch.added_noise)
         return findings, BatchTrace(batch.windows, first, self.compensator(first), scores, classes, orders)
 
@@ -125,8 +125,8 @@ class ScoringEngine(Engine[Result]):
         frames = _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // classes
         return Budget(frames * hop // microphones, self.values_a_window // (_VALUES_A_SCORE * classes) * hop)
 
-    def _propose(self, batch: WindowBatch) -> _Scored:
-        united, lengths = in_pieces(batch, self.info, self._hear) if is_long(batch, self.info) else self._hear(batch)
+    def _propose(self, batch: WindowBatch, heard: Heard) -> _Scored:
+        united, lengths = heard
         proposals = [own.frames for own in united]
         if (classes := proposals[0].scores.shape[-1]) != self.classes:
             raise ValueError(f"{self.scorer} gave scores of {classes} classes; the model has {self.classes}")
@@ -138,6 +138,8 @@ class ScoringEngine(Engine[Result]):
 
     def _hear(self, batch: WindowBatch) -> Heard:
         """Only its scores outlast a microphone's turn."""
+        if is_long(batch, self.info):
+            return in_pieces(batch, self.info, self._hear)
         by_microphone = []
         for microphone in batch.waveforms.unbind(1):
             observation = self.compensator(self.observe(microphone, batch.lengths, batch.added_noise))

@@ -12,7 +12,7 @@ from union_torch.systems.sound import speech_mask
 from union_torch.systems.sound.stages import SpectralStage
 
 _MAX_DELAY_SECONDS = 0.02
-_LIVELY = 0.3  # Nats. Speech has more, and hiss or hum less.
+_UNEVEN = 1.3  # The mean square of the frames' powers over their squared mean. It is near 1 for hiss or hum.
 _FAINT = 0.01  # A share of the power.
 
 
@@ -59,13 +59,13 @@ class Beamformer(SpectralStage):
         """Gains that bring the live microphones to the level of the reference, and that reference."""
         whole = spatial.covariances(spectra, present[:, None].to(spectra.real.dtype))
         related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > self.least_peak
-        lively = spatial.liveliness(powers := spatial.squared(spectra), present)
-        best = (lively * related.sum(-1)).argmax(-1, keepdim=True)
+        powers = spatial.squared(spectra)
+        best = (spatial.liveliness(powers, present) * related.sum(-1)).argmax(-1, keepdim=True)
         power = whole.diagonal(dim1=-2, dim2=-1).real.sum(1)
         reference = torch.zeros_like(power).scatter(1, best, 1)
         alive = related.take_along_dim(best[..., None], 1)[:, 0] & (power > 1e-8 * power.gather(1, best))
         if self.warns:
-            _warn_of_other_talkers(powers, present, best, lively > _LIVELY, alive)
+            _warn_of_other_talkers(powers, present, best, alive)
         return (power.gather(1, best) / power).sqrt().where(alive, reference), reference
 
     @property
@@ -79,12 +79,13 @@ class Beamformer(SpectralStage):
         return noise, whole
 
 
-def _warn_of_other_talkers(powers: Tensor, present: Tensor, best: Tensor, lively: Tensor, alive: Tensor) -> None:
+def _warn_of_other_talkers(powers: Tensor, present: Tensor, best: Tensor, alive: Tensor) -> None:
     """A channel has a talker of its own if it is left out, or if it often sounds while the reference is faint."""
     energy = powers.sum(-2) * present[:, None]
     shares = energy / (energy.sum(-1, keepdim=True) + 1e-30)
     alone = (shares * (shares.take_along_dim(best[..., None], 1) < _FAINT * shares)).sum(-1) > 0.3
-    if (lively & (alone | ~alive).scatter(1, best, False)).any():
+    uneven = shares.square().sum(-1) * present.sum(-1, keepdim=True) > _UNEVEN
+    if (uneven & (alone | ~alive).scatter(1, best, False)).any():
         warnings.warn(
             "the channels hear different sounds, as the two sides of a call do, and a beamformer keeps only one of "
             "them; to keep all, treat each channel alone",

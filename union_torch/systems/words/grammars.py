@@ -1,6 +1,7 @@
 """From what a caller allows to be said, to the search that finds it."""
 
 import math
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 
@@ -75,14 +76,14 @@ class GrammarRecognizer(Transcriber):
 
     @standard_torch(grad=False)
     def _compile(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
-        normalizer, weight = Normalizer(self.labels, normalize), self.config.search.grammar_weight
-        own = () if dictionary is None else dictionary.words
-        read = PhraseReader(normalizer, partial(self._knows, dictionary), own) if normalize else None
-        return CompiledGrammar(grammar, self._lexicon_with(dictionary), normalizer.as_labels, weight, read=read)
+        as_labels, weight = Normalizer(self.labels, False).as_labels, self.config.search.grammar_weight
+        lexicon, own = self._lexicon_with(dictionary), () if dictionary is None else dictionary.words
+        read = PhraseReader(self.labels, partial(self._knows, lexicon, own), own) if normalize else None
+        return CompiledGrammar(grammar, lexicon, as_labels, weight, read=read)
 
-    def _knows(self, dictionary: Dictionary | None, word: str) -> bool:
-        """Whether it has the word, with no guessing."""
-        return can_say(self.lexicon, word)
+    def _knows(self, lexicon: AnyLexicon, own: Container[str], word: str) -> bool:
+        """Whether it can say the word, with no guessing. ``own`` are the words of the user's dictionary."""
+        return can_say(lexicon, word)
 
     def _made_from(self) -> list[object]:
         return [*super()._made_from(), self.lexicon, *self.insertion_penalties.items()]

@@ -1,6 +1,6 @@
 """Recognising any words that a dictionary can spell in phones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -64,8 +64,8 @@ class PhoneRecognizer(Recognizer):
     def _lexicon_with(self, dictionary: Dictionary | None) -> AnyLexicon:
         return self.lexicon if dictionary is None else self.phones.lexicon(dictionary)
 
-    def _knows(self, dictionary: Dictionary | None, word: str) -> bool:
-        return bool(self.phones.dictionary[word] or (dictionary is not None and dictionary[word]))
+    def _knows(self, lexicon: AnyLexicon, own: Container[str], word: str) -> bool:
+        return (word in own or bool(self.phones.dictionary[word])) and super()._knows(lexicon, own, word)
 
     @property
     def units_fingerprint(self) -> str:

@@ -1,6 +1,6 @@
 """Saying a written phrase in the words that one model has."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection, Container
 from functools import cache
 
 from union_torch.data.text import Normalizer, as_listed
@@ -12,13 +12,14 @@ class PhraseReader:
     """Gives the ways to say each token of a phrase. Those that need a word which the model lacks are left out.
 
     Args:
-        normalizer: Of the model's labels.
-        knows: Whether the model has a word, with no guessing.
+        labels: The words that the model was trained on, if it keeps them.
+        knows: Whether it can say a word, with no guessing.
         own: The words of the user's dictionary, which are taken just as they are typed.
     """
 
-    def __init__(self, normalizer: Normalizer, knows: Callable[[str], bool], own: Container[str] = ()) -> None:
-        self._as_labels, self._knows, self._own = cache(normalizer.as_labels), cache(knows), own
+    def __init__(self, labels: Collection[str], knows: Callable[[str], bool], own: Container[str] = ()) -> None:
+        self._labels, self._as_labels = set(labels), cache(Normalizer(labels).as_labels)
+        self._knows, self._own = cache(knows), own
 
     def __call__(self, phrase: str) -> list[list[Reading]]:
         found, unsaid = list[list[Reading]](), ""
@@ -36,7 +37,7 @@ class PhraseReader:
         if self._own and (listed := as_listed(token.text, self._own.__contains__)):
             return [(listed,)]
         plain = tuple(self._as_labels(token.text).split())
-        if not token.readings and not self._lacking(plain):
+        if token.is_word and not token.readings and token.text.isalpha():
             return [plain]
         ways = list(dict.fromkeys(map(self._spell, token.readings)))
         known = [way for way in ways if not self._lacking(way)]
@@ -45,11 +46,13 @@ class PhraseReader:
             first = as_typed if as_typed and self._lacking(plain) else [plain]
             return list(dict.fromkeys(first + known))
         if not core(token.text).replace(".", "").isalpha():  # Such as 007 or c++, which may be a word of the model.
-            known = list(dict.fromkeys(as_typed + known))
+            known = as_typed + known
+        keeps_sign = (token.value or 0) >= 0
+        if plain and keeps_sign and self._labels.issuperset(plain):  # To a model of digits, 42 is four two.
+            known.append(plain)
         if known or as_typed:
-            return known or as_typed
-        # To a model of digits, 42 is four two. But -5 is never five.
-        if not ways or not (self._lacking(plain) or (token.value or 0) < 0):
+            return list(dict.fromkeys(known or as_typed))
+        if not ways or (keeps_sign and not self._lacking(plain)):
             return [plain]
         return [way for way in ways if self._lacking(way) <= self._lacking(ways[0])]
 
