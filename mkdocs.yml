@@ -29,6 +29,7 @@ nav:
       - docs/how-to/whisper.md
       - docs/how-to/training-networks.md
       - docs/how-to/recognizing.md
+      - docs/how-to/phrases.md
       - docs/how-to/listening.md
       - docs/how-to/rooms.md
       - docs/how-to/enhancing.md
@@ -46,6 +47,7 @@ nav:
   - Results:
       - docs/results/test-sets.md
       - docs/results/networks.md
+      - docs/results/whisper.md
       - docs/results/digits-and-speakers.md
       - docs/results/english.md
       - docs/results/listening.md

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ import soundfile
 import torch
 from common import race
 from corpora import Bench, main
+from pretrained import sentences
 
 import union_torch
 from union_torch.data import read_manifest, write_manifest
@@ -140,5 +142,47 @@ def long_recordings(bench: Bench) -> Iterator[dict]:
         }
 
 
+def array_memory(bench: Bench) -> Iterator[dict]:
+    """The peak of ``recognize english`` under a grammar, on eight channels and on their first alone."""
+    rows, rng = read_manifest(bench.manifest("fsdd", "test")), np.random.default_rng(0)
+    speech, grammar = np.concatenate([row.read(16_000) for row in rows[:60]]), bench.work / "digits.jsgf"
+    grammar.write_text("public <digits> = (0..9)+;")
+    found = {channel: {"channel": channel} for channel in ("union", "beamform", "1")}
+    for seconds in (10, 10, 100):  # The first run may compile kernels.
+        channels = speech[: seconds * 16_000, None] + rng.normal(0, speech.std() / 10, (seconds * 16_000, 8))
+        soundfile.write(path := bench.work / "array.wav", channels, 16_000)
+        for channel, row in found.items():
+            row[f"{seconds} s"] = command("recognize", "english", path, "--grammar", grammar, "--channel", channel)[1]
+    yield from found.values()
+
+
+def many_phrases(bench: Bench) -> Iterator[dict]:
+    """``english`` and 10,000 phrases of three words. It hears real ones, which it cuts from sentences by their text."""
+    english, rng = union_torch.load("english"), np.random.default_rng(0)
+    sounds, spoken = [], []
+    for sound, text in zip(*sentences(bench.data / "librispeech/test-clean", 100), strict=True):
+        if all(english.phones.dictionary[word] for word in text.split()):
+            words = english.recognize(sound, 16_000, words=[text.lower()]).words[:3]
+            sounds.append(sound[: round(words[-1].end * 16_000)])
+            spoken.append(" ".join(word.word for word in words))
+    everything = [word for word in english.phones.dictionary.words if word.isalpha()]
+    for size in (1000, len(everything)):
+        others = rng.choice(rng.permutation(everything)[:size], (10_000 - len(spoken), 3))
+        start, phrases = time.perf_counter(), spoken + list(map(" ".join, others))
+        with warnings.catch_warnings(action="ignore"):  # Some sound the same.
+            english.recognize(sounds[0], 16_000, words=phrases)
+        middle = time.perf_counter()
+        texts = [english.recognize(sound, 16_000, words=phrases).text for sound in sounds]
+        yield {
+            "vocabulary": size,
+            "states": english.pipeline(words=phrases).decision.graph.num_states,
+            "compile_seconds": round(middle - start, 1),
+            "times_real_time": round(sum(map(len, sounds)) / 16_000 / (time.perf_counter() - middle)),
+            "right": round(100 * np.mean(np.array(texts) == spoken), 1),
+        }
+
+
 if __name__ == "__main__":
-    main(__doc__, training_time, scaling, throughput, union_share, start_up, long_recordings)
+    main(
+        __doc__, training_time, scaling, throughput, union_share, start_up, long_recordings, array_memory, many_phrases
+    )

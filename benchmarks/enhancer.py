@@ -14,9 +14,10 @@ import soxr
 import torch
 from common import race
 from corpora import Bench, main
-from pretrained import RATE, letters, logits, sentences, spell, whisper, word_errors
+from pretrained import RATE, letters, logits, sentences, spell, word_errors
 from pyrnnoise import rnnoise
 from pystoi import stoi
+from scenes import everyday_sounds
 
 import union_torch
 from union_torch.data import Noise, read_audio
@@ -42,15 +43,8 @@ METHODS = {
 
 
 def _conditions(bench: Bench) -> tuple[dict[str, list[np.ndarray]], list[str]]:
-    """The first six recordings of each kind of event were open to tuning, so the test takes later ones."""
     audio, truths = sentences(bench.data / "librispeech/test-clean", SENTENCES)
-    events = [
-        sorted(kind.iterdir())[index]
-        for index in (7, 10, 13)
-        for kind in sorted((bench.data / "sounds/events").iterdir())
-    ]
-    events += [bench.data / f"sounds/ambience/{name}.opus" for name in ("birds", "fireplace", "summer-night")]
-    sounds = Noise("sounds", [Noise.parse(str(path), RATE).sources[0] for path in events])
+    sounds = everyday_sounds(bench.data)
     rings, wide = (Noise.parse(bench.noise(name), RATE) for name in ("recorded", "wide"))
     noises = {
         "rings 0 dB": (rings, 0),
@@ -82,22 +76,6 @@ def enhancer(bench: Bench) -> Iterator[dict]:
                 "word_error_rate": word_errors(truths, [spell(logits(bench.work, audio)) for audio in heard]),
                 "si_sdr": round(float(np.median([_si_sdr(*pair) for pair in pairs])), 1),
                 "stoi": round(float(np.mean([stoi(*pair, RATE) for pair in pairs])), 3),
-            }
-
-
-def enhancer_whisper(bench: Bench) -> Iterator[dict]:
-    """On the first eleven sentences, with the errors of each capped at its words, since whisper can run on."""
-    conditions, truths = _conditions(bench)
-    for method in ("untreated", "speech-enhancer"):
-        for name, recordings in conditions.items():
-            guesses = [whisper(bench.work, METHODS[method](audio)) for audio in recordings[:11]]
-            sizes = [len(truth.split()) for truth in truths[:11]]
-            rates = [min(100, word_errors([truth], [guess])) for truth, guess in zip(truths, guesses, strict=False)]
-            yield {
-                "method": method,
-                "condition": name,
-                "words": sum(sizes),
-                "word_error_rate": round(float(np.average(rates, weights=sizes)), 1),
             }
 
 
@@ -135,6 +113,27 @@ def enhancer_clips(bench: Bench) -> Iterator[dict]:
         }
 
 
+def enhancer_stream(bench: Bench) -> Iterator[dict]:
+    """In chunks of 20 ms. The mean gain in SI-SDR after the first two seconds, in dB."""
+    conditions, model = _conditions(bench)[0], union_torch.load("speech-enhancer")
+
+    def streamed(delay: float, audio: np.ndarray) -> np.ndarray:
+        stream = model.stream(RATE, delay=delay)
+        return np.concatenate([*map(stream.accept, np.split(audio, range(320, len(audio), 320))), stream.finish()])
+
+    ways = {"The whole file": METHODS["speech-enhancer"]}
+    for way, treat in (ways | {f"A stream, {own} s late": partial(streamed, own) for own in (0.25, 0.1)}).items():
+        row = {"way": way}
+        for name in ("rings 0 dB", "rings -10 dB"):
+            sounds = (
+                [own[2 * RATE :] for own in (clean, audio, treat(audio))]
+                for clean, audio in zip(conditions["clean"], conditions[name], strict=True)
+            )
+            row[name] = round(float(np.mean([_si_sdr(a, c) - _si_sdr(a, b) for a, b, c in sounds])), 1)
+        long = np.concatenate(conditions["rings 0 dB"])[: 20 * RATE]
+        yield row | {"times_real_time": round(20 / race({way: partial(treat, long)}, torch.device("cpu"))[way])}
+
+
 def enhancer_speed(bench: Bench) -> Iterator[dict]:
     audio = np.concatenate(_conditions(bench)[0]["rings 0 dB"])[: 60 * RATE]
     jobs = {name: partial(method, audio) for name, method in METHODS.items() if name != "untreated"}
@@ -144,4 +143,4 @@ def enhancer_speed(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, enhancer, enhancer_clips, enhancer_whisper, enhancer_speed)
+    main(__doc__, enhancer, enhancer_clips, enhancer_stream, enhancer_speed)

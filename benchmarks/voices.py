@@ -16,7 +16,8 @@ from tasks import RATE, Task, percent
 import union_torch
 from union_torch.data import Utterance, read_manifest
 from union_torch.evaluation.metrics import equal_error
-from union_torch.systems.speakers.ranking import lead
+from union_torch.systems import Identification, SpeakerIdentifier
+from union_torch.systems.speakers.cohort import built_in_cohort
 from union_torch.training import enroll, train
 
 background = recipe("speaker_background")
@@ -74,6 +75,36 @@ def chapters(bench: Bench) -> Iterator[dict]:
             }
 
 
+def _in_groups(case: str, system: SpeakerIdentifier, tests: Task, clips: Sequence[np.ndarray]) -> Iterator[dict]:
+    """Each recording before seeded groups of three, with and without its speaker. Each is scored once, for all."""
+    pipeline, cohort, rng = system.pipeline(reject=True), built_in_cohort(), np.random.default_rng(0)
+    ways = {
+        "with the cohort": (True, float(cohort.thresholds[1])),
+        "without it": (False, system.thresholds["adaptive"][1]),
+    }
+    heard, noises = (pipeline.run(sounds, RATE) for sounds in (tests.sounds, clips))
+
+    def row(result: Identification) -> np.ndarray:
+        scores = {candidate.speaker: candidate.score for candidate in result.ranking}
+        return np.array([scores.get(name, -100) for name in system.labels])
+
+    trials = [
+        (*trial, result._cohort)
+        for seed, (truth, result) in enumerate(zip(tests.truths, heard, strict=True))
+        for trial in background.groups(system.labels, [truth], row(result)[None], seed)
+    ]
+    sounds = [(rng.choice(row(result), 3, replace=False), result._cohort) for result in noises for _ in range(20)]
+    for way, (used, least) in ways.items():
+        named = [background.lead(group, others if used else ()) >= least for *_, group, others in trials + sounds]
+        outcomes = list(zip(trials, named, strict=False))
+        yield {
+            "case": f"speaker-background {way}, {case}",
+            "enrolled named": percent(best and passed for (present, best, *_), passed in outcomes if present),
+            "strangers, nobody": percent(not passed for (present, *_), passed in outcomes if not present),
+            "sounds, nobody": percent(not passed for passed in named[len(trials) :]),
+        }
+
+
 def nobody(bench: Bench) -> Iterator[dict]:
     """With ``reject``, and three people enrolled at a time."""
     enrolled, task = _test_speakers(bench)
@@ -83,16 +114,7 @@ def nobody(bench: Bench) -> Iterator[dict]:
     an4 = Task([row.read(RATE) for row in unheard["test"]], [row.speaker for row in unheard["test"]], "")
     clips, rng = tasks.sounds(bench), np.random.default_rng(0)
     for case, own, tests in (("LibriSpeech, another chapter", enrolled, task), ("AN4", unheard["train"], an4)):
-        system = enroll(union_torch.load("speaker-background"), own)
-        least, scores = system.thresholds["adaptive"][1], background.score(system, tests.sounds)
-        trials = list(background.groups(system.labels, tests.truths, scores))
-        sounds = [rng.choice(row, 3, replace=False) for row in background.score(system, clips) for _ in range(20)]
-        yield {
-            "case": f"speaker-background, {case}",
-            "enrolled named": percent(best and lead(group) >= least for present, best, group in trials if present),
-            "strangers, nobody": percent(lead(group) < least for present, _, group in trials if not present),
-            "sounds, nobody": percent(lead(group) < least for group in sounds),
-        }
+        yield from _in_groups(case, enroll(union_torch.load("speaker-background"), own), tests, clips)
     named, strangers, sounds = [], [], []
     for _ in range(5):
         three = rng.choice(sorted({row.speaker for row in rows["train"]}), 3, replace=False)

@@ -2,7 +2,7 @@
 
     UNION_TORCH_DATA=FOLDER python benchmarks/whisper_devices.py [--only SUITE...] [--work DIR]
 
-FOLDER holds librispeech/, noise/, city-noise/, sounds/ and rooms/. It takes about two hours on one core.
+FOLDER holds librispeech/, noise/, city-noise/, sounds/ and rooms/. It takes hours on one core.
 """
 
 import json

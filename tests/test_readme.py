@@ -71,3 +71,9 @@ def test_microphones():
     assert table("Four microphones") == [
         [measured("microphones", scene, rule=rule) for scene in scenes] for rule in rules
     ]
+
+
+def test_whisper():
+    rules = ["`--channel union`", "The most confident device", "A vote (ROVER)"]
+    expected = [measured("whisper_base", "measured rooms", rule=rule) for rule in rules]
+    assert figures("has #% word errors with the union, #% with the most confident device, and #% with") == expected

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Rows = Sequence[Mapping[str, Any]]
 _MARKERS = "osD^vP*X"
 _MOST_FRAMES, _MOST_WORDS = 4000, 40  # More than these cannot be told apart in a picture.
+_MOST_LETTERS = 100  # That fit across one.
 
 
 def accuracy_figure(curves: Mapping[str, Rows], snrs: Sequence[float | None]) -> Figure:
@@ -65,9 +66,8 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     panels = figure.subplot_mosaic([[name] for name in heights], sharex=True, height_ratios=[*heights.values()])
     spectrum = panels["spectrum"]
     panels[[*heights][-1]].set(xlabel="seconds", xlim=(edges[0], edges[-1]))
-    figure.suptitle(
-        inspection.title if len(inspection.title) < 120 else f"...{inspection.title[-117:]}", parse_math=False
-    )
+    title = inspection.title
+    figure.suptitle(title if len(title) < _MOST_LETTERS else f"...{title[3 - _MOST_LETTERS :]}", parse_math=False)
 
     def paint(axes: Any, values: np.ndarray, label: str, **style: Any) -> None:
         cells = np.stack([values[::step], np.full_like(values[::step], np.nan)], 1).reshape(-1, values.shape[1])[:-1]
@@ -80,7 +80,8 @@ def inspection_figure(inspection: "Inspection") -> Figure:
     spectrum.set_yticks(ticks, [f"{hz:.0f} Hz" for hz in inspection.channel_hz[ticks]])
     top = spectrum.secondary_xaxis("top")
     top.set_xticks([(word.start + word.end) / 2 for word in words])
-    top.set_xticklabels([word.word for word in words], parse_math=False, weight="bold")
+    fits = all(len(word.word) < _MOST_LETTERS * (word.end - word.start) / np.ptp(edges) for word in words)
+    top.set_xticklabels([word.word for word in words], parse_math=False, weight="bold", rotation=0 if fits else 90)
     top.tick_params(length=0)
     for edge in {time for word in words for time in (word.start, word.end)}:
         spectrum.axvline(edge, color="white", linewidth=0.8)
