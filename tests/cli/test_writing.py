@@ -134,8 +134,8 @@ def test_a_disk_with_no_room_is_named_as_the_cause(cli, line):
 def test_people_are_listed_replaced_removed_and_never_lost(cli):
     assert cli("enroll", "speaker-background", "a.wav", "--speaker", "Ana", "--out", "home").status == 0
     assert cli("enroll", "home", "audio", "--speaker", "Ben", "--out", "home").status == 0
-    for line in ("enroll speaker-background a.wav --speaker Cy --out home", "adapt digits list.csv --out home"):
-        assert "home holds the voices of 'Ana', 'Ben'" in cli(*line.split()).err
+    refused = cli("enroll", "speaker-background", "a.wav", "--speaker", "Cy", "--out", "home")
+    assert (refused.status, "home holds the voices of 'Ana', 'Ben'" in refused.err) == (1, True)
     before = load("home").gmm.means
     assert "give --replace" in cli("enroll", "home", "audio", "--speaker", "Ana", "--out", "home").err
     assert cli("enroll", "home", "audio", "--speaker", "Ana", "--replace", "--out", "home").status == 0
@@ -145,6 +145,7 @@ def test_people_are_listed_replaced_removed_and_never_lost(cli):
     assert cli("speakers", "home", "--remove", "Ben", "--out", "home").out == "Ana\n"
     assert cli("enroll", "speaker-background", "a.wav", "--speaker", "Cy", "--out", "home", "--overwrite").status == 0
     assert load("home").labels == ["Cy"]
+    assert "warning: home holds the voices of 'Cy'" in cli("adapt", "digits", "list.csv", "--out", "home").err
 
 
 def enrol_many():

@@ -54,7 +54,6 @@ def add_recordings(parser: Parser) -> None:
 def add_update(parser: Parser) -> None:
     add_inputs(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write; may be the same one")
-    add_overwrite(parser)
 
 
 def add_overwrite(parser: Parser) -> None:

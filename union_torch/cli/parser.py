@@ -200,7 +200,6 @@ def _evaluate(parser: Parser) -> None:
     parser.add_argument("--out", metavar="DIR", help="where to write the tables and the report")
     parser.add_argument("--recommend", action="store_true", help="try the set-ups that suit the model, and rank them")
     parser.add_argument("--store", metavar="MODEL", help="write the model here, with the best of them as its default")
-    add_overwrite(parser)
     add_grammar(parser)
     add_text(parser)
     add_seed(parser)
@@ -224,6 +223,7 @@ def _enroll(parser: Parser) -> None:
         "--speaker", type=from_os, metavar="NAME", help="who speaks in all the inputs, unless manifests say"
     )
     parser.add_argument("--replace", action="store_true", help="a speaker whom the model has gets the new voice")
+    add_overwrite(parser)
     add_seed(parser)
 
 

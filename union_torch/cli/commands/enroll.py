@@ -17,7 +17,7 @@ def run(arguments: Namespace) -> None:
         rows = [replace(row, speaker=row.speaker or name) for row in expand_all(arguments.inputs)]
         if nameless := [row for row in rows if not row.speaker]:
             raise ValueError(f"nothing says who speaks in {nameless[0]}; give --speaker, or a manifest with speakers")
-        keep_people(arguments, arguments.out, {*system.labels, *(row.speaker or "" for row in rows)})
+        keep_people(arguments, {*system.labels, *(row.speaker or "" for row in rows)})
         enrolled = enroll(system, rows, seed=arguments.seed, replace=arguments.replace)
         enrolled.save(arguments.out)
     print(f"{printable(arguments.out)}\t{len(enrolled.labels)} speakers")

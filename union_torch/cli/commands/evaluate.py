@@ -7,7 +7,7 @@ from typing import Any
 from union_torch._distributed import launch, rank
 from union_torch._files import from_os, write_results
 from union_torch._writing import check_writable, updating
-from union_torch.cli.commands._models import keep_people
+from union_torch.cli.commands._models import warn_of_people
 from union_torch.cli.commands._shared import choose_device, load_as, method_options
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
 
 def _evaluate(system: System, arguments: Namespace) -> None:
     if arguments.store:
-        keep_people(arguments, arguments.store, system.labels)
+        warn_of_people(arguments.model, arguments.store, system.labels)
     for column in arguments.group_by or ():
         check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])
     options = method_options(arguments) | {

@@ -14,7 +14,7 @@ def run(arguments: Namespace) -> None:
     if arguments.remove:
         with updating(arguments.model, arguments.out):
             system = load_as(SpeakerIdentifier, arguments)
-            keep_people(arguments, arguments.out, system.labels)
+            keep_people(arguments, system.labels)
             system = system.without(map(normalize, arguments.remove))
             system.save(arguments.out)
     else:
