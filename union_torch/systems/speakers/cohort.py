@@ -1,4 +1,4 @@
-"""Other voices, beside which a speaker's score means the same in any room.
+"""Other voices, beside which a speaker's score depends less on the room, if they come from one like it.
 
 A microphone or a room that the background model fits badly raises the score of everybody who was recorded in one like
 it. The nearest few of the other voices show by how much.
