@@ -1,5 +1,6 @@
 """Sharing work among the processes of a job. With one process, each function does the obvious."""
 
+import atexit
 import logging
 import os
 import warnings
@@ -46,8 +47,15 @@ def launch(device: torch.device | str, devices: int = 1, nodes: int = 1) -> Job:
             plugins=[cluster(devices * nodes)],
         )
         fabric.launch()
+    atexit.register(_leave)
     _signals.children.extend(getattr(fabric.strategy.launcher, "procs", ()))
     return Job(fabric.device, devices, nodes)
+
+
+def _leave() -> None:
+    """A thread of Gloo's that still frees a tensor once Python has begun to shut down would abort the process."""
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
 
 
 def cluster(processes: int) -> Any:

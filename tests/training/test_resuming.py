@@ -93,11 +93,17 @@ def test_five_utterances_on_two_ranks_train_and_evaluate_as_in_one_process(few, 
     evaluation = ["evaluate", str(digits_model), str(five), "--scoring=product", "--noise=band", "--snr=0"]
     commands = [[*training, f"--out={tmp_path}/model"], [*evaluation, f"--out={tmp_path}/two"]]
     (tmp_path / "job.py").write_text(f"""
+import atexit, pathlib
 from union_torch.cli import main
+threads = lambda: [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+atexit.register(lambda: print("At the exit:", threads()))
 for command in {commands!r}:
     assert main([*command, "--device=cpu", "--devices=2"]) == 0
 """)
-    assert python(tmp_path / "job.py").count("Wrote the tables") == 1
+    printed = python(tmp_path / "job.py")
+    assert printed.count("Wrote the tables") == 1
+    assert printed.count("At the exit:") == 2
+    assert "gloo" not in printed  # One of its threads that outlived Python could abort the process.
 
     one = train(Config.load("digits", settings), few[:5], few[:5])
     torch.testing.assert_close(load_file(tmp_path / "model"), one.state_dict(), rtol=0, atol=1e-4)
