@@ -31,6 +31,8 @@ nav:
       - docs/how-to/recognizing.md
       - docs/how-to/phrases.md
       - docs/how-to/listening.md
+      - docs/how-to/commands.md
+      - docs/how-to/aligning.md
       - docs/how-to/rooms.md
       - docs/how-to/enhancing.md
       - docs/how-to/training.md
@@ -51,6 +53,7 @@ nav:
       - docs/results/digits-and-speakers.md
       - docs/results/english.md
       - docs/results/listening.md
+      - docs/results/commands.md
       - docs/results/enhancer.md
       - docs/results/gains.md
       - docs/results/papers.md

@@ -63,7 +63,7 @@ for kind in ("pncc", "warped-mvdr", "rasta-plp", "normalize_variance"):
     VARIANTS[f"{kind}-fullband"] = "digits-fullband", SMALL | change | ({} if "_" in kind else {"front_end.bands": 1})
 
 
-@dataclass
+@dataclass(unsafe_hash=True)
 class Bench:
     data: Path
     work: Path

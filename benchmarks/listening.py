@@ -20,8 +20,6 @@ import tasks
 import torch
 from common import race
 from corpora import Bench, main, recipe
-from pretrained import WAV2VEC2
-from scipy.special import logit
 from tasks import RATE, Task, percent
 
 import union_torch
@@ -108,7 +106,7 @@ def detection(bench: Bench) -> Iterator[dict]:
         yield row | {"times_real_time": round(len(task.sounds[0]) / RATE / speeds[name])}
 
 
-def _talk(bench: Bench, task: Task, split: str) -> Task:
+def other_talk(bench: Bench, task: Task, split: str) -> Task:
     """Sentences that the task's grammar does not allow, with no truth."""
     if not (path := bench.work / "english" / "speechocean" / f"{split}.csv").exists():
         recipe("english").write_manifests(bench.data, bench.work / "english", [])
@@ -123,7 +121,7 @@ def _talk(bench: Bench, task: Task, split: str) -> Task:
 def trials(bench: Bench, system: union_torch.Recognizer, task: Task, split: str) -> Iterator[tuple]:
     """A condition, a truth and a result. Speech in the grammar and other talk are each heard clean and at 10 dB."""
     noises = [bench.noise("recorded"), bench.noise("wide")] if split == "test" else ["ringtone", "white"]
-    for own in (task, _talk(bench, task, split)):
+    for own in (task, other_talk(bench, task, split)):
         forms = [("clean", own), *(("10 dB", own.every(2).in_noise(noise, 10)) for noise in noises)]
         for condition, form in forms:
             results = system.recognize_batch(form.sounds, form.rate, grammar=form.grammar)
@@ -137,7 +135,7 @@ def words_right(truth: str | None, result: Recognition) -> np.ndarray:
     return right
 
 
-def _calibration_error(confidences: list[float], right: list[bool]) -> float:
+def calibration_error(confidences: list[float], right: list[bool]) -> float:
     """The mean gap, in points, between the confidence and the share that is right, over ten bins."""
     bins = np.minimum(9, (10 * np.array(confidences)).astype(int))
     return round(100 * np.abs(np.bincount(bins, np.subtract(confidences, right))).sum() / len(bins), 1)
@@ -168,54 +166,15 @@ def rejection(bench: Bench) -> Iterator[dict]:
             for _, truth, result in given
             for word, right in zip(result.words, words_right(truth, result), strict=True)
         ]
-        errors = (_calibration_error(*zip(*pairs, strict=True)) for pairs in (texts, words))
+        errors = (calibration_error(*zip(*pairs, strict=True)) for pairs in (texts, words))
         yield row | dict(zip(("text calibration error", "word calibration error"), errors, strict=True))
-
-
-def _single_words(bench: Bench, english: union_torch.Recognizer) -> Iterator[Task]:
-    """Words that are cut from dev sentences, in lists of twenty."""
-    task, clips = tasks.sentences(bench, "dev"), {}
-    for sound, truth in zip(task.sounds, task.truths, strict=True):
-        for word in english.recognize(sound, RATE, words=[truth]).words:
-            if word.end - word.start > 0.3:
-                clips[word.word] = sound[round(word.start * RATE) : round(word.end * RATE)]
-    for first in range(0, 60, 20):
-        words = list(clips)[first : first + 20]
-        yield tasks.with_pauses(Task([clips[word] for word in words], words, tasks.any_of(words)), 0.3)
-
-
-def _fit(misfits: np.ndarray, right: np.ndarray) -> tuple[float, float]:
-    """By logistic regression, the misfit of even odds, and the slope. Right and wrong answers weigh the same."""
-    from sklearn.linear_model import LogisticRegression
-
-    line = LogisticRegression(C=1e4, class_weight="balanced").fit(misfits[:, None], right)
-    return round(-line.intercept_[0] / line.coef_[0, 0], 3), round(-line.coef_[0, 0], 1)
-
-
-def calibration(bench: Bench) -> Iterator[dict]:
-    """The settings of the ``confidence`` section, from dev data."""
-    english, digits = union_torch.load("english"), bench.system("fsdd", "digits")
-    spelt = [tasks.orders(bench, "dev"), tasks.an4(bench, "dev"), *_single_words(bench, english)]
-    plain = {"text_misfit": 0, "text_slope": 1, "word_misfit": 0, "word_slope": 1}  # The log-odds are then the misfit.
-    cases = {
-        "digits": (digits, [tasks.strings(bench, "dev")]),
-        "english": (english, spelt),
-        "wav2vec2": (union_torch.load(f"hf:{WAV2VEC2}"), [spelt[0].every(6), spelt[1].every(6), spelt[2]]),
-    }
-    for name, (system, own) in cases.items():
-        system.config = system.config.replace({f"confidence.{key}": value for key, value in plain.items()})
-        found = [(truth, one) for task in own for _, truth, one in trials(bench, system, task, "dev") if one.words]
-        texts = -logit([one.confidence for _, one in found]).clip(-9), np.array([one.text == t for t, one in found])
-        words = -logit([word.confidence for _, one in found for word in one.words]).clip(-9)
-        text, word = _fit(*texts), _fit(words, np.concatenate([words_right(*pair) for pair in found]))
-        yield {"model": name} | dict(zip(plain, (*text, *word), strict=True))
 
 
 def _pace(result: Recognition) -> float:
     return result.score / (result.words[-1].end - result.words[0].start) if result.words else -math.inf
 
 
-def _listen(stream: union_torch.systems.Stream, sound: np.ndarray, size: int) -> list[tuple[Recognition, int]]:
+def listen(stream: union_torch.systems.Stream, sound: np.ndarray, size: int) -> list[tuple[Recognition, int]]:
     """Each result, with the samples that had been given when it came."""
     found = [(one, at + size) for at in range(0, len(sound), size) for one in stream.accept(sound[at : at + size])]
     return found + [(one, len(sound)) for one in stream.finish()]
@@ -235,11 +194,11 @@ def streaming(bench: Bench) -> Iterator[dict]:
             f"{noise} 10 dB": task.in_noise(bench.noise(noise), 10) for noise in ("recorded", "wide")
         }
         for condition, own in forms.items():
-            found = [_listen(stream, sound, task.rate // 10) for sound in own.sounds]
+            found = [listen(stream, sound, task.rate // 10) for sound in own.sounds]
             texts = [" ".join(result.text for result, _ in results) for results in found]
             delays = [results[-1][1] / task.rate - end for results, end in zip(found, ends, strict=True) if results]
             again = (
-                [one for one, _ in _listen(stream, sound, size)] == [one for one, _ in results]
+                [one for one, _ in listen(stream, sound, size)] == [one for one, _ in results]
                 for sound, results in zip(own.sounds[::20], found[::20], strict=True)
                 for size in (131, 100_000)
             )
@@ -272,4 +231,4 @@ def ten_hours(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, ten_hours, sounds, detection, calibration, rejection, streaming)
+    main(__doc__, ten_hours, sounds, detection, rejection, streaming)

@@ -30,6 +30,7 @@ class Task:
     by_word: bool = False
     pause: int = 0  # Samples at each end that an SNR does not count.
     noises: Sequence[np.ndarray] | None = None  # What was last added to each.
+    speakers: Sequence[str | None] | None = None
 
     @property
     def grammar(self) -> str:
@@ -43,9 +44,8 @@ class Task:
         return replace(self, sounds=[sound + own for sound, own in zip(self.sounds, added, strict=True)], noises=added)
 
     def every(self, step: int) -> "Task":
-        return replace(
-            self, sounds=self.sounds[::step], truths=self.truths[::step], noises=self.noises and self.noises[::step]
-        )
+        names = "sounds", "truths", "noises", "speakers"
+        return replace(self, **{name: own[::step] for name in names if (own := getattr(self, name)) is not None})
 
     def right(self, guesses: Sequence[str]) -> float:
         if self.by_word:
@@ -62,20 +62,23 @@ def any_of(words: Iterable[str]) -> str:
 
 
 def read(rows: Sequence[Utterance], rule: str, **settings: object) -> Task:
-    return Task([row.read(settings.get("rate", RATE)) for row in rows], [row.text for row in rows], rule, **settings)
+    sounds, speakers = [row.read(settings.get("rate", RATE)) for row in rows], [row.speaker for row in rows]
+    return Task(sounds, [row.text for row in rows], rule, speakers=speakers, **settings)
 
 
 def commands(bench: Bench) -> Task:
     """A hundred seeded clips of each word."""
     rng, folders = np.random.default_rng(0), sorted((bench.data / "speech-commands").iterdir())
-    rows = [Utterance(path, folder.name) for folder in folders for path in rng.choice(find_audio(folder), 100, False)]
+    paths = [path for folder in folders for path in rng.choice(find_audio(folder), 100, False)]
+    rows = [Utterance(path, path.parent.name, path.name.partition("_")[0]) for path in paths]
     return read(rows, any_of(folder.name for folder in folders))
 
 
 def digits(bench: Bench) -> Task:
     """FSDD's takes 0 to 9."""
     paths = sorted((bench.data / "fsdd").glob("**/*_?.wav"))
-    return read([Utterance(path, DIGITS[int(path.name[0])]) for path in paths], any_of(DIGITS), rate=8000)
+    rows = [Utterance(path, DIGITS[int(path.name[0])], path.name.split("_")[1]) for path in paths]
+    return read(rows, any_of(DIGITS), rate=8000)
 
 
 def strings(bench: Bench, split: str = "test") -> Task:

@@ -33,7 +33,7 @@ constants:
   window_seconds: 15
   window_margin: 2
 confidence:
-  threshold: 0.2
+  threshold: 0.4
   text_misfit: 0.148
   text_slope: 15.4
   word_misfit: 0.146

@@ -1,6 +1,6 @@
 """Train the network that finds speech.
 
-    python recipes/speech_detector.py DATA WORK [--steps N]
+    python recipes/speech_detector.py DATA WORK [--steps N] [--start WEIGHTS]
 
 DATA holds librispeech/, speechocean/, an4/ and sounds/. The weights are written to WORK/speech-detector.safetensors.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import soxr
 import torch
 from english import write_manifests
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, max_pool1d, softplus
 
@@ -37,6 +37,7 @@ _RATE, _CLIP_SAMPLES = 16_000, 65_536
 _SPEEDS = (0.7, 0.85, 1, 1, 1.2, 1.45)
 # What is added, to what share of the rows, and between which SNRs in dB. A row with no speech has the first or a crowd.
 _NOISES = (("sound", 0.7, -8, 22), ("sound", 0.15, 5, 22), ("sound", 0.4, 15, 50), ("crowd", 0, 3, 20))
+_CAUTION = 0.7  # Off the log-odds, so that few of the dev sounds reach the default thresholds.
 _NO_SPEECH, _PART_SPEECH, _DIGITAL_SILENCE = 0.35, 0.35, 0.15
 
 
@@ -55,16 +56,18 @@ class Scenes(Distortions):
     """Speech with long pauses, or none at all, among generated and recorded sounds and crowds."""
 
     def __init__(self, front_end: union_torch.nn.FeatureExtractor, recorded: list[Path]) -> None:
-        super().__init__(front_end, 1200, seed=0)
+        super().__init__(front_end, 2400, seed=0)
         rng, clips = np.random.default_rng(0), []
         for path in recorded:
             sound = read_audio(path, _RATE)[0]
             sound = Segments.find(sound, _RATE).cut(sound)
-            for speed in _SPEEDS * (2 if len(sound) < 10 * _RATE else 4):
-                heard = soxr.resample(sound[: 30 * _RATE], speed * rng.uniform(0.93, 1.07), 1)
+            for speed in _SPEEDS * (3 if len(sound) < 10 * _RATE else 8):
+                heard = soxr.resample(sound[: 30 * _RATE], speed * rng.uniform(0.9, 1.1), 1)[
+                    :: rng.choice([1, 1, 1, -1])
+                ]
                 heard = np.pad(heard, (0, rng.integers(_RATE // 2) * (len(heard) < 3 * _RATE)))
                 clips.append(heard.take(rng.integers(len(heard)) + np.arange(_CLIP_SAMPLES), mode="wrap"))
-        clips += [random_cry(_CLIP_SAMPLES, _RATE, rng) for _ in range(400)]
+        clips += [random_cry(_CLIP_SAMPLES, _RATE, rng) for _ in range(800)]
         spectra = [
             front_end.log_mel(torch.tensor(clip / (clip.std() + 1e-9)))[0].clamp_min(-14).half() for clip in clips
         ]
@@ -74,7 +77,7 @@ class Scenes(Distortions):
         """The spectra that are heard, and which of their frames still hold the speech."""
         voices, kind = self._warp(log_mel, 0.08).exp(), self._uniform(log_mel, 0, 1)
         kept = (kind > _NO_SPEECH + _PART_SPEECH) | ((kind > _NO_SPEECH) & self._stretch(log_mel))
-        speech, level = self._in_room(voices * kept, 0.35), loudness(voices)
+        speech, level = self._in_room(voices * kept, 0.2), loudness(voices)
         ripple = torch.randn_like(log_mel) / self.widths.clamp_min(1).sqrt()
         noise = level * (self._uniform(log_mel, -16, -8) + self._curve(log_mel, 4) + ripple).exp()
         crowded = self._chance(log_mel, 0.12) | (self._chance(log_mel, 0.15) & (kind < _NO_SPEECH))
@@ -96,12 +99,12 @@ class Scenes(Distortions):
 
 
 def make_tape(english: union_torch.Recognizer, data: Path, work: Path) -> Tape:
-    """A third of the speech that ``english`` learnt from, as it aligns it."""
+    """Half of the speech that ``english`` first learnt from, as it aligns it."""
     write_manifests(data, work, [])
-    rows = in_own_labels(english, read_manifest(work / "train.csv")[::3], normalize=True)
+    rows = in_own_labels(english, read_manifest(work / "train.csv")[::2], normalize=True)
     recordings = long_enough(english, check_recordings(SignalChain(english), rows))
     corpus = make_corpus(english, recordings, work / "cache", [Augmentation()])
-    return Tape(english, corpus, align(english, corpus, progress=True), work / "tape", seed=0)
+    return Tape(english, corpus.as_waveforms(), align(english, corpus, progress=True), work / "tape", seed=0, hard=True)
 
 
 def loss(log_odds: Tensor, speaking: Tensor) -> Tensor:
@@ -114,17 +117,19 @@ def loss(log_odds: Tensor, speaking: Tensor) -> Tensor:
     return binary_cross_entropy_with_logits(log_odds, steps) + 0.3 * (missed + false).mean()
 
 
-def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: int) -> SpeechNetwork:
+def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: int, start: Path | None) -> SpeechNetwork:
     """Naming the phone is a second task, which makes it learn what speech is made of."""
     network, enhancer = SpeechNetwork(), union_torch.load("speech-enhancer")
     prior = enhancer.gmm.requires_grad_(False)
     network.set_prior(prior.means[0] + enhancer.front_end.reference_levels, prior.log_variances[0])
+    if start is not None:
+        network.load_state_dict(load_file(start))
     phones, tying = torch.zeros(english.num_classes, dtype=torch.long), torch.tensor(english.phones.tying).long()
     phones[tying] = 1 + torch.arange(tying.shape[1])[:, None, None].expand_as(tying)
     namer = torch.nn.Linear(network.output.in_features, int(phones.max()) + 1)
     matrices = [own for own in network.parameters() if own.dim() == 2 and len(own) > 1]
     others = [own for own in (*network.parameters(), *namer.parameters()) if own not in set(matrices)]
-    optimizer = Muon(matrices, others, 0.006, 0.05)
+    optimizer = Muon(matrices, others, 0.006 if start is None else 0.004, 0.05)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 100, 1 - step / steps))
     for step in track(range(steps), "Training", True):
         spectra, classes = tape[divmod(step, len(tape))]
@@ -137,6 +142,7 @@ def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: in
         torch.nn.utils.clip_grad_norm_([*matrices, *others], 1.0)
         optimizer.step()
         schedule.step()
+    network.output.bias.data -= _CAUTION
     return network
 
 
@@ -145,11 +151,12 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
     parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--start", type=Path, help="weights to go on from")
     arguments = parser.parse_args()
+    torch.set_flush_denormal(True)
     torch.manual_seed(0)
     english = union_torch.load("english")
     tape = make_tape(english, arguments.data, arguments.work)
     scenes = Scenes(english.front_end, split_sounds(arguments.data)["train"])
-    save_file(
-        train(english, tape, scenes, arguments.steps).state_dict(), arguments.work / "speech-detector.safetensors"
-    )
+    network = train(english, tape, scenes, arguments.steps, arguments.start)
+    save_file(network.state_dict(), arguments.work / "speech-detector.safetensors")

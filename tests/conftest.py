@@ -61,7 +61,7 @@ def real_data():
 def hub():
     """For a test that downloads a pretrained network."""
     if not os.environ.get("CI") and not os.environ.get("UNION_TORCH_DOWNLOADS"):
-        pytest.skip("set UNION_TORCH_DOWNLOADS=1 to let the tests download about 650 MB of networks")
+        pytest.skip("set UNION_TORCH_DOWNLOADS=1 to let the tests download about 700 MB of networks")
 
 
 @pytest.fixture(scope="session")

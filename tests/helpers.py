@@ -5,11 +5,13 @@ import os
 import random
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
+import soxr
 import torch
 
 import union_torch.functional as F
@@ -169,3 +171,37 @@ def mutations(seeds, count):
             choices = [rng.choice(_SPLINTERS).encode(), data[other : other + 20], rng.randbytes(1), b""]
             data[start : start + rng.choice([0, 0, 1, 3, 30])] = rng.choices(choices, [6, 2, 1, 2])[0]
         yield bytes(data)
+
+
+@cache
+def _voice():
+    from huggingface_hub import hf_hub_download
+    from piper import PiperVoice
+
+    name = "en/en_US/ljspeech/medium/en_US-ljspeech-medium"
+    return PiperVoice.load(*(hf_hub_download("rhasspy/piper-voices", f"{name}.{end}") for end in ("onnx", "onnx.json")))
+
+
+@cache
+def said(text, pitch=1):
+    """Words in a Piper voice, at 16 kHz, with no silence at either end and a deviation of 0.05. It needs ``hub``."""
+    from piper import SynthesisConfig
+
+    (chunk,) = _voice().synthesize(f"{text}.", SynthesisConfig(length_scale=1.15, noise_scale=0, noise_w_scale=0))
+    sound = soxr.resample(chunk.audio_float_array, pitch * chunk.sample_rate, 16_000)
+    first, last = np.flatnonzero(abs(sound) > 0.02 * abs(sound).max())[[0, -1]]
+    return 0.05 * sound[first:last] / sound[first:last].std()
+
+
+def in_a_row(*parts):
+    """Sounds at 16 kHz, and pauses of so many seconds, over a faint hiss."""
+    sound = np.concatenate([part if np.ndim(part) else np.zeros(round(16_000 * part)) for part in parts])
+    return (sound + np.random.default_rng(0).normal(0, 3e-4, len(sound))).astype(np.float32)
+
+
+def listen(stream, sound, size):
+    """The results, and for each the samples that had been given when it came."""
+    found = [
+        (result, at + size) for at in range(0, len(sound), size) for result in stream.accept(sound[at : at + size])
+    ]
+    return [*found, *((result, len(sound)) for result in stream.finish())]

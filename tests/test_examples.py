@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from tests.helpers import in_a_row, said
 from union_torch.cli import main
 from union_torch.data import Noise, read_manifest
 
@@ -86,3 +87,25 @@ def test_an_engine_from_outside_gets_the_channel_the_times_and_the_enhancer(prep
         errors.append(jiwer.wer(said, [result["text"] for result in results]))
     assert errors[1] < min(0.3, errors[0] / 2)
     assert all(2.9 < result["words"][0]["start"] < 4 for result in results)
+
+
+@pytest.mark.usefixtures("hub")
+def test_a_whole_voice_control(tmp_path, monkeypatch):
+    people, wake = str(tmp_path / "home.safetensors"), "hey computer"
+    sentences = [
+        "the quick brown fox jumps over the lazy dog, and then runs home through the long wet grass",
+        "it is colder this evening, so she shuts the window and puts a kettle on for tea",
+    ]
+    for model, name, pitch in (("speaker-background", "ben", 0.85), (people, "ana", 1)):
+        soundfile.write(tmp_path / "voice.wav", in_a_row(*(said(own, pitch) for own in sentences)), 16_000)
+        assert main(["enroll", model, str(tmp_path / "voice.wav"), "--speaker", name, "--out", people]) == 0
+    lights = said("turn off the kitchen lights")
+    timer = said("set a timer for twenty five minutes", 0.85)
+    soundfile.write(
+        tmp_path / "home.wav", in_a_row(lights, 1, said(wake), 0.4, timer, 2, said(wake), 1, lights), 16_000
+    )
+    monkeypatch.setattr("sys.argv", ["voice_control.py", people, str(tmp_path / "home.wav")])
+    assert runpy.run_path(str(EXAMPLES / "voice_control.py"))["orders"] == [
+        ("ben", "timer", {"minutes": 25}),
+        ("ana", "lights", {"state": "off", "room": "kitchen"}),
+    ]

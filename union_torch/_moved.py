@@ -39,7 +39,7 @@ _MODULES = {
         "signal_chain": ["sound.chain"],
         "signal_stages": ["sound.stages"],
         "speaker_ranking": ["speakers.ranking"],
-        "streaming": ["words.streaming"],
+        "streaming": ["words.live.stream"],
         "trained_compensators": ["methods.trained_compensators"],
         "word_search": ["words.results", "words.search", "words.stitching"],
     },

@@ -153,7 +153,7 @@ class ConfidenceConfig:
     """From misfits to probabilities. ``docs/reference/methods.md`` defines a misfit."""
 
     threshold: float = _setting(0.1, "the confidence below which reject gives no words", 0, 1)
-    text_misfit: float = _setting(0.128, "the misfit at which a text is as likely to be wrong as right", 0, 10)
+    text_misfit: float = _setting(0.128, "the misfit of one part that makes a text as likely wrong as right", 0, 10)
     text_slope: float = _setting(38.7, "how fast its log-odds fall with the misfit", 0, 10_000)
     word_misfit: float = _setting(0.152, "the misfit at which a word is as likely to be wrong as right", 0, 10)
     word_slope: float = _setting(64.6, "how fast its log-odds fall with the misfit", 0, 10_000)

@@ -34,6 +34,8 @@ WRITERS = {
         f"digits list.csv a.wav audio/b.wav a.jsgf {_HEARD}",
     ),
     "recognize ": ("english a.wav --phrases a.txt --dictionary a.dict --out out", "out", "a.txt a.dict"),
+    "spot": ("english a.wav --phrases a.txt --dictionary a.dict --out out", "out", "a.wav a.txt a.dict"),
+    "align": ("digits a.wav said.txt --out out", "out", "digits a.wav said.txt"),
     "identify": ("speakers list.csv --out out", "out", "speakers list.csv a.wav"),
     "enhance": ("a.wav --stages nmf:bases.wav --out out.wav", "out.wav", "a.wav bases.wav"),
     "inspect": ("digits a.wav --noise-estimate noise.wav --out out.png", "out.png", "digits a.wav noise.wav"),
@@ -65,7 +67,9 @@ def _files(digits_model, speakers_model, rows, tmp_path, monkeypatch):
     write_manifest("list.csv", [first])
     write_manifest("all.csv", [first, *rows[1:]])
     texts = {"a.jsgf": "public <a> = (one | two)+;", "a.txt": "yes\nzqx", "a.dict": "zqx N OW", "plugin.py": "pass"}
-    for name, text in (texts | {"a.yaml": "task: words", chapter / "1-2.trans.txt": "1-2-0 ONE"}).items():
+    for name, text in (
+        texts | {"a.yaml": "task: words", "said.txt": first.text, chapter / "1-2.trans.txt": "1-2-0 ONE"}
+    ).items():
         Path(name).write_text(text)
 
 

@@ -32,7 +32,7 @@ from union_torch.nn.front_ends import band_cepstra
 from union_torch.nn.mixtures import _collapse, _overall
 from union_torch.systems.methods import compensators, scorers
 from union_torch.systems.sound import low_band
-from union_torch.systems.words.confidence import misfits
+from union_torch.systems.words.judging.confidence import misfits
 
 
 def size(most=70):

@@ -64,12 +64,16 @@ def add_inference(parser: Parser, formats: list[str]) -> None:
     add_inputs(parser)
     add_method(parser)
     add_format(parser, formats)
+    add_out(parser)
+
+
+def add_out(parser: Parser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write the results here, whole or not at all")
 
 
 def add_format(parser: Parser, formats: list[str]) -> None:
     style = parser.add_mutually_exclusive_group()
-    style.add_argument("--format", choices=formats, default="text", help="how to write the results")
+    style.add_argument("--format", choices=formats, default=formats[0], help="how to write the results")
     style.add_argument("--json", dest="format", action="store_const", const="json", help="the same as --format json")
 
 
@@ -129,14 +133,28 @@ def add_grammar(parser: Parser) -> None:
     )
     limit.add_argument("--phrases", dest="words", type=Path, metavar="FILE", help="the same, with one on each line")
     parser.add_argument("--language", help="as in de or german, for Whisper; it finds that itself if omitted")
-    parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
+    add_dictionary(parser)
     parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
+
+
+def add_dictionary(parser: Parser) -> None:
+    parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
+
+
+def add_as_written(parser: Parser) -> None:
+    parser.add_argument("--as-written", action="store_true", help="print the phrase as you wrote it, not as it is said")
+
+
+def add_false_alarms(parser: Parser) -> None:
+    parser.add_argument(
+        "--false-alarms", type=float, default=1, metavar="N", help="how many phrases an hour of other talk may give"
+    )
 
 
 def add_answer(parser: Parser) -> None:
     add_grammar(parser)
     parser.add_argument("--n-best", type=count, default=1, metavar="N", help="list N distinct strings; needs --json")
-    parser.add_argument("--as-written", action="store_true", help="print the phrase as you wrote it, not as it is said")
+    add_as_written(parser)
     parser.add_argument("--reject", action="store_true", help="give no words for speech that is outside the grammar")
     parser.add_argument(
         "--min-confidence", dest="reject", type=float, default=False, metavar="P", help="reject below this, from 0 to 1"

@@ -9,13 +9,17 @@ from union_torch.cli.arguments import (
     MODELS,
     Parser,
     add_answer,
+    add_as_written,
     add_device,
+    add_dictionary,
+    add_false_alarms,
     add_format,
     add_grammar,
     add_inference,
     add_job,
     add_method,
     add_noise,
+    add_out,
     add_overwrite,
     add_recordings,
     add_seed,
@@ -42,6 +46,8 @@ def make_parser(all_methods: bool = False) -> ArgumentParser:
         _train,
         _recognize,
         _listen,
+        _spot,
+        _align,
         _identify,
         _detect,
         _enhance,
@@ -141,6 +147,32 @@ def _listen(parser: Parser) -> None:
     add_answer(parser)
     add_format(parser, ["text", "json"])
     parser.add_argument("--partial", action="store_true", help="also print the text under way; needs --json")
+    parser.add_argument("--pause", type=float, metavar="S", help="the seconds without words that end an utterance")
+    parser.add_argument("--longest", type=float, default=15, metavar="S", help="the seconds at which one is cut")
+    way = parser.add_mutually_exclusive_group()
+    way.add_argument("--spot", action="store_true", help="find the phrases anywhere, as spot does")
+    way.add_argument("--wake", type=from_os, metavar="A,B", help="take a command only after one of these phrases")
+    parser.add_argument("--wake-seconds", type=float, default=5, metavar="S", help="how soon the command must begin")
+    add_false_alarms(parser)
+
+
+def _spot(parser: Parser) -> None:
+    """Print where phrases are said, in recordings of any length."""
+    add_inference(parser, ["text", "json"])
+    add_grammar(parser)
+    add_as_written(parser)
+    add_false_alarms(parser)
+
+
+def _align(parser: Parser) -> None:
+    """Print when each word and phone of a transcript is said."""
+    parser.add_argument("model", help="a model file, the built-in english, or a CTC network as hf:NAME")
+    parser.add_argument("audio", help="a recording of any length, or - for standard input")
+    parser.add_argument("text", metavar="TEXT_FILE", help="what is said in it; sentences may be missing from either")
+    add_method(parser)
+    add_dictionary(parser)
+    add_format(parser, ["json", "srt", "vtt", "textgrid", "ctm"])
+    add_out(parser)
 
 
 def _detect(parser: Parser) -> None:

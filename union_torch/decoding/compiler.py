@@ -1,5 +1,6 @@
 """From a grammar and a lexicon to a graph of states."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -7,13 +8,14 @@ from functools import cache
 from typing import Any
 
 from union_torch.decoding.grammar import Grammar
-from union_torch.decoding.graphs import SILENCE, AnyLexicon, Place, expand
+from union_torch.decoding.graphs import SILENCE, AnyLexicon, Place, can_say, expand
 from union_torch.decoding.homophones import warn_of_homophones
-from union_torch.decoding.jsgf import Phrase
-from union_torch.decoding.meaning import Meaning, meaning
+from union_torch.decoding.jsgf import ANY_SPEECH, Phrase
+from union_torch.decoding.meaning import Meaning, allows, meaning
 from union_torch.decoding.network import END, START, Arc, Reader, Reading, Step, in_words
 
 MAX_STATES, MAX_LINKS = 1_000_000, 1_000_000
+_ANY_SPEECH = re.compile(r"(?i)(?<!\S)(?:\[unk\]|<garbage>)(?!\S)")
 _Ends = dict[int, float]  # Places, each with the log weight of coming or going by it.
 
 
@@ -33,7 +35,10 @@ class CompiledGrammar:
 
     Attributes:
         graph: Its arcs have the grammar's weights. Give it transitions with :func:`weigh`.
+        network: Its strings as they are said.
         words: What the graph's numbers for words stand for.
+        any_speech: The number of the word that stands for ``<GARBAGE>`` and ``[unk]``, if the grammar has either. Its
+            states read the column of silence, until a search gives them one of their own.
     """
 
     def __init__(
@@ -45,12 +50,14 @@ class CompiledGrammar:
         *,
         read: Reader | None = None,
     ) -> None:
-        self._network, self._lexicon = in_words(grammar, cache(read or _in_one_way(as_labels))), lexicon
-        self._chains: Callable[[str], Any] = cache(lexicon.chains)
-        self._is_plain = all(_says_itself(arc) for arcs in self._network.arcs.values() for arc in arcs)
+        self._lexicon, self._read = lexicon, read or _in_one_way(as_labels)
+        self._has_any_speech = False
+        self.network = in_words(grammar, cache(self._tokens))
+        self._chains: Callable[[str], Any] = cache(self._chains_of)
+        self._is_plain = all(_says_itself(arc) for arcs in self.network.arcs.values() for arc in arcs)
         self._places, self._links = list[Place](), dict[tuple[int, int], float]()
         self._numbers, self._states, self._work = dict[str, int](), 0, 0
-        steps = list(self._network.phrases())
+        steps = list(self.network.phrases())
         reached = {node: self._reached_from(node) for node in dict.fromkeys([START, *(step.last for step in steps)])}
         entries, exits = self._place_words(_with_shared_beginnings(steps, _inner_nodes(steps, reached)))
         arrivals, initial, final = defaultdict[int, _Ends](dict), _Ends(), _Ends()
@@ -72,18 +79,38 @@ class CompiledGrammar:
         logs = {name: tensor for name, tensor in graph.tensors().items() if name.startswith("log_")}
         self.graph = replace(graph, **{name: (weight * own).where(own.isfinite(), own) for name, own in logs.items()})
         self.words = list(self._numbers)
+        self.any_speech = self._numbers.get(ANY_SPEECH) if self._has_any_speech else None
         if read is not None:
-            warn_of_homophones(self._network, lambda word: list(map(tuple, self._chains(word))))
+            warn_of_homophones(self.network, lambda word: list(map(tuple, self._chains(word))))
 
     def tags(self, words: Sequence[str]) -> tuple[str, ...]:
         """The tags that a string of the grammar passes, in order."""
         return tuple(span.tag for span in self.meaning(words).tags)
 
     def meaning(self, words: Sequence[str]) -> Meaning:
-        return Meaning(" ".join(words)) if self._is_plain else meaning(self._network, words)
+        return Meaning(" ".join(words)) if self._is_plain else meaning(self.network, words)
+
+    def allows(self, words: Sequence[str]) -> bool:
+        """Whether they are one of its strings."""
+        return allows(self.network, words)
+
+    def _tokens(self, phrase: str) -> Sequence[Sequence[Reading]]:
+        """A model that was trained with the word ``[unk]`` keeps its own."""
+        first, *later = _ANY_SPEECH.split(phrase)
+        if not later or can_say(self._lexicon, ANY_SPEECH):
+            return self._read(phrase)
+        self._has_any_speech, tokens = True, list[Sequence[Reading]]()
+        for text in (first, *later):
+            tokens += [*(self._read(text.strip()) if text.strip() else ()), [Reading([ANY_SPEECH], "")]]
+        return tokens[:-1]
+
+    def _chains_of(self, word: str) -> Sequence[Sequence[int]]:
+        if word == ANY_SPEECH and self._has_any_speech:
+            return [[max(self._lexicon.silence, default=0)]]
+        return self._lexicon.chains(word)
 
     def _reached_from(self, node: int) -> dict[int, float]:
-        reached = {other: cost for other, cost, _ in self._network.silent_ways(node)}
+        reached = {other: cost for other, cost, _ in self.network.silent_ways(node)}
         self._spend(len(reached))
         return reached
 
@@ -155,14 +182,14 @@ class CompiledGrammar:
         self._places.append((word, columns))
         self._states += len(columns or ())
         if self._states > MAX_STATES:
-            raise ValueError(f"{self._network.name} is too large: its graph would have over {MAX_STATES:,} states")
+            raise ValueError(f"{self.network.name} is too large: its graph would have over {MAX_STATES:,} states")
         return len(self._places) - 1
 
     def _spend(self, links: int) -> None:
         self._work += links
         if self._work > MAX_LINKS:
             raise ValueError(
-                f"{self._network.name} is too large: its graph would have over {MAX_LINKS:,} links between words"
+                f"{self.network.name} is too large: its graph would have over {MAX_LINKS:,} links between words"
             )
 
 

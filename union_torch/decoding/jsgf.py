@@ -35,6 +35,7 @@ _SYNTAX = r"""
     %ignore /\/\/[^\n]*/
     %ignore /\/\*.*?\*\//s
 """
+ANY_SPEECH = "[unk]"  # The word that stands for it, as in Vosk.
 _JAVA_NAMES = {"JIS": "iso2022_jp"}
 _NOT_BELIEVED = ("utf-8", "ascii", "iso8859-1")  # Such a file is mostly Windows-1252, which is tried anyway.
 
@@ -128,6 +129,7 @@ def parse(text: str, name: str) -> Rules:
             raise ValueError(f"{reference.origin}: the rule <{reference.rule}> is already defined")
         rules[reference.rule] = reader.read(body)
         public += [(1.0, (reference,))] if is_public else []
+    rules.setdefault("GARBAGE", Choice(((1, (Phrase(ANY_SPEECH, name),)), (1, ()))))
     for rule, origin in reader.references:
         if rule not in rules:
             raise ValueError(f"{origin}: the rule <{rule}> is not defined")
@@ -181,6 +183,8 @@ class _Reader:
                 return self._weight(first), _joined(rest)
             case "tagged":
                 return Tagged(first, self._tag(rest[0]))
+        if kind == "optional" and (origin := _names_any_speech(first)):
+            first = Phrase(ANY_SPEECH, origin)
         item = first if kind == "optional" else Repeat(first)
         return item if kind == "plus" else Choice(((1, (item,)), (1, ())))
 
@@ -195,6 +199,14 @@ class _Reader:
             message = f"{self.origin(token)}: the tag {token[:60]!r} holds a '{{'; is a '}}' missing before that?"
             warnings.warn(message, stacklevel=2)
         return _unescaped(token[1:-1]).strip()
+
+
+def _names_any_speech(choice: Choice) -> str | None:
+    """Where it is, if it is what the brackets of ``[unk]`` hold."""
+    match choice.branches:
+        case [(_, [Phrase(text, origin)])] if f"[{text.lower()}]" == ANY_SPEECH:
+            return origin
+    return None
 
 
 def _joined(items: Sequence[Any]) -> tuple[Expansion, ...]:

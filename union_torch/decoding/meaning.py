@@ -27,7 +27,7 @@ def meaning(network: Network, words: Sequence[str]) -> Meaning:
     """Along the best way to say these words in a network of words. Tags are in the order in which they end."""
     readings, said = list[Reading](), 0
     begun, spans = list[tuple[Arc, int, int]](), list[TagSpan]()
-    for arc in _best_way(network, words):
+    for arc in _best_way(network, words) or ():
         said += arc.phrase is not None
         readings += [arc.reading] if arc.reading else []
         if arc.tag is not None:
@@ -40,8 +40,12 @@ def meaning(network: Network, words: Sequence[str]) -> Meaning:
     return Meaning(_written(readings), spans)
 
 
+def allows(network: Network, words: Sequence[str]) -> bool:
+    return _best_way(network, words) is not None
+
+
 def _written(readings: Sequence[Reading]) -> str:
-    return " ".join(reading.written for reading in readings)
+    return " ".join(reading.written for reading in readings if reading.written)
 
 
 def _value(readings: Sequence[Reading]) -> Number | None:
@@ -53,7 +57,7 @@ def _value(readings: Sequence[Reading]) -> Number | None:
     return number_in([word for own in readings for word in own.words])
 
 
-def _best_way(network: Network, words: Sequence[str]) -> list[Arc]:
+def _best_way(network: Network, words: Sequence[str]) -> list[Arc] | None:
     """A trail is the one before it, and the arcs since."""
     reached: dict[int, tuple[float, Any]] = {START: (0.0, None)}
     for word in [*words, None]:
@@ -69,7 +73,9 @@ def _best_way(network: Network, words: Sequence[str]) -> list[Arc]:
                     if before + weight > onward.get(target, (-math.inf,))[0]:
                         onward[target] = before + weight, (trail, way)
         reached = onward
-    trail, parts = reached[END][1] if END in reached else None, []
+    if END not in reached:
+        return None
+    trail, parts = reached[END][1], []
     while trail:
         trail, way = trail
         parts.append(way)

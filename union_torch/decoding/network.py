@@ -3,6 +3,7 @@
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import count, pairwise
 from typing import NamedTuple
 
@@ -118,6 +119,23 @@ def in_words(network: Network, read: Reader) -> Network:
                     size += len(reading.words)
                 _check_size(network, size)
     return spoken
+
+
+def count_strings(network: Network, most: int) -> list[float]:
+    """How many ways a network of words has to say 0, 1, 2 ... words, up to the longest or to ``most``."""
+    ways, counts = {START: 1.0}, list[float]()
+    silent = cache(lambda node: [other for other, _, _ in network.silent_ways(node)])
+    while ways and len(counts) <= most:
+        here, onward = defaultdict[int, float](float), defaultdict[int, float](float)
+        for node, number in ways.items():
+            for other in silent(node):
+                here[other] += number
+        for node, number in here.items():
+            for arc in network.arcs.get(node, ()):
+                if arc.phrase is not None:
+                    onward[arc.target] += number
+        ways, counts = onward, [*counts, here.get(END, 0.0)]
+    return counts
 
 
 def _check_size(network: Network, words: int) -> None:

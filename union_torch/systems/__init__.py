@@ -23,16 +23,20 @@ from union_torch.systems.sound.windows import Window
 from union_torch.systems.speakers.identifier import SpeakerIdentifier
 from union_torch.systems.speakers.ranking import Candidate, Identification, Verification
 from union_torch.systems.together.streams import DeviceStreams, device_streams
+from union_torch.systems.words.aligning.results import AlignedWord, Alignment, Stretch
+from union_torch.systems.words.aligning.textgrid import textgrid
 from union_torch.systems.words.engine import WordEngine
+from union_torch.systems.words.live.stream import Stream
 from union_torch.systems.words.phone_recognizer import PhoneRecognizer
 from union_torch.systems.words.recognizer import Recognizer
 from union_torch.systems.words.results import Recognition, Slot, Word
-from union_torch.systems.words.streaming import Stream
 from union_torch.systems.words.subtitles import subtitles
 
 __all__ = [
     "MVDR",
     "AcousticModel",
+    "AlignedWord",
+    "Alignment",
     "BatchTrace",
     "CTCRecognizer",
     "Candidate",
@@ -61,6 +65,7 @@ __all__ = [
     "SpeakerIdentifier",
     "SpeechDetector",
     "Stream",
+    "Stretch",
     "Trace",
     "Verification",
     "Window",
@@ -71,6 +76,7 @@ __all__ = [
     "from_engine",
     "load",
     "subtitles",
+    "textgrid",
 ]
 
 keep_old_modules(__name__)

@@ -109,6 +109,12 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
     def __len__(self) -> int:
         return len(self._groups)
 
+    def as_waveforms(self) -> "Corpus":
+        """The same batches, with waveforms in place of features."""
+        other = copy.copy(self)
+        vars(other).update(_waveforms=True, _settings=_digest(self._settings.encode(), b"waveforms"))
+        return other
+
     def recordings(self, index: int) -> list[Recording]:
         return [self._items[member][0] for member in self._groups[index]]
 

@@ -78,7 +78,8 @@ def check_detector(system: FrameSystem, recordings: Sequence[Recording]) -> None
     """Turn speech detection off in a model whose training data is not speech, such as whistles or knocks."""
     pipeline, sample = system.pipeline(detect=True), recordings[:: math.ceil(len(recordings) / _DETECTED)]
     sounds = [pipeline.signal(read_sound(pipeline.signal, recording))[None] for recording in sample]
-    missed = sum(not len(segments.spans) for segments in pipeline.segments(sounds))
+    least = system.config.detection.edge_threshold
+    missed = sum(own.speech is None or not own.speech.reaches(least) for own in pipeline.segments(sounds))
     if missed <= _MOST_MISSED * len(sample):
         return
     if system.config.detection.enabled:
@@ -101,7 +102,9 @@ def choose_penalties(
         search = pipeline.decision
         assert isinstance(search, WordSearch)
         names = [tuning_key(name, search.compensated) for name in pipeline.scorer.tuned_as()]
-        searches = [replace(search, penalties=dict.fromkeys(names, penalty)) for penalty in _PENALTIES]
+        searches = [
+            replace(search, penalties=dict.fromkeys(names, penalty), looks_again=False) for penalty in _PENALTIES
+        ]
         correct = [
             sum(result.text.split() == truth.split() for result, truth in zip(results, truths, strict=True))
             for results in pipeline.decide_each(waveforms, searches)
@@ -123,7 +126,7 @@ def choose_open_penalty(system: Recognizer, dev: Sequence[Recording], seed: int,
         warnings.filterwarnings("ignore", ".*sound the same")  # The loop is not the user's.
         search, names = pipeline.decision, pipeline.scorer.tuned_as()
     assert isinstance(search, WordSearch)
-    searches = [replace(search, penalties=dict.fromkeys(names, penalty)) for penalty in penalties]
+    searches = [replace(search, penalties=dict.fromkeys(names, penalty), looks_again=False) for penalty in penalties]
     errors = torch.zeros(len(penalties), device=system.device)
     for waveform, truth in track(list(zip(waveforms, truths, strict=True)), "Choosing a penalty", progress):
         for place, (result,) in enumerate(pipeline.decide_each([waveform], searches)):

@@ -146,3 +146,17 @@ def test_minimum_statistics_are_unbiased_and_follow_a_step():
     assert (found[half + 94 :].mean(0) - truth).abs().max() < 0.3
     assert (found[:half].mean(0) - truth + np.log(100)).abs().max() < 0.3
     assert (found[half + 60] - truth).mean().abs() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("word", "expected"),
+    [
+        ([10, 50, 90], [10, 50, 90]),
+        ([95, 150, 195], [1100, 1150, 1195]),
+        ([20, 50, 104], [20, 50, 100]),
+        ([150, 200, 260], [1150, 1220, 1280]),
+    ],
+)
+def test_a_word_does_not_reach_over_a_long_cut_for_a_sliver(word, expected):
+    segments = Segments(np.array([[0, 100], [1100, 1200], [1220, 1400]]))
+    assert segments.restore_word(word) == expected

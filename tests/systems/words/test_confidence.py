@@ -4,19 +4,22 @@ import numpy as np
 import pytest
 import torch
 
+from union_torch import Config
 from union_torch.cli import main
-from union_torch.systems.words.confidence import misfits
+from union_torch.systems.words.judging.calibration import PHONE_NETWORK
+from union_torch.systems.words.judging.confidence import PAUSE, Fit, confidences, misfits, parts
 
 
 def test_misfits_against_a_loop_and_under_any_scale():
     scores, classes = torch.randn(2, 5, 7), torch.randint(7, (2, 3, 5))
-    found = misfits(scores, classes)
+    found, leads = misfits(scores, classes)
     for item, path, frame in np.ndindex(2, 3, 5):
         row = scores[item, frame]
         share = (row.max() - row[classes[item, path, frame]]) / (row.max() - row.mean())
         assert float(found[item, path, frame]) == pytest.approx(min(2, float(share)), abs=1e-5)
-    torch.testing.assert_close(misfits(9 * scores + torch.randn(2, 5, 1), classes), found)
-    torch.testing.assert_close(misfits(torch.cat([scores, torch.full((2, 5, 1), -torch.inf)], -1), classes), found)
+    torch.testing.assert_close(leads, scores.amax(-1) - scores.mean(-1))
+    torch.testing.assert_close(misfits(9 * scores + torch.randn(2, 5, 1), classes), (found, 9 * leads))
+    torch.testing.assert_close(misfits(torch.cat([scores, torch.full((2, 5, 1), -torch.inf)], -1), classes)[0], found)
 
 
 @pytest.mark.parametrize(("scoring", "least"), [(None, 0.85), ("segment+adaptive", 0.85), ("posterior", 0.5)])
@@ -50,3 +53,34 @@ def test_the_command_line(digits_model, rows, capsys):
     assert answer("--words", other, "--min-confidence", "0")["text"] == other
     assert main(["recognize", str(digits_model), str(rows[0].audio), "--min-confidence", "50"]) == 1
     assert "from 0 to 1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_parts_against_a_loop_and_one_bad_part_is_enough(seed):
+    rng = np.random.default_rng(seed)
+    sizes, pauses = rng.integers(1, 6, 4), rng.integers(0, 3, 5)  # The states of each word, and the pauses around.
+    states, spans, pieces = [], [], []
+    for word, pause in enumerate(pauses):
+        pieces += [(PAUSE, len(states), len(states) + pause)] * bool(pause)
+        states += [0] * pause
+        first = len(states)
+        for pair in range(0, sizes[word], 2) if word < 4 else ():
+            own = [
+                10 * word + 1 + state
+                for state in range(pair, min(pair + 2, sizes[word]))
+                for _ in range(rng.integers(1, 4))
+            ]
+            pieces.append((word, len(states), len(states) + len(own)))
+            states += own
+        spans += [(7, first, len(states))] * (word < 4)
+    fit = Fit(np.array(states), 0.02 * rng.random(len(states)), np.full(len(states), 12.0), np.ones(len(states)))
+    rows, owners = parts(fit, spans)
+    assert owners == [owner for owner, _, _ in pieces]
+    totals = [row[-1] if owner == PAUSE else row[1] for row, owner in zip(rows, owners, strict=True)]
+    assert totals == pytest.approx([np.log1p(5 * fit.misfits[a:b].sum()) for _, a, b in pieces])
+    settings = Config.load("phones").confidence
+    good = confidences(fit, spans, settings, PHONE_NETWORK)
+    fit.misfits[spans[2][1] : spans[2][2]] = 0.9
+    bad = confidences(fit, spans, settings, PHONE_NETWORK)
+    assert bad[0] < 0.2 < 0.8 < good[0]
+    assert np.argmin(bad[1:]) == 2

@@ -16,11 +16,6 @@ from union_torch.systems.model.file import BUILT_IN
 pytestmark = pytest.mark.xdist_group("real")
 
 
-@pytest.fixture(scope="module")
-def english():
-    return load("english")
-
-
 def test_it_is_small_and_survives_a_round_trip(english, rows, tmp_path):
     assert BUILT_IN["english"].stat().st_size < 10_000_000
     english.save(tmp_path / "copy")

@@ -13,7 +13,7 @@ import soundfile
 import torch
 
 from tests.helpers import mutations
-from union_torch import Config, load
+from union_torch import Config
 from union_torch.cli import main
 from union_torch.data import Utterance, synthetic
 from union_torch.data.dictionary import Dictionary
@@ -27,11 +27,6 @@ from union_torch.training import adapt
 
 pytestmark = pytest.mark.xdist_group("phrases")
 RATE = synthetic.SAMPLE_RATE
-
-
-@pytest.fixture(scope="module")
-def english():
-    return load("english")
 
 
 def say(text):
@@ -93,7 +88,8 @@ def test_a_tag_has_its_words_times_and_value_in_a_file_and_in_a_stream(english, 
     assert main([*arguments, "--json"]) == main([*arguments, "--as-written"]) == 0
     as_json, as_text = capsys.readouterr().out.splitlines()
     assert json.loads(as_json)["slots"][0] == pytest.approx(
-        {"tag": "count", "text": "twenty five", "written": "25", "value": 25, "start": count.start, "end": count.end},
+        {"tag": "count", "text": "twenty five", "written": "25", "value": 25, "start": count.start, "end": count.end}
+        | {"confidence": count.confidence},
         abs=0.1,
     )
     assert as_text.endswith("\tset a timer for 25 minutes")
@@ -186,7 +182,7 @@ def test_two_phrases_become_one_just_when_that_is_warned_of(english, seed):
     rng = random.Random(seed)
 
     def strings(phrase):
-        network, found, waiting = compiled(english, words=[phrase])._network, set(), [(0, (), ())]
+        network, found, waiting = compiled(english, words=[phrase]).network, set(), [(0, (), ())]
         for node, sounds, written in waiting:
             found |= {(sounds, written)} if node == 1 else set()
             for arc in network.arcs.get(node, ()):

@@ -7,19 +7,12 @@ import pytest
 import soxr
 import torch
 
+from tests.helpers import listen
 from union_torch import load
 from union_torch.data import Noise, read_audio
 from union_torch.decoding import BeamSearch
 
 RATE = 8000
-
-
-def listen(stream, sound, size):
-    """The results, and for each the samples that had been given when it came."""
-    found = [
-        (result, at + size) for at in range(0, len(sound), size) for result in stream.accept(sound[at : at + size])
-    ]
-    return [*found, *((result, len(sound)) for result in stream.finish())]
 
 
 @pytest.fixture
@@ -124,7 +117,7 @@ def test_speech_with_no_pause_is_cut_and_memory_stays_flat(recognizer, rows, det
     stream, results, held = recognizer.stream(detect=detect), [], []
     for at in range(0, len(sound), RATE):
         results += stream.accept(sound[at : at + RATE])
-        held.append(sum(map(len, stream._sound._chunks)) + stream._step * len(stream._log_odds))
+        held.append(sum(map(len, stream._sound._chunks)) + stream._listener._step * len(stream._listener._log_odds))
     results += stream.finish()
     assert max(held) < 35 * RATE < len(speech)
     assert held[-1] < 5 * RATE or not detect

@@ -17,7 +17,7 @@ from union_torch.data import Utterance
 from union_torch.systems import Pipeline
 
 
-class _NothingDoneError(Exception):
+class NothingDoneError(Exception):
     """It leaves the old results in place."""
 
 
@@ -35,7 +35,7 @@ def run_inference(
     def refuse(index: int, error: Exception) -> None:
         report(f"{rows[index].origin}: {describe(error)}" if rows[index].origin else describe(error))
 
-    with suppress(_NothingDoneError), writing(arguments.out) as out:
+    with suppress(NothingDoneError), writing(arguments.out) as out:
         rows = list(expand(arguments.inputs, report))
         ids = make_ids(rows)
         for chunk in pipeline.results(rows, refuse=refuse):
@@ -45,7 +45,7 @@ def run_inference(
                 answered = True
             out.flush()
         if failures and not answered:
-            raise _NothingDoneError
+            raise NothingDoneError
     return 1 if failures else 0
 
 

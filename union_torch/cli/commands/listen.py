@@ -11,6 +11,8 @@ from union_torch.data.live import from_microphone, from_pipe
 from union_torch.systems import Recognition
 from union_torch.systems.words.transcriber import Transcriber
 
+_OWN_OPTIONS = ("pause", "longest", "spot", "wake", "wake_seconds", "false_alarms")
+
 
 def run(arguments: Namespace) -> None:
     """Ctrl-C, and any fault in the input, still give the utterance under way."""
@@ -22,6 +24,8 @@ def run(arguments: Namespace) -> None:
     if arguments.microphone is None and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("standard input is a terminal; pipe the audio into it, or give --microphone")
     system, options, channel = load_as(Transcriber, arguments), method_options(arguments), arguments.channel
+    options |= {name: getattr(arguments, name) for name in _OWN_OPTIONS}
+    options["reject"] = options.get("reject") or arguments.wake is not None
     stream, partial = system.stream(arguments.rate or system.sample_rate, **options), ""  # Refuse bad options at once.
 
     def write(results: Iterable[Recognition]) -> None:

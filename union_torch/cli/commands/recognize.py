@@ -39,11 +39,11 @@ def _lines(arguments: Namespace, row: Utterance, ids: Ids, result: Recognition, 
         case "kaldi":
             return [f"{ids.utterance} {printable(shown_text(result, arguments))}".strip()]
         case "ctm":
-            return _ctm(ids.recording, start, result, row.channel or channel)
-    return list(map(_shown, subtitles(result.later(start), arguments.format).splitlines()))
+            return ctm_lines(ids.recording, start, result, row.channel or channel)
+    return list(map(without_control_codes, subtitles(result.later(start), arguments.format).splitlines()))
 
 
-def _shown(line: str) -> str:
+def without_control_codes(line: str) -> str:
     """Only control codes are escaped. Subtitles need the joiners that do not print."""
     return "".join(printable(own) if unicodedata.category(own) in ("Cc", "Cs") else own for own in line)
 
@@ -91,7 +91,7 @@ def json_fields(result: Recognition, offset: float, with_alternatives: bool) -> 
     others = {"alternatives": [json_fields(other, offset, False) for other in result.alternatives]}
     notes = {name: getattr(result, name) for name in ("written", "tags", "rejected") if getattr(result, name)}
     if result.slots:
-        names = "tag", "text", "written", "value", "start", "end"
+        names = "tag", "text", "written", "value", "start", "end", "confidence"
         notes["slots"] = [{name: getattr(slot, name) for name in names} for slot in result.later(offset).slots]
     score = result.score if result.has_path else None
     return (
@@ -101,7 +101,7 @@ def json_fields(result: Recognition, offset: float, with_alternatives: bool) -> 
     )
 
 
-def _ctm(recording: str, offset: float, result: Recognition, channel: int) -> list[str]:
+def ctm_lines(recording: str, offset: float, result: Recognition, channel: int) -> list[str]:
     return [
         f"{recording} {channel} {offset + word.start:.3f} {word.end - word.start:.3f} {token(word.word)}"
         for word in result.words

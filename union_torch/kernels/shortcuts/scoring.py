@@ -145,15 +145,15 @@ def _masked(
             write_columns(sums, trust + first * streams, streams, rows, streams)
 
 
-def misfits(scores: Tensor, classes: Tensor) -> Tensor:
+def misfits(scores: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
     require(scores.dim() == 3 and classes.dim() == 3 and classes.shape[::2] == scores.shape[:2])
-    found = scores.new_empty(classes.shape)
-    launch(_misfits, scores, classes, found, *classes.shape[1:], scores.shape[2], over=scores.shape[:2].numel())
-    return found
+    found, leads = scores.new_empty(classes.shape), scores.new_empty(scores.shape[:2])
+    launch(_misfits, scores, classes, found, leads, *classes.shape[1:], scores.shape[2], over=leads.numel())
+    return found, leads
 
 
 def _misfits(
-    scores: Array, classes: Integers, found: Array, paths: Index, frames: Index, size: Index, *span: Index
+    scores: Array, classes: Integers, found: Array, leads: Array, paths: Index, frames: Index, size: Index, *span: Index
 ) -> None:
     best, total, possible = (Buffer.allocate(1) for _ in range(3))
     for row in loop(*span):
@@ -164,9 +164,9 @@ def _misfits(
             total[0], possible[0] = total[0] + where(finite, values, 0.0), possible[0] + where(finite, 1.0, 0.0)
         peak = across_lanes(best[0], maximum)
         lead = peak - across_lanes(total[0], Vector.__add__) / across_lanes(possible[0], Vector.__add__)
+        lead = where(lead.is_nan(), 1e-6, maximum(Vector.of(1e-6), lead))
+        store(leads + row, 1, lead)
         for path in loop(0, paths):
             place = row + (row // frames * (paths - 1) + path) * frames
-            share = (peak - scores[row * size + classes[place].at_most(size - 1).at_least(0)]) / maximum(
-                Vector.of(1e-6), lead
-            )
+            share = (peak - scores[row * size + classes[place].at_most(size - 1).at_least(0)]) / lead
             store(found + place, 1, where(share.is_nan(), 1.0, minimum(share, 2.0)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from union_torch.systems.methods.scorers import FrameScores
-from union_torch.systems.pipeline.engine import Found, Result
+from union_torch.systems.pipeline.engine import Found, Result, WindowBatch
 from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window
 
@@ -46,6 +46,10 @@ class Decision(ABC, Generic[Result]):
     @abstractmethod
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         """Decide on each window of a batch."""
+
+    def decide_in(self, batch: WindowBatch, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
+        """The same, for a decision that also looks at the sound."""
+        return self.decide(proposals, lengths)
 
     def with_trust(self, finding: Any, trust: np.ndarray) -> Any:
         """A finding that also says how far each microphone was trusted, from ``(frames, microphones)``."""

@@ -140,9 +140,10 @@ class Pipeline(Generic[Result]):
         """Any kind of input as ``(channels, samples)`` at the model's rate."""
         if not self.options.together:
             return self.signal.read(audio, sample_rate, self.options.channel)
-        return self.signal.accept(np.concatenate([*self._blocks(audio, sample_rate)], 1), audio, self.options.channel)
+        return self.signal.accept(np.concatenate([*self.blocks(audio, sample_rate)], 1), audio, self.options.channel)
 
-    def _blocks(self, audio: Any, sample_rate: int | None) -> Iterator[np.ndarray]:
+    def blocks(self, audio: Any, sample_rate: int | None = None) -> Iterator[np.ndarray]:
+        """The channels of any kind of input at the model's rate, a block at a time."""
         rate, channel = self.model.sample_rate, self.options.channel
         if self.options.together:
             return (audio if isinstance(audio, Together) else Together(audio)).blocks(sample_rate, rate)
@@ -152,7 +153,7 @@ class Pipeline(Generic[Result]):
         rate, seconds = self.model.sample_rate, self.engine.part_seconds
         if seconds < math.inf:
             size, slack = round(seconds * rate), round(seconds * rate / 8)
-            for start, channels in in_parts(self._blocks(audio, sample_rate), size, slack, self._pause_in):
+            for start, channels in in_parts(self.blocks(audio, sample_rate), size, slack, self._pause_in):
                 yield start, self.signal.accept(within_one(channels), audio, self.options.channel)
             return
         channels = self.read(audio, sample_rate)

@@ -37,12 +37,13 @@ _VALUES_A_SCORE = 96  # The floats that scoring may hold for each. So a GPU's ba
 class _Scored(NamedTuple):
     """The scores to decide on, and the frames of each window."""
 
+    batch: WindowBatch
     proposals: list[FrameScores]
     lengths: Tensor
     trust: Tensor | None
 
     def decide(self, decision: Decision[Any]) -> Decided:
-        decided = decision.decide(self.proposals, self.lengths)
+        decided = decision.decide_in(self.batch, self.proposals, self.lengths)
         if self.trust is None:
             return decided
         pairs = zip(decided.findings, self.trust.numpy(force=True), strict=True)
@@ -134,7 +135,7 @@ class ScoringEngine(Engine[Result]):
             proposals = [favour_silence(frames, batch, self.info) for frames in proposals]
         trust = united[0].trust
         by_device = None if trust is None else trust.unflatten(-1, (batch.views, -1)).sum(-2)
-        return _Scored(proposals, lengths, by_device)
+        return _Scored(batch, proposals, lengths, by_device)
 
     def _hear(self, batch: WindowBatch) -> Heard:
         """Only its scores outlast a microphone's turn."""

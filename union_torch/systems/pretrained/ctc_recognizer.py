@@ -22,6 +22,7 @@ from union_torch.systems.pretrained.free_reading import FreeReading, TimedWord
 from union_torch.systems.pretrained.token_words import is_silent, split_words, without_marks
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.words.grammars import GrammarRecognizer
+from union_torch.systems.words.judging import calibration
 from union_torch.systems.words.recognizer import DURATION_BINS, Recognizer
 
 _UNUSED = ("front_end", "log_transitions", "durations")
@@ -108,6 +109,10 @@ class CTCRecognizer(GrammarRecognizer):
         readings = ((token, self._decode([token])) for token in range(min(self.num_classes, len(self._tokenizer))))
         marks = [token for token, text in readings if text.strip() and is_silent(text) and token not in self._special]
         return [*self.lexicon.silence, *marks]
+
+    @property
+    def _calibration(self) -> calibration.Calibration:
+        return calibration.CTC
 
     def _made_from(self) -> list[object]:
         return [*super()._made_from(), self.acoustic_model]

@@ -8,7 +8,7 @@ from torch import Tensor
 from union_torch.functional.features import frame_mask
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.pipeline.decision import Decided, count_orders, orders_along
-from union_torch.systems.words.search import WordDecision
+from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.stitching import NBest, WordString
 
 TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.

@@ -140,15 +140,13 @@ class TokenEngine(WordEngine, nn.Module):
         return words
 
     def join(self, found: Sequence[Found], segments: Segments) -> Recognition:
-        def restore(seconds: float, *, is_end: bool) -> float:
-            return round(segments.restore(seconds * self.sample_rate, is_end=is_end) / self.sample_rate, 4)
+        def restored(word: Word) -> Word:
+            samples = segments.restore_word([word.start * self.sample_rate, word.end * self.sample_rate])
+            start, end = (round(sample / self.sample_rate, 4) for sample in samples)
+            return replace(word, start=start, end=end)
 
         cut = self.merge([(window.start / self.sample_rate, result) for window, result in found])
-        words = (
-            replace(word, start=restore(word.start, is_end=False), end=restore(word.end, is_end=word.end > word.start))
-            for word in cut.words
-        )
-        return replace(cut, words=tuple(words)).unless_below(self.reject)
+        return replace(cut, words=tuple(map(restored, cut.words))).unless_below(self.reject)
 
     def merge(self, parts: Sequence[tuple[float, Recognition]]) -> Recognition:
         if len(parts) == 1 and not parts[0][0]:

@@ -17,6 +17,7 @@ from union_torch.systems.sound.segments import SpeechOdds, bridged, runs
 from union_torch.systems.sound.windows import Window, as_lengths, group_by_length, pad_windows
 
 _LEAST_CUT_SECONDS = 0.25
+_FAINT, _FAINT_SECONDS = 0.4, 0.13  # A share of the edge threshold, and how far such a word reaches from its peak.
 _WINDOW_STEPS, _BATCH_STEPS = 500, 1000
 
 
@@ -58,8 +59,18 @@ class SpeechDetector:
         return bridged(runs(log_odds > _logit(settings.edge_threshold)), self.steps_in(settings.pause, rate))
 
     def stretches(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
-        """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer."""
+        """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer.
+
+        With no candidates at all, that is where a short, quiet word would most likely be.
+        """
         found = self.candidates(log_odds, rate)
+        if (
+            lenient
+            and not len(found)
+            and log_odds.max(initial=-math.inf) > _logit(_FAINT * self.settings.edge_threshold)
+        ):
+            peak, reach = int(log_odds.argmax()), self.steps_in(_FAINT_SECONDS, rate)
+            return np.array([[max(0, peak - reach), min(len(log_odds), peak + 1 + reach)]])
         peaks, threshold = (
             [log_odds[first:after].max() for first, after in found.tolist()],
             _logit(self.settings.threshold),

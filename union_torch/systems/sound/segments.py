@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from union_torch._lazy import lazy
 _BLOCK_SECONDS = 0.004
 _SILENT_LEVEL = 3e-4  # 70 dB below the loudest block: digital silence, dither, or what a codec makes of them.
 _MIN_GAP_SECONDS = 0.15  # Inside a recording, shorter gaps may be the closure of a stop.
+_SLIVER = 0.5  # Of the gap that parts it from the rest of its word.
 
 
 class SpeechOdds(NamedTuple):
@@ -67,6 +69,27 @@ class Segments:
         """Where a position in the cut recording lies in the whole one."""
         span = min((bisect_left if is_end else bisect_right)(self._ends, sample), len(self._ends) - 1)
         return int(self.spans[span, 1]) - self._ends[span] + sample
+
+    def restore_word(self, samples: Sequence[float]) -> list[float]:
+        """The same for positions in one word, from its start to its end.
+
+        A word that only just reaches over a cut is squeezed into the side that has the most of it.
+        """
+        ends, start, end = self._ends, samples[0], samples[-1]
+        first = min(bisect_right(ends, start), len(ends) - 1)
+        last = max(first, min(bisect_left(ends, end), len(ends) - 1))
+        if first < last:
+            gaps = self.spans[1:, 0] - self.spans[:-1, 1]
+            main = first + int(np.diff([start, *ends[first:last], end]).argmax())
+            while first < main and ends[first] - start < _SLIVER * gaps[first]:
+                first += 1
+            while last > main and end - ends[last - 1] < _SLIVER * gaps[last - 1]:
+                last -= 1
+            since, until = max(start, ends[first - 1] if first else 0), min(end, ends[last])
+            middle = (since + until) / 2
+            samples = np.interp(samples, [start, middle, end], [since, middle, until]).tolist()
+        spans = (bisect_right(ends, sample, first, last) for sample in samples)
+        return [int(self.spans[span, 1]) - ends[span] + sample for span, sample in zip(spans, samples, strict=True)]
 
     def log_odds(self, samples: np.ndarray) -> np.ndarray:
         """Those of speech at some positions in the cut recording."""

@@ -1,9 +1,11 @@
 """From what a caller allows to be said, to the search that finds it."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import partial
+
+import torch
 
 from union_torch import decoding
 from union_torch._torch_state import standard_torch
@@ -11,11 +13,20 @@ from union_torch.data.dictionary import Dictionary
 from union_torch.data.text import Normalizer
 from union_torch.decoding import CompiledGrammar, Grammar
 from union_torch.decoding.graphs import AnyLexicon, can_say
+from union_torch.decoding.network import Reader, Reading
 from union_torch.graph import Graph
+from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.pipeline.options import Options
+from union_torch.systems.pipeline.pipeline import Pipeline
+from union_torch.systems.words.aligning.aligner import TALK_MISFIT, Aligner
+from union_torch.systems.words.aligning.transcript import Transcript
+from union_torch.systems.words.decision import WordDecision
+from union_torch.systems.words.judging import calibration
+from union_torch.systems.words.judging.scenes import Scenes
 from union_torch.systems.words.phrases import PhraseReader
-from union_torch.systems.words.search import WordDecision, WordSearch
+from union_torch.systems.words.results import Recognition
+from union_torch.systems.words.search import WordSearch
 from union_torch.systems.words.transcriber import Transcriber
 
 _EXACT_STATES = 2000  # A smaller graph costs little beside the model, and is searched with no beam.
@@ -56,10 +67,20 @@ class GrammarRecognizer(Transcriber):
         if beam is None and graph.num_states > _EXACT_STATES:
             beam = self.config.search.beam
         penalties = dict(self.insertion_penalties)
-        return WordSearch(scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam or math.inf)
+        search = WordSearch(
+            scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam or math.inf
+        )
+        return replace(search, any_speech=compiled.any_speech, calibration=self._calibration)
+
+    @property
+    def _calibration(self) -> calibration.Calibration:
+        return calibration.PHONE_NETWORK if self.config.model.kind == roles.PHONE_NETWORK else calibration.GAUSSIANS
 
     def _to_search(self, graph: Graph) -> Graph:
-        return graph.to(self.device)
+        return self._with_transitions(graph).to(self.device)
+
+    def _with_transitions(self, graph: Graph) -> Graph:
+        return graph
 
     def _dictionary(self, options: Options) -> Dictionary | None:
         if options.dictionary is not None:
@@ -76,10 +97,26 @@ class GrammarRecognizer(Transcriber):
 
     @standard_torch(grad=False)
     def _compile(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
-        as_labels, weight = Normalizer(self.labels, False).as_labels, self.config.search.grammar_weight
-        lexicon, own = self._lexicon_with(dictionary), () if dictionary is None else dictionary.words
-        read = PhraseReader(self.labels, partial(self._knows, lexicon, own), own) if normalize else None
-        return CompiledGrammar(grammar, lexicon, as_labels, weight, read=read)
+        lexicon, weight = self._lexicon_with(dictionary), self.config.search.grammar_weight
+        if not normalize:
+            return CompiledGrammar(grammar, lexicon, Normalizer(self.labels, False).as_labels, weight)
+        return CompiledGrammar(grammar, lexicon, weight=weight, read=self._reader(lexicon, dictionary))
+
+    def _reader(self, lexicon: AnyLexicon, dictionary: Dictionary | None) -> Reader:
+        own = () if dictionary is None else dictionary.words
+        return PhraseReader(self.labels, partial(self._knows, lexicon, own), own)
+
+    def _aligner(self, pipeline: Pipeline[Recognition], text: str) -> Aligner:
+        dictionary = self._dictionary(pipeline.options)
+        lexicon = self._lexicon_with(dictionary)
+        read = self._reader(lexicon, dictionary) if self.config.text.normalize else _as_typed
+        scenes = Scenes(pipeline.info, torch.tensor(sorted({*lexicon.silence}), dtype=torch.long), TALK_MISFIT)
+        transcript = Transcript(text, read, lexicon)
+        return Aligner(pipeline, transcript, scenes, self._calibration, self._with_transitions, self._phone_names())
+
+    def _phone_names(self) -> Sequence[str]:
+        """That of each class."""
+        return ()
 
     def _knows(self, lexicon: AnyLexicon, own: Container[str], word: str) -> bool:
         """Whether it can say the word, with no guessing. ``own`` are the words of the user's dictionary."""
@@ -87,3 +124,7 @@ class GrammarRecognizer(Transcriber):
 
     def _made_from(self) -> list[object]:
         return [*super()._made_from(), self.lexicon, *self.insertion_penalties.items()]
+
+
+def _as_typed(text: str) -> list[list[Reading]]:
+    return [[Reading([word], word)] for word in text.split()]

@@ -58,6 +58,9 @@ class PhoneRecognizer(Recognizer):
             units[torch.tensor(self.phones.tying[:, phone]).long()] = phone
         return units.to(self.device)
 
+    def _phone_names(self) -> Sequence[str]:
+        return [(*self.phones.names, "")[unit] for unit in self.class_units().tolist()]
+
     def _dictionary(self, options: Options) -> Dictionary | None:
         return None if options.dictionary is None else Dictionary.load(options.dictionary)
 

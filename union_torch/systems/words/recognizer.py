@@ -19,9 +19,10 @@ from union_torch.graph import Graph
 from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.pipeline.options import Options
+from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.grammars import GrammarRecognizer
 from union_torch.systems.words.results import Recognition
-from union_torch.systems.words.search import WordDecision, WordSearch
+from union_torch.systems.words.search import WordSearch
 
 _GRAMMARS = {"loop": decoding.word_loop, "isolated": decoding.isolated_words}
 DURATION_BINS = 32
@@ -89,8 +90,8 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         make = decoding.Grammar.loop if self.config.model.grammar == "loop" else decoding.Grammar.from_phrases
         return self._compiled(make(self.labels), dictionary, normalize=False)
 
-    def _to_search(self, graph: Graph) -> Graph:
-        return decoding.weigh(graph, self.log_transitions.detach().float().cpu()).to(self.device)
+    def _with_transitions(self, graph: Graph) -> Graph:
+        return decoding.weigh(graph, self.log_transitions.detach().float().cpu())
 
     def _made_from(self) -> list[object]:
         transitions = self.log_transitions

@@ -56,6 +56,11 @@ class Slot:
         """The second at which its last word ends."""
         return self.words[-1].end if self.words else None
 
+    @property
+    def confidence(self) -> float:
+        """The probability that its words are all right: that of the least sure one."""
+        return min((word.confidence for word in self.words), default=1.0)
+
 
 @dataclass(frozen=True)
 class Recognition:
@@ -87,6 +92,16 @@ class Recognition:
     def text(self) -> str:
         """The words, joined by spaces."""
         return " ".join(word.word for word in self.words)
+
+    @property
+    def start(self) -> float | None:
+        """The second at which the first word starts."""
+        return self.words[0].start if self.words else None
+
+    @property
+    def end(self) -> float | None:
+        """The second at which the last word ends."""
+        return self.words[-1].end if self.words else None
 
     @property
     def has_path(self) -> bool:

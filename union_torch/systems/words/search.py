@@ -1,76 +1,40 @@
 """Deciding on words: a search over the grammar's graph."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from union_torch import decoding
 from union_torch._torch_state import standard_torch
+from union_torch.decoding.jsgf import ANY_SPEECH
+from union_torch.decoding.network import count_strings
+from union_torch.decoding.talk import among_talk, pause_columns, reading_column
 from union_torch.graph import Graph
 from union_torch.kernels import backends
-from union_torch.systems.methods.scorers import FrameScores, Hypotheses, Scorer, tuned_value
-from union_torch.systems.pipeline.decision import Decided, Decision, count_orders, orders_along
-from union_torch.systems.pipeline.engine import Found
-from union_torch.systems.sound.segments import Segments
-from union_torch.systems.sound.windows import Window, windows
-from union_torch.systems.words.confidence import confidences, misfits
-from union_torch.systems.words.results import Recognition, Slot, as_trust
-from union_torch.systems.words.stitching import NO_SPEECH, HeardWord, NBest, WordString, join_words
+from union_torch.systems.methods.scorers import FrameScores, Hypotheses, tuned_value
+from union_torch.systems.pipeline.decision import Decided, count_orders, orders_along
+from union_torch.systems.pipeline.engine import WindowBatch
+from union_torch.systems.sound.windows import Window
+from union_torch.systems.words.decision import WordDecision
+from union_torch.systems.words.judging.calibration import GAUSSIANS, Calibration
+from union_torch.systems.words.judging.confidence import Fit, Span, confidences, misfits
+from union_torch.systems.words.judging.other_talk import TALK_DOUBT, Scene, gain_at_ends, speech_around, with_any_speech
+from union_torch.systems.words.judging.scenes import Scenes
+from union_torch.systems.words.results import Recognition, Slot
+from union_torch.systems.words.stitching import NBest, WordString
 
 _MAX_UNCUT_SECONDS = 120
 _MAX_TRELLIS = 500_000_000  # Frames times states, of 4 bytes each.
-
-
-@dataclass(frozen=True)
-class WordDecision(Decision[Recognition]):
-    """A decision that finds words in overlapping windows, and stitches them together.
-
-    Attributes:
-        scorer: Has the last word on the strings that are found.
-        reject: The least confidence at which words are given.
-    """
-
-    scorer: Scorer
-    reject: float = field(default=0.0, kw_only=True)
-
-    def rejecting(self, confidence: float) -> Self:
-        return replace(self, reject=confidence)
-
-    def unfinished(self) -> Self:
-        """The same decision for sound that stops in the middle of an utterance."""
-        return self
-
-    def windows(self, samples: int) -> list[Window]:
-        info = self.scorer.info
-        return windows(samples, info.front_end.sample_rate, info.config.constants, overlap=True)
-
-    def join(self, found: Sequence[Found], segments: Segments) -> Recognition:
-        info = self.scorer.info
-        result = join_words(found, segments, info.front_end.sample_rate, info.config)
-        return (result if result == NO_SPEECH else self._tagged(result)).unless_below(self.reject)
-
-    def with_trust(self, finding: NBest, trust: np.ndarray) -> NBest:
-        front_end = self.scorer.info.front_end
-        starts = np.array([front_end.frame_start(frame) for frame in range(len(trust))])
-
-        def trusted(word: HeardWord) -> HeardWord:
-            first, after = starts.searchsorted([word.start, word.end])
-            return word._replace(trust=as_trust(trust[first:after].sum(0).tolist()))
-
-        return finding._replace(strings=[own._replace(words=[*map(trusted, own.words)]) for own in finding.strings])
-
-    def _tagged(self, result: Recognition) -> Recognition:
-        return result
-
-    def _heard(self, word: str, first: int, after: int, confidence: float) -> HeardWord:
-        """From its first frame, and the one after its last."""
-        front_end = self.scorer.info.front_end
-        return HeardWord(word, front_end.frame_start(first), front_end.frame_start(after), confidence)
+MOST_WORDS = 40
+_SURE = 0.9  # A string with less confidence is looked at again.
+_UNSURE, _SOME_FRAMES = 0.4, 8
+_WORTH_A_SEARCH = 1.5  # The misfit that other talk must be able to save.
+_PAUSE_COST, _REPEAT_COST = 0.15, 8.0  # In nats, for a frame of pause inside a string, and for one more string.
 
 
 @dataclass(frozen=True)
@@ -86,6 +50,9 @@ class WordSearch(WordDecision):
         grammar: The one that the graph is of, unless that is the model's own.
         beam: That of the search, or ``None`` for a small graph, which is searched exactly.
         searches: The graph with its arcs weighed and sorted, for each penalty and back end. Copies of this share them.
+        any_speech: The number of the word that stands for that, if the grammar has it.
+        calibration: That of the model's kind.
+        looks_again: Whether a string that fits badly is looked for again, among other talk.
     """
 
     compensated: bool
@@ -95,12 +62,16 @@ class WordSearch(WordDecision):
     n_best: int = 1
     grammar: decoding.CompiledGrammar | None = None
     beam: float | None = None
-    searches: dict[Hashable, decoding.BeamSearch] = field(default_factory=dict, repr=False, compare=False)
+    searches: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
+    any_speech: int | None = None
+    calibration: Calibration = GAUSSIANS
+    looks_again: bool = True
 
     def unfinished(self) -> Self:
         anywhere = torch.zeros_like(self.graph.log_final)
         anywhere = anywhere if self.graph.emitting is None else anywhere.masked_fill(~self.graph.emitting, -math.inf)
-        return replace(self, graph=replace(self.graph, log_final=anywhere), n_best=1, grammar=None, searches={})
+        graph = replace(self.graph, log_final=anywhere)
+        return replace(self, graph=graph, n_best=1, grammar=None, searches={}, looks_again=False)
 
     @property
     def states(self) -> int:
@@ -119,48 +90,164 @@ class WordSearch(WordDecision):
         return [Window(0, samples, 0, samples)]
 
     def decide(self, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
+        return self.decide_in(None, proposals, lengths)
+
+    def decide_in(self, batch: WindowBatch | None, proposals: Sequence[FrameScores], lengths: Tensor) -> Decided:
         scores, paths, frames, graph = self.scorer.rescore([self._search(one, lengths) for one in proposals], lengths)
         assert graph.columns is not None
         scores, paths = scores[:, : self.n_best], paths[:, : self.n_best]
         classes, spans = graph.columns[paths.clamp_min(0)], iter(decoding.word_spans(graph, paths.flatten(0, 1)))
-        fits = misfits(frames.scores, classes).where(paths >= 0, 0).numpy(force=True)
+        pauses = self.pauses.to(classes.device)[:, None].expand(len(classes), -1, classes.shape[2])
+        shares, leads = (own.numpy(force=True) for own in misfits(frames.scores, torch.cat([classes, pauses], 1)))
+        states, silence = paths.numpy(force=True), shares[:, paths.shape[1] :].min(1, initial=1)
         orders, findings = orders_along(frames, classes[:, 0], paths[:, 0] >= 0), []
-        for row, own, counts in zip(scores.tolist(), fits, count_orders(orders, self.scorer.info.streams), strict=True):
-            strings = [self._string(next(spans), score, fit) for score, fit in zip(row, own, strict=True)]
+        rows = zip(scores.tolist(), lengths.tolist(), count_orders(orders, self.scorer.info.streams), strict=True)
+        for item, (row, length, counts) in enumerate(rows):
+            fits = (
+                Fit(path[:length], own[:length], leads[item, :length], silence[item, :length])
+                for path, own in zip(states[item], shares[item], strict=False)
+            )
+            found = [(fit, next(spans), score) for fit, score in zip(fits, row, strict=True)]
+            strings = [self.string(*own) for own in found]
+            if batch is not None and self._is_in_doubt(strings[0], *found[0][:2]):
+                strings[0] = self._look_again(
+                    self.scenes.of(batch, frames, item, length), frames, strings[0], *found[0][:2]
+                )
             findings.append(NBest(strings, counts))
         return Decided(findings, frames.scores, classes[:, 0], orders)
 
-    def _string(self, spans: Sequence[Sequence[int]], score: float, misfits: np.ndarray) -> WordString:
-        whole, *each = confidences(misfits, [span[1:] for span in spans], self.scorer.info.config.confidence)
+    def string(self, fit: Fit, spans: Sequence[Span], score: float, doubt: float = 0.0) -> WordString:
+        """The words on a path, with their confidences. ``doubt`` is added to the log-odds against them."""
+        (fit, said), settings = self.without_any_speech(fit, spans), self.scorer.info.config.confidence
+        doubt = doubt or TALK_DOUBT * (len(said) < len(spans))
+        whole, *each = confidences(fit, said, settings, self.calibration, doubt)
+        sure = iter(each)
         words = [
-            self._heard(self.labels[word], first, after, confidence)
-            for (word, first, after), confidence in zip(spans, each, strict=True)
+            self._heard(self.labels[word], first, after, 1.0 if word == self.any_speech else next(sure))
+            for word, first, after in spans
         ]
         return WordString(words, score, whole)
 
+    def without_any_speech(self, fit: Fit, spans: Sequence[Span]) -> tuple[Fit, Sequence[Span]]:
+        """Where the grammar allows it, it is like a pause that fits perfectly."""
+        if self.any_speech is None:
+            return fit, spans
+        counted = fit.misfits.copy()
+        for word, first, after in spans:
+            counted[first:after] *= word != self.any_speech
+        return fit._replace(misfits=counted), [span for span in spans if span[0] != self.any_speech]
+
+    @property
+    def scenes(self) -> Scenes:
+        return Scenes(self.scorer.info, self.pauses, self.calibration.talk)
+
+    def _is_in_doubt(self, string: WordString, fit: Fit, spans: Sequence[Span]) -> bool:
+        """Whether it is unsure, in a way that other talk could explain."""
+        if not self.looks_again or not spans or string.confidence >= _SURE:
+            return False
+        bad_end = len(spans) > 1 and min(string.words[0].confidence, string.words[-1].confidence) < _UNSURE
+        return bad_end or speech_around(fit, spans) > _SOME_FRAMES or self._could_gain(fit)
+
+    def _could_gain(self, fit: Fit) -> bool:
+        return gain_at_ends(fit, self.calibration.talk) > _WORTH_A_SEARCH
+
+    def _look_again(
+        self, scene: Scene, frames: FrameScores, first: WordString, fit: Fit, spans: Sequence[Span]
+    ) -> WordString:
+        """Other words are taken only if they are sure enough to be kept, or if all else is in the background."""
+        string, _ = self.in_scene(scene, fit, spans, first)
+        if self.n_best > 1 or string.confidence >= _SURE or not self._could_gain(fit):
+            return string
+        search = self.search_among_talk(frames, repeat=False)
+        scores, paths = search(self.scores_among_talk(scene))
+        if not (spans := decoding.word_spans(search.graph, paths)[0]):
+            return string
+        assert search.graph.columns is not None
+        fit = scene.fit(paths[0].numpy(), search.graph.columns[paths[0]].numpy())
+        other, in_front = self.in_scene(scene, fit, spans, self.string(fit, spans, float(scores)))
+        if [word.word for word in other.words] == [word.word for word in string.words]:
+            other = other._replace(score=first.score)  # So that scores can be compared, whatever lay around the words.
+        least = 0 if in_front else self.scorer.info.config.confidence.threshold
+        return other if other.confidence >= max(least, string.confidence) else string
+
+    def in_scene(
+        self, scene: Scene, fit: Fit, spans: Sequence[Span], string: WordString, explained: Sequence[Span] = ()
+    ) -> tuple[WordString, bool]:
+        """The string without a crowd's words, judged beside what is around it, and whether that is background."""
+        crowd = scene.crowd(spans, [word.confidence for word in string.words])
+        first, after = crowd.index(False), len(crowd) - crowd[::-1].index(False)
+        kept = [span for span, is_crowd in zip(spans, crowd, strict=True) if not is_crowd]
+        if any(crowd):
+            spans = next(filter(self.allows, (kept, spans[first:after], spans[:after], spans[first:])), spans)
+        fit, doubt, background = scene.around(fit, spans, explained)
+        return self.string(fit, spans, string.score, doubt), background
+
+    def allows(self, spans: Sequence[Span]) -> bool:
+        """Whether those words are one of its strings."""
+        return self.grammar is None or self.grammar.allows([self.labels[span[0]] for span in spans])
+
     def _search(self, frames: FrameScores, lengths: Tensor) -> Hypotheses:
-        search = self.search_for(frames)
-        graph = search.graph
+        search, scores = self.search_for(frames), self.emissions(frames)
+        graph = search.graph if self.any_speech is None else replace(search.graph, columns=self.graph.columns)
         if (count := max(self.n_best, self.scorer.min_strings)) > 1:
-            return Hypotheses(*decoding.n_best(frames.scores, graph, lengths, n=count, beam=self.beam), frames, graph)
-        best = search(frames.scores, lengths=lengths)
+            return Hypotheses(*decoding.n_best(scores, search.graph, lengths, n=count, beam=self.beam), frames, graph)
+        best = search(scores, lengths=lengths)
         return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
+
+    def emissions(self, frames: FrameScores) -> Tensor:
+        """What the search of :meth:`search_for` reads."""
+        if self.any_speech is None:
+            return frames.scores
+        return with_any_speech(frames.scores, self.pauses.to(frames.scores.device), self.calibration.talk)[0]
 
     def search_for(self, frames: FrameScores) -> decoding.BeamSearch:
         """With the penalty that suits those scores."""
         penalty = tuned_value(self.penalties, frames.tuned_as, self.compensated, 0.0)
-        key = self.graph, self.beam, penalty, backends.choose(None, frames.scores)
+
+        def make() -> decoding.BeamSearch:
+            graph = reading_column(self.graph, self.any_speech, frames.scores.shape[-1])
+            return decoding.BeamSearch(decoding.weigh(graph, None, penalty), self.beam)
+
+        return self.kept((self.graph, self.beam, penalty, backends.choose(None, frames.scores)), make)
+
+    def search_among_talk(self, frames: FrameScores, *, repeat: bool) -> decoding.BeamSearch:
+        """It runs on the CPU, on the scores of a :class:`Scene`. With ``repeat`` it finds any number of strings."""
+        plain, costs = self.search_for(frames), (_REPEAT_COST, _PAUSE_COST) if repeat else ()
+
+        def make() -> decoding.BeamSearch:
+            return decoding.BeamSearch(among_talk(plain.graph.to("cpu"), frames.scores.shape[-1], *costs), self.beam)
+
+        return self.kept((plain, repeat, backends.choose(None, self.pauses)), make)
+
+    def scores_among_talk(self, scene: Scene) -> Tensor:
+        """Where a string could have any number of words, loud talk beside it is more likely to be some of them."""
+        return scene.with_background_alone() if len(self.counts) > MOST_WORDS else scene.scores
+
+    @property
+    def counts(self) -> list[float]:
+        """How many strings it has of 0, 1, 2 ... words. There are over ``MOST_WORDS`` counts if they have no end."""
+        if self.grammar is not None:
+            return self.kept(count_strings, partial(count_strings, self.grammar.network, MOST_WORDS))
+        return [float(len(self.labels)) ** words for words in range(2 if self.scorer.info.isolated else MOST_WORDS + 1)]
+
+    @property
+    def pauses(self) -> Tensor:
+        return self.kept(self.graph, lambda: pause_columns(self.graph).cpu())
+
+    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Something that is worked out from the graph once."""
         if key not in self.searches:
             with standard_torch(grad=False):
-                graph = decoding.weigh(self.graph, None, penalty)
-                self.searches[key] = decoding.BeamSearch(graph, self.beam)
+                self.searches[key] = make()
         return self.searches[key]
 
-    def _tagged(self, result: Recognition) -> Recognition:
-        if self.grammar is None or not result.has_path:
+    def meaning(self, result: Recognition) -> Recognition:
+        """Any speech is no word of the result, but a tag may cover it."""
+        if result.has_path and self.grammar is not None:
+            written, spans = self.grammar.meaning(result.text.split())
+            slots = tuple(Slot(own.tag, result.words[own.first : own.after], own.written, own.value) for own in spans)
+            tags, alternatives = tuple(slot.tag for slot in slots), tuple(map(self.meaning, result.alternatives))
+            result = replace(result, tags=tags, slots=slots, written=written, alternatives=alternatives)
+        if self.any_speech is None:
             return result
-        alternatives = tuple(map(self._tagged, result.alternatives))
-        written, spans = self.grammar.meaning(result.text.split())
-        slots = tuple(Slot(own.tag, result.words[own.first : own.after], own.written, own.value) for own in spans)
-        tags = tuple(slot.tag for slot in slots)
-        return replace(result, tags=tags, slots=slots, written=written, alternatives=alternatives)
+        return replace(result, words=tuple(word for word in result.words if word.word != ANY_SPEECH))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 from union_torch.config import Config
 from union_torch.systems.pipeline.decision import total_order_counts
 from union_torch.systems.pipeline.engine import Found
-from union_torch.systems.sound.segments import Segments
+from union_torch.systems.sound.segments import Segments, SpeechOdds
 from union_torch.systems.words.results import Recognition, Word
 
 NO_SPEECH = Recognition((), 0.0)
+_USUAL_ODDS = 4.0  # Those of speech at which the threshold of confidence holds as it is.
 
 
 class HeardWord(NamedTuple):
@@ -48,10 +49,18 @@ def join_words(found: Sequence[Found], segments: Segments, sample_rate: int, con
         return NO_SPEECH
     others = [rank for rank, string in enumerate(found[0].finding.strings) if rank and string.score > -math.inf]
     best, *alternatives = (_stitch(found, rank, segments, sample_rate) for rank in (0, *others))
-    doubtful = segments.speech is not None and not segments.speech.reaches(config.detection.sure)
-    if doubtful and best.confidence < config.confidence.threshold:
+    if segments.speech is not None and not _is_believed(best.confidence, segments.speech, config):
         return NO_SPEECH
     return replace(best, alternatives=tuple(alternatives), order_counts=total_order_counts(found))
+
+
+def _is_believed(confidence: float, speech: SpeechOdds, config: Config) -> bool:
+    """The odds of the words and of speech are multiplied, so the more doubt about one, the surer the other must be."""
+    if speech.reaches(config.detection.sure):
+        return True
+    least = config.confidence.threshold
+    odds = math.exp(speech.log_odds.max(initial=-math.inf)) / _USUAL_ODDS
+    return confidence * (1 - least) * odds >= least * (1 - confidence)
 
 
 def _stitch(found: Sequence[Found], rank: int, segments: Segments, sample_rate: int) -> Recognition:
@@ -64,7 +73,7 @@ def _stitch(found: Sequence[Found], rank: int, segments: Segments, sample_rate: 
         for heard in string.words:
             start, end = window.start + heard.start, window.start + heard.end
             if reached <= (start + end) / 2 < window.core_stop:
-                times = segments.restore(max(start, reached), is_end=False), segments.restore(end, is_end=True)
+                times = segments.restore_word([max(start, reached), end])
                 since, until = (round(time / sample_rate, 4) for time in times)
                 words.append(Word(heard.word, since, until, heard.confidence, heard.trust))
                 confidences.append(string.confidence)

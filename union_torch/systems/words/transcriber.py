@@ -1,13 +1,22 @@
 """The calls that every recogniser has, whatever its engine."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+from union_torch._files import PathLike, read_text
 from union_torch.registry import roles
+from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.pipeline.system import System
 from union_torch.systems.sound.inputs import Audio
+from union_torch.systems.words.aligning.aligner import Aligner
+from union_torch.systems.words.aligning.results import Alignment
+from union_torch.systems.words.live.stream import Stream
 from union_torch.systems.words.results import Recognition
-from union_torch.systems.words.streaming import Stream
+from union_torch.systems.words.spotting.spotter import Spotter
+
+_MOST_TEXT_BYTES = 10_000_000
 
 
 class Transcriber(System[Recognition]):
@@ -40,11 +49,71 @@ class Transcriber(System[Recognition]):
         options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
         return self.pipeline(sample_rate, channel=channel, n_best=n_best, **options).run(audio, sample_rate)
 
-    def stream(self, sample_rate: int | None = None, **options: Any) -> Stream:
+    def stream(
+        self,
+        sample_rate: int | None = None,
+        *,
+        pause: float | None = None,
+        longest: float = 15.0,
+        spot: bool = False,
+        wake: Sequence[str] | PathLike | None = None,
+        wake_seconds: float = 5.0,
+        false_alarms: float = 1.0,
+        **options: Any,
+    ) -> Stream:
         """Start to recognise sound that arrives in chunks, at the model's rate if no other is given.
 
-        The keywords are those of :meth:`recognize_batch`.
+        :class:`~union_torch.systems.Stream` says what the keywords do. The others are those of
+        :meth:`recognize_batch`. With ``wake``, ``reject`` is on unless you say otherwise.
         """
         rate, detect = self.sample_rate if sample_rate is None else sample_rate, options.pop("detect", None)
-        pipeline = self.pipeline(rate, detect=False, **options)
-        return Stream(pipeline, rate, self.config.detection.enabled if detect is None else detect)
+        pipeline = self.pipeline(rate, detect=False, **{"reject": wake is not None} | options)
+        return Stream(
+            pipeline,
+            rate,
+            self.config.detection.enabled if detect is None else detect,
+            pause=pause,
+            longest=longest,
+            spot=spot,
+            wake=wake,
+            wake_seconds=wake_seconds,
+            false_alarms=false_alarms,
+        )
+
+    def align(self, audio: Audio, text: str | PathLike, sample_rate: int | None = None, **options: Any) -> Alignment:
+        """Find when each word of a transcript is said, in a recording of any length.
+
+        Args:
+            audio: A file, a row of a manifest, or samples.
+            text: The transcript, or the ``Path`` of a file that holds it. It may lack sentences, or have more.
+            sample_rate: That of the samples.
+            options: Those of :meth:`recognize_batch` that concern the sound and its scores, and ``dictionary``.
+        """
+        if unused := sorted(options.keys() & {"words", "grammar", "n_best", "reject", "beam"}):
+            raise ValueError(f"align follows its text, and takes no {unused[0]}; leave it out")
+        if not isinstance(text, str | os.PathLike):
+            raise ValueError(
+                f"text must be the transcript or a Path, not {type(text).__name__}; sample_rate comes after it"
+            )
+        transcript = text if isinstance(text, str) else read_text(Path(text), _MOST_TEXT_BYTES)
+        pipeline = self.pipeline(sample_rate, **options | {"batch_seconds": options.get("batch_seconds") or 60})
+        return self._aligner(pipeline, transcript).run(audio, sample_rate)
+
+    def _aligner(self, pipeline: Pipeline[Recognition], text: str) -> Aligner:
+        raise ValueError("aligning needs a model that can spell a text, such as english or a CTC network")
+
+    def spot(
+        self, audio: Audio, sample_rate: int | None = None, *, false_alarms: float = 1.0, **options: Any
+    ) -> list[Recognition]:
+        """Find the ``words`` or the ``grammar`` anywhere in a recording of any length.
+
+        Args:
+            audio: A file, a row of a manifest, or samples.
+            sample_rate: That of the samples.
+            false_alarms: How many results an hour of other talk may give. With more, fewer phrases are missed.
+            options: Those of :meth:`recognize_batch`.
+
+        Returns:
+            A result for each time that one is said, in order, with its ``start``, ``end`` and ``confidence``.
+        """
+        return list(Spotter(self.pipeline(sample_rate, **options), false_alarms).run(audio, sample_rate))

@@ -33,13 +33,13 @@ def make_aligner(
     dictionary = Dictionary.load(config.units.dictionary)
     words = sorted({word for row in (*rows, *dev_rows) for word in (row.text or "").split()})
     dictionary = dictionary.with_words(dictionary.guess(word for word in words if not dictionary[word]))
-    rows = _spellable(rows, {word for word in words if not dictionary[word]}, f"are not in {config.units.dictionary}")
+    rows = spellable(rows, {word for word in words if not dictionary[word]}, f"are not in {config.units.dictionary}")
     heard = {word for row in rows for word in (row.text or "").split()}
     names = sorted({phone for word in heard for phones in dictionary[word] for phone in phones})
     if not 0 < len(names) <= _MAX_PHONES:
         raise DataError(f"the training words have {len(names)} phones or letters; a model takes 1 to {_MAX_PHONES}")
     unheard = {word for word in words if not any({*names}.issuperset(phones) for phones in dictionary[word])}
-    dev_rows = _spellable(dev_rows, unheard, "cannot be spelt in the phones of the training data")
+    dev_rows = spellable(dev_rows, unheard, "cannot be spelt in the phones of the training data")
 
     timing = {name: getattr(config.front_end, name) for name in ("sample_rate", "frame_length", "hop_length")}
     settings = replace(
@@ -67,7 +67,7 @@ def make_aligner(
     return PhoneRecognizer(settings, [], phones=phones), rows, dev_rows
 
 
-def _spellable(rows: Sequence[Utterance], unknown: set[str], reason: str) -> list[Utterance]:
+def spellable(rows: Sequence[Utterance], unknown: set[str], reason: str) -> list[Utterance]:
     kept = [row for row in rows if unknown.isdisjoint((row.text or "").split())]
     if len(kept) < len(rows):
         words = sorted(unknown.intersection(word for row in rows for word in (row.text or "").split()))

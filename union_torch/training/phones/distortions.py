@@ -15,6 +15,7 @@ _NATS_PER_DB = math.log(10) / 10
 _SOUND_SECONDS = 4.096
 # What is added, to what share of the rows, and between which SNRs in dB.
 _NOISES = (("sound", 0.7, -6, 22), ("sound", 0.25, 0, 22), ("sound", 0.4, 15, 45), ("babble", 0.15, 3, 22))
+_TALKER = ("talker", 0.2, 7, 25)
 
 
 class Distortions(nn.Module):
@@ -24,6 +25,9 @@ class Distortions(nn.Module):
         front_end: The one that made the spectra.
         sounds: How many sounds to generate. Each is then heard at many pitches, levels and colours.
         seed: For those sounds. The rest follows torch's generator.
+
+    Attributes:
+        hard: Set it for the spectra of a hard tape. They are in rooms already, and a row may get a talker behind it.
     """
 
     hz: Tensor
@@ -32,6 +36,7 @@ class Distortions(nn.Module):
     @torch.no_grad()
     def __init__(self, front_end: FeatureExtractor, sounds: int, seed: int) -> None:
         super().__init__()
+        self.hard = False
         rate, device = front_end.sample_rate, front_end.filters.device
         generators = (np.random.default_rng([seed, number]) for number in _distributed.shard(range(sounds)))
         waveforms = (torch.tensor(random_sound(round(_SOUND_SECONDS * rate), rate, rng)) for rng in generators)
@@ -43,11 +48,12 @@ class Distortions(nn.Module):
 
     def forward(self, log_mel: Tensor) -> Tensor:
         self.sounds = self.sounds.to(log_mel.device)
-        speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0.35)
+        speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0 if self.hard else 0.35)
         level, noise = loudness(speech), torch.zeros_like(speech)
-        for name, share, low_db, high_db in _NOISES:
+        for name, share, low_db, high_db in (*_NOISES, _TALKER) if self.hard else _NOISES:
             if len(rows := _some_rows(speech, share)):
-                power = self._babble(speech, rows) if name == "babble" else self._sound(speech[rows])
+                talkers = 6 if name == "babble" else 1
+                power = self._sound(speech[rows]) if name == "sound" else self._babble(speech, rows, talkers)
                 noise[rows] += power * level[rows] * (-self._uniform(power, low_db, high_db) * _NATS_PER_DB).exp()
         return self._through_channel(self._add(speech, noise, level))
 
@@ -101,7 +107,7 @@ class Distortions(nn.Module):
         """Other rows, talking at once."""
         voices = [speech[(rows + turn) % len(speech)].roll(17 * turn, 1) for turn in range(1, talkers + 1)]
         crowd = torch.stack([voice / loudness(voice) * self._uniform(voice, 0.1, 1) for voice in voices]).sum(0)
-        crowd = self._in_room(crowd, 0.8)
+        crowd = self._in_room(crowd, 0.8 if talkers > 1 else 0.3)
         return crowd / loudness(crowd)
 
     def _through_channel(self, log_mel: Tensor) -> Tensor:

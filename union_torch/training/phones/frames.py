@@ -50,24 +50,32 @@ class _FrameTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def train_on_frames(system: Recognizer, corpus: Corpus, alignments: Alignments, fitter: Fitter) -> None:
-    """Train the system's network on the alignments that are given, and then on its own."""
-    network, settings = system.acoustic_model, system.config.gradient
+def train_on_frames(system: Recognizer, corpus: Corpus, alignments: Alignments | None, fitter: Fitter) -> None:
+    """Train the system's network on the alignments that are given, and then on its own.
+
+    A network that was trained before needs none.
+    """
+    network, settings, sounds = system.acoustic_model, system.config.gradient, corpus.as_waveforms()
     network.peaks.copy_(system.front_end.reference_levels)
     corpus.fill_cache()
-    distortions = Distortions(system.front_end, min(_MOST_SOUNDS, 4 * settings.epochs * len(corpus)), fitter.seed)
+    sounds.fill_cache()
+    count = min(_MOST_SOUNDS, 4 * settings.epochs * len(corpus))
+    distortions = Distortions(system.front_end, count, fitter.seed)
 
     def fit(stage: str, alignments: Alignments, epochs: int, last_share: int) -> None:
         _count_stays(system, alignments)
         with TemporaryDirectory(prefix="union-torch-") as folder:
-            tape = Tape(system, corpus, alignments, Path(folder, "tape"), 2 * fitter.seed + last_share)
+            distortions.hard = hard = not last_share  # A network that starts on the worst may learn to align badly.
+            tape = Tape(system, sounds, alignments, Path(folder, "tape"), 2 * fitter.seed + last_share, hard)
             sampled = torch.cat([tape[0, index][1].flatten() for index in range(min(len(tape), _SAMPLED_BATCHES))])
             network.log_prior.copy_((sampled.bincount(minlength=system.num_classes) + 1).log().log_softmax(0))
             training = _FrameTraining(network, distortions, settings.learning_rate, last_share)
             fitter.fit(stage, training, TapeBatches(tape), epochs, precision=settings.precision, gradient_clip_val=1.0)
 
-    if first := (settings.epochs + 1) // 4:
+    first = 0 if alignments is None else (settings.epochs + 1) // 4
+    if alignments is not None and first:
         fit("network", alignments, first, last_share=1)
+    if alignments is None or first:
         alignments = align(system.to(fitter.job.device).eval(), corpus, fitter.progress)
     fit("realigned", alignments, settings.epochs - first, last_share=0)
 

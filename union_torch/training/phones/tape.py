@@ -1,5 +1,6 @@
 """Aligned speech laid end to end, and the rows of equal length that a network is trained on."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Iterator
@@ -16,34 +17,44 @@ from union_torch.systems.model.model import Model
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Shards
 from union_torch.training.phones.alignment import Alignments
+from union_torch.training.phones.generated_rooms import random_room
 
 _ROW_SECONDS = (0.48, 0.96, 1.92, 3.07, 3.07, 3.07, 3.07)
-_APART, _SILENT = 0.25, 0.03  # The shares of the rows that have words said apart, and no words.
+_APART, _SILENT = 0.3, 0.03  # The shares of the rows that have words said apart, and no words.
+_IN_ROOM, _CLIPPED = 0.5, 0.04
+_MOST_ROOMS = 2000
 _SHORTEST_WORD_SECONDS = 0.2
+_FADE_SECONDS = 0.003  # On each side of a cut, which would otherwise click.
 
 
 class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
-    """Gives spectra ``(rows, frames, channels)`` and their classes, for an index of epoch and batch.
+    """Gives log mel spectra ``(rows, frames, channels)`` and their classes, for an index of epoch and batch.
 
     Most rows are running speech at a random tempo. In others, words are cut out, slowed, and set apart by pauses, as
     commands are said. An epoch has as many frames as the corpus.
 
     Args:
-        system: Gives the frame rate, the classes of silence and the size of a batch.
-        corpus: Of log mel spectra.
+        system: Gives the front end, the classes of silence and the size of a batch.
+        corpus: Of waveforms.
         alignments: Of its batches.
-        path: A file to hold the spectra, which need not fit in memory.
+        path: A file to hold the sound, which need not fit in memory.
         seed: For the rows.
+        hard: Whether half of them are heard in a generated room, and a few are clipped.
     """
 
-    def __init__(self, system: Model, corpus: Corpus, alignments: Alignments, path: Path, seed: int) -> None:
-        frame_seconds = system.front_end.hop_length / system.sample_rate
+    def __init__(
+        self, system: Model, corpus: Corpus, alignments: Alignments, path: Path, seed: int, hard: bool
+    ) -> None:
+        self._front_end = front_end = copy.deepcopy(system.front_end).cpu()
+        hop, frame_seconds = front_end.hop_length, front_end.hop_length / system.sample_rate
         items = [item for batch in alignments for item in batch]
         offsets = np.cumsum([0, *(len(item.classes) for item in items)])
         self.classes = np.concatenate([item.classes for item in items])
-        self._spectra = np.memmap(path, np.float16, "w+", shape=(len(self.classes), corpus.batch(0).inputs.shape[2]))
-        for offset, spectrum in zip(offsets, _levelled(corpus), strict=False):
-            self._spectra[offset : offset + len(spectrum)] = spectrum
+        self._margin = (front_end.frame_length - hop) // 2
+        self._hops = np.memmap(path, np.float16, "w+", shape=(len(self.classes), hop))  # The middle of each frame.
+        for start, end, sound in zip(offsets, offsets[1:], _levelled(corpus), strict=False):
+            self._hops[start:end] = sound[self._margin :][: (end - start) * hop].reshape(-1, hop)
+        self._fade = np.minimum(1, np.arange(hop) / (_FADE_SECONDS * system.sample_rate)).astype(np.float32)
         self._words = np.concatenate([item.words + offset for item, offset in zip(items, offsets, strict=False)])
         self._silent = silent = self.classes >= system.num_classes - system.config.model.silence_states
         self._pauses = np.flatnonzero(silent & np.roll(silent, 2) & np.roll(silent, -2))
@@ -52,36 +63,60 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         worth = (1 + 2 * silent[starts - 1]) * (1 + 3 * silent[ends % len(silent)])
         self._worth = np.cumsum(worth * np.where((ends - starts) * frame_seconds < _SHORTEST_WORD_SECONDS, 0.01, 1))
         self._rate, self._batch_frames, self.seed = 1 / frame_seconds, system.config.gradient.batch_frames, seed
+        rng, rooms = np.random.default_rng(seed), min(_MOST_ROOMS, 20 * len(self)) * hard
+        self._rooms = [torch.tensor(random_room(system.sample_rate, rng)) for _ in range(rooms)]
         self.fingerprint = hashlib.sha256("".join(map(corpus.key, range(len(corpus)))).encode()).hexdigest()
 
     def __len__(self) -> int:
         return math.ceil(len(self.classes) / self._batch_frames)
 
+    @torch.no_grad()
     def __getitem__(self, index: tuple[int, int]) -> tuple[Tensor, Tensor]:
-        rng, size = np.random.default_rng([self.seed, *index]), len(self.classes)
+        rng = np.random.default_rng([self.seed, *index])
         frames = round(rng.choice(_ROW_SECONDS) * self._rate)
-        places = np.stack([self._row(frames, rng) for _ in range(math.ceil(self._batch_frames / frames))])
-        low, high = (torch.tensor(self._spectra[(places.astype(int) + step) % size]).float() for step in (0, 1))
-        classes = self.classes[places.round().astype(int) % size]
-        return low.lerp(high, torch.tensor(places % 1).float()[..., None]), torch.tensor(classes).long()
+        spectra, classes = zip(*(self._row(frames, rng) for _ in range(-(-self._batch_frames // frames))), strict=True)
+        return torch.stack(spectra), torch.tensor(np.stack(classes)).long()
 
-    def _row(self, frames: int, rng: Generator) -> np.ndarray:
-        """The place on the tape of each frame."""
+    def _row(self, frames: int, rng: Generator) -> tuple[Tensor, np.ndarray]:
         kind, anywhere = rng.random() if len(self._pauses) else 1, int(rng.integers(len(self.classes)))
-        if kind < _SILENT:
-            return self._pause(anywhere, frames)
-        if kind > _SILENT + _APART:
-            return anywhere + np.arange(frames) * np.exp(rng.normal(-0.02, 0.11))
-        pieces = list[np.ndarray]()
+        running = kind > _SILENT + _APART
+        times = np.arange(frames) * (np.exp(rng.normal(-0.02, 0.11)) if running else rng.uniform(0.6, 1.1))
+        needed = int(times[-1]) + 2
+        if running:
+            places = anywhere + np.arange(needed)
+        else:
+            places = self._pause(anywhere, needed) if kind < _SILENT else self._words_apart(needed, rng)
+        places %= len(self.classes)
+        spectrum, before = self._front_end.log_mel(self._sound(places, rng))[0], times.astype(int)
+        stretched = spectrum[before].lerp(spectrum[before + 1], torch.tensor(times % 1).float()[:, None])
+        return stretched, self.classes[places[times.round().astype(int)]]
+
+    def _sound(self, places: np.ndarray, rng: Generator) -> Tensor:
+        """A waveform that has a frame for each of these places on the tape."""
+        hops, cuts = self._hops[places].astype(np.float32), np.flatnonzero(np.diff(places) != 1)
+        hops[cuts] *= self._fade[::-1]
+        hops[cuts + 1] *= self._fade
+        extra = self._front_end.frame_length - hops.shape[1]
+        sound = torch.tensor(np.pad(hops.ravel(), (self._margin, extra - self._margin), "reflect"))
+        if self._rooms and rng.random() < _IN_ROOM:
+            room = self._rooms[rng.integers(len(self._rooms))][: len(sound)]
+            size = -(-(len(sound) + len(room)) // 8192) * 8192
+            sound = torch.fft.irfft(torch.fft.rfft(sound, size) * torch.fft.rfft(room, size))[: len(sound)]
+        if self._rooms and rng.random() < _CLIPPED:
+            limit = float(sound.abs().max()) * rng.uniform(0.1, 0.6)
+            sound = sound.clamp(-limit, limit)
+        return sound
+
+    def _words_apart(self, frames: int, rng: Generator) -> np.ndarray:
+        pieces, pause = list[np.ndarray](), rng.choice([0.08, 0.08, 0.3]) * self._rate
         while sum(map(len, pieces)) < frames:
             first = np.searchsorted(self._worth, rng.random() * self._worth[-1])
             start, end = self._words[max(0, first - rng.choice([0, 0, 0, 1, 2])), 0], self._words[first, 1]
             # Take in the real onset and decay, where there are any.
             start -= self._silent[max(0, start - 3) : start][::-1].cumprod().sum()
             end += self._silent[end : end + 6].cumprod().sum()
-            before, after = rng.exponential(0.1 * self._rate, 2).astype(int) * (rng.random(2) < 0.8)
-            word = np.arange(start, end - 0.5, rng.uniform(0.6, 1.1))
-            pieces += [self._pause(start, before)[::-1], word, self._pause(end, after)]
+            before, after = rng.exponential(pause, 2).astype(int) * (rng.random(2) < 0.8)
+            pieces += [self._pause(start, before), np.arange(start, end), self._pause(end, after)]
         return np.concatenate(pieces)[:frames]
 
     def _pause(self, near: int, frames: int) -> np.ndarray:
@@ -90,9 +125,9 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
 
 def _levelled(corpus: Corpus) -> Iterator[np.ndarray]:
     for index in range(len(corpus)):
-        spectra, lengths, _ = corpus.batch(index)
-        for spectrum, length in zip(spectra, lengths, strict=True):
-            yield (spectrum[:length] - spectrum[:length].logsumexp(1).quantile(0.9)).numpy()
+        waveforms, lengths, _ = corpus.batch(index)
+        for waveform, length in zip(waveforms.numpy(), lengths, strict=True):
+            yield waveform[:length] / (10 * np.quantile(np.abs(waveform[:length]), 0.95) + 1e-4)
 
 
 class _Epochs(Shards):

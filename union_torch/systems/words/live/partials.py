@@ -58,7 +58,7 @@ class Partials:
                 if self._search is None:
                     search = self._decision.search_for(frames)
                     self._search = search, search.start()
-                self._search = self._search[0], self._search[0].step(self._search[1], frames.scores)
+                self._search = self._search[0], self._search[0].step(self._search[1], self._decision.emissions(frames))
             self._searched = ready
 
     @property
@@ -68,7 +68,7 @@ class Partials:
         search, state = self._search
         with standard_torch(grad=False):
             (spans,) = word_spans(search.graph, search.finish(state).paths)
-        return " ".join(self._decision.labels[span.word] for span in spans)
+        return " ".join(self._decision.labels[span.word] for span in spans if span.word != self._decision.any_speech)
 
     def _score(self, new: slice) -> FrameScores:
         engine, front_end = self._engine, self._front_end

@@ -1,0 +1,1 @@
+"""Timing the words of a transcript of any length."""

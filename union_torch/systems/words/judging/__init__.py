@@ -1,0 +1,1 @@
+"""How far words can be believed, beside whatever else is in the sound."""

@@ -1,0 +1,1 @@
+"""Recognising sound as it arrives."""

@@ -1,0 +1,1 @@
+"""Finding the strings of a grammar anywhere in other talk."""
