@@ -23,9 +23,7 @@ from union_torch.kernels.triton.launch import launch
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
-@pytest.mark.parametrize(
-    ("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["speakers"], ["sm_75"])]
-)
+@pytest.mark.parametrize(("presets", "targets"), [(["any", "digits", "enhancer"], ["gfx942"]), (["digits"], ["sm_75"])])
 def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targets):
     script = Path(__file__).parents[2] / "benchmarks" / "triton_resources.py"
     arguments = "--presets", *presets, "--targets", *targets, "--out", tmp_path / "out.csv"
@@ -34,15 +32,12 @@ def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targ
     assert {row["target"] for row in rows} == set(targets)
     assert len({row["kernel"] for row in rows}) == (26 if "any" in presets else 11)
     assert [row for row in rows if row["spilled_bytes"] != "0"] == []
-    if targets == [
-        "sm_75"
-    ]:  # A Gaussian's row comes four values at a time, and none of the 72 features is loaded again.
+    if targets == ["sm_75"]:  # A Gaussian's row comes four values at a time, and no feature is loaded again.
         loops = [row for row in rows if "gmm_" in row["kernel"] or row["kernel"] == "marginal_shares"]
         assert len(loops) == 6
         for row in loops:
-            assert 0 < int(row["uniform_loads"]) <= 48
-            assert int(row["coalesced_loads"]) <= 24 * (row["kernel"] == "gmm_shares")
-            assert row["scattered_loads"] == "0"
+            assert 0 < int(row["uniform_loads"]) <= 24
+            assert row["coalesced_loads"] == row["scattered_loads"] == "0"
 
 
 def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeypatch):
