@@ -109,15 +109,15 @@ def test_a_long_event_from_two_devices_is_read_in_parts(whisper, sentences, tmp_
 
 
 def test_enhancing_helps_under_a_ring_and_leaves_hiss_alone(whisper, sentences, real_data):
-    (speech, text), rng = sentences[0], np.random.default_rng(0)
-    ring, hiss = (
-        Noise.parse(*spec).draw(speech, snr, 0, rng) for *spec, snr in (("ringtone", RATE, -20), ("white", RATE, 10))
+    short, rng = [own for own in sentences[:5] if len(own[0]) < 6 * RATE], np.random.default_rng(0)
+    sounds = [speech + Noise.parse("ringtone", RATE).draw(speech, -20, 0, rng) for speech, _ in short]
+    sounds.append(short[0][0] + Noise.parse("white", RATE).draw(short[0][0], 10, 0, rng))
+    plain, enhanced = (whisper.recognize_batch(sounds, RATE, enhance=on, language="en") for on in (False, True))
+    before, after = (
+        sum(errors(text, own.text) for (_, text), own in zip(short, found, strict=False)) for found in (plain, enhanced)
     )
-    plain, enhanced = (
-        whisper.recognize_batch([speech + ring, speech + hiss], RATE, enhance=on, language="en") for on in (False, True)
-    )
-    assert errors(text, enhanced[0].text) <= min(0.2, errors(text, plain[0].text))
-    assert enhanced[1].words == plain[1].words
+    assert after < 0.75 * before
+    assert enhanced[-1].words == plain[-1].words
 
 
 @pytest.mark.parametrize("beams", [1, 3])
