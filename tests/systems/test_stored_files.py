@@ -17,6 +17,7 @@ from safetensors.torch import load_file, save_file
 import union_torch
 from union_torch.config import ConstantsConfig
 from union_torch.data import Utterance, read_audio
+from union_torch.nn.speech_network import SpeechNetwork
 from union_torch.training import EMTraining, train
 from union_torch.training.kinds import recipe
 
@@ -111,9 +112,14 @@ def test_format_3_gives_its_recorded_output_with_a_transform_and_a_table():
     assert_gives(system, FOLDER / "noisy.flac", json.loads((folder / "expected.json").read_text()))
 
 
-def test_what_release_0_2_0_pickled_opens_and_gives_what_it_gave():
-    stored = pickle.loads(lzma.decompress((FOLDER.with_name("format_3") / "objects.pickle.xz").read_bytes()))
-    audio = FOLDER / "noisy.flac"
+def test_what_release_0_2_0_pickled_opens_and_gives_what_it_gave(monkeypatch):
+    folder, audio = FOLDER.with_name("format_3"), FOLDER / "noisy.flac"
+    stored = pickle.loads(lzma.decompress((folder / "objects.pickle.xz").read_bytes()))
+    assert stored["models"]["digits"].recognize(audio).text == stored["results"]["digits"].text
+    # The speech detector is a part of the release, and not of what was stored. Scores are exact with that release's.
+    network = SpeechNetwork().eval()
+    network.load_state_dict(load_file(folder / "speech-detector.safetensors"))
+    monkeypatch.setattr("union_torch.systems.sound.detector._network", lambda _: network)
     found = [
         (system.identify(audio) if name == "speakers" else system.recognize(audio, n_best=2), stored["results"][name])
         for name, system in stored["models"].items()
