@@ -170,9 +170,9 @@ def test_every_role_and_every_relative_is_a_method():
 
 
 def test_no_other_code_knows_a_method_by_name():
-    # These are also the names of needs, of other settings' values, and of stages of training.
-    other_meanings = {"none", "union", "log-mel", "phone-network", "map", "separate", "network", "environment"}
-    names = {name for methods in registry.ALL for name in methods} - other_meanings
+    # These are also the names of needs, of other settings' values, of stages of training, and of an alignment's parts.
+    others = {"none", "union", "log-mel", "phone-network", "map", "separate", "network", "environment", "missing"}
+    names = {name for methods in registry.ALL for name in methods} - others
     package, found = Path(union_torch.__file__).parent, []
     for path in (
         path for part in ("systems", "training", "evaluation", "cli") for path in (package / part).rglob("*.py")

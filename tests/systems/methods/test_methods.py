@@ -168,7 +168,7 @@ def test_the_highest_order_of_the_config_applies_to_adaptive(recognizer, rows, m
     assert not any(expected.order_counts[highest + 1 :])
 
 
-def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, rows):
+def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, rows, monkeypatch):
     rng = np.random.default_rng(0)
     siren = 0.1 * np.sign(np.sin(np.cumsum(0.6 + 0.3 * np.sin(np.linspace(0, 20, 24_000)))))
     recordings = [np.r_[rng.normal(siren, 5e-4), row.read(8000)] for row in rows]
@@ -179,6 +179,7 @@ def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, row
 
     filler_alone = {"compensation": "pmc", "detect": False}
     assert words_in_the_pause() <= 2
+    monkeypatch.setattr("union_torch.systems.words.search.WordSearch._is_in_doubt", lambda *_: False)
     assert words_in_the_pause(**filler_alone) <= 2
     recognizer.config = recognizer.config.replace({"constants.filler_share": 0})
     assert words_in_the_pause(**filler_alone) >= 10

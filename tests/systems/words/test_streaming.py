@@ -84,6 +84,7 @@ def test_partial_results_score_and_search_each_frame_once_from_a_bounded_history
         call = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *given: counts[name].append(count(*given)) or call(*given))
 
+    monkeypatch.setattr(stream._listener, "_matcher", None)  # It would look for the end of a command, at its own cost.
     spy(engine, "observe", lambda waveforms, _: waveforms.shape[1])
     spy(engine.scorer, "frames", lambda observation: observation.features.shape[1])
     spy(BeamSearch, "step", lambda _, __, emissions: emissions.shape[1])
