@@ -28,6 +28,7 @@ from union_torch.systems import (
 )
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.sound.inputs import Audio
+from union_torch.systems.words.stitching import NO_SPEECH
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def inspect(
     front_end = _front_end_to_draw(pipeline.engine.info).to(system.device)
     trace = pipeline.trace(audio, sample_rate)
     answer = trace.result
-    if not trace.batches:  # There is no speech, so draw all that there is.
+    if not trace.batches or answer == NO_SPEECH:  # There is no speech, so draw all that there is.
         trace = system.pipeline(sample_rate, **options | {"detect": False, "together": False}).trace(
             trace.waveforms[0][1], rate
         )
