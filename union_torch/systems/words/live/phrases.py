@@ -80,46 +80,51 @@ class Waking(Listener):
         self._commands.use(pipeline)
 
     def restart(self, sound: LiveBuffer, first: int = 0) -> None:
-        self._sound, self.awake, self._until = sound, False, 0.0
+        self._sound, self._is_open, self._until = sound, False, 0.0
         self._wake.restart(sound, first)
 
     @property
+    def awake(self) -> bool:
+        """It stays open a little longer, for a faint command that began in time."""
+        return self._is_open and (self._sound.stop < self._until * self._rate or self._commands.hears_speech)
+
+    @property
     def due(self) -> int:
-        return min(self._wake.due, self._commands.due) if self.awake else self._wake.due
+        return min(self._wake.due, self._commands.due) if self._is_open else self._wake.due
 
     @property
     def oldest(self) -> int:
-        return min(self._wake.oldest, self._commands.oldest) if self.awake else self._wake.oldest - self._rate
+        return min(self._wake.oldest, self._commands.oldest) if self._is_open else self._wake.oldest - self._rate
 
     @property
     def partial(self) -> str:
-        return self._commands.partial if self.awake else ""
+        return self._commands.partial if self._is_open else ""
 
     def look(self) -> list[Recognition]:
         if self.due == self._wake.due:
             self._open(self._wake.look())
             return []
         results = self._first_command(self._commands.look())
-        self.awake &= self._commands.settled < self._until * self._rate
+        self._is_open &= self._commands.settled < self._until * self._rate
         return results
 
     def finish(self) -> list[Recognition]:
         self._open(self._wake.finish())
         results = list[Recognition]()
-        while self.awake and self._commands.due <= self._sound.stop:
+        while self._is_open and self._commands.due <= self._sound.stop:
             results += self._first_command(self._commands.look())
-        return results + (self._first_command(self._commands.finish()) if self.awake else [])
+        return results + (self._first_command(self._commands.finish()) if self._is_open else [])
 
     def _open(self, phrases: list[Recognition]) -> None:
         if phrases:
             end = phrases[-1].words[-1].end
-            self.awake, self._until = True, end + self._seconds
+            self._is_open, self._until = True, end + self._seconds
             self._commands.restart(self._sound, round(end * self._rate))
 
     def _first_command(self, results: list[Recognition]) -> list[Recognition]:
         """Rejected speech is given too, but leaves the stream awake."""
         for place, result in enumerate(results):
             if result.words:
-                self.awake = False
+                self._is_open = False
                 return results[: place + (result.words[0].start <= self._until)]
         return results
