@@ -135,7 +135,11 @@ def test_a_short_quiet_word_in_noise_is_heard(english, real_data):
     heard, whole = (
         english.recognize_batch(sounds, RATE, words="up,stop,left,yes", detect=own) for own in (True, False)
     )
-    assert sum(own.text == other.text for own, other in zip(heard, whole, strict=True)) >= 37
+    assert sum(bool(own.words) for own in heard) >= 39
+    right = [
+        sum(own.text == path.parent.name for own, path in zip(found, paths, strict=True)) for found in (heard, whole)
+    ]
+    assert right[0] >= right[1] >= 20
 
 
 def test_a_stream_takes_its_pause_and_its_longest_utterance(recognizer, rows):
