@@ -40,6 +40,21 @@ def test_one_wrong_missing_or_invented_word_is_rejected(english, spoken, listed)
     assert texts(english.stream(RATE, words=[listed], reject=True), sound) == []
 
 
+@pytest.mark.parametrize(
+    ("spoken", "listed"),
+    [("set it to fifteen", "set it to fifty"), ("unlock the door", "lock the door"), ("increase it", "decrease it")],
+)
+def test_an_opposite_is_listened_for_though_no_phrase_has_it(english, spoken, listed):
+    sound = in_a_row(0.5, said(spoken), 1)
+    wrong = english.recognize(sound, RATE, words=[listed])
+    assert wrong.confidence < 0.05
+    assert min(wrong.words, key=lambda word: word.confidence).word not in spoken.split()
+    assert [own.text for own in english.spot(sound, RATE, words=[spoken])] == [spoken]
+    assert english.spot(sound, RATE, words=[listed]) == []
+    alone, both = (english.recognize(sound, RATE, words=own) for own in ([spoken], [spoken, listed]))
+    assert 0.9 * both.confidence < alone.confidence <= both.confidence
+
+
 def test_a_slot_is_as_sure_as_its_own_words(english):
     grammar = "public <a> = call (mother | father) {who} (tomorrow | today) {when};"
     who, when = english.recognize(in_a_row(0.5, said("call Benjamin tomorrow"), 0.5), RATE, grammar=grammar).slots

@@ -23,6 +23,7 @@ from union_torch.systems.words.aligning.aligner import TALK_MISFIT, Aligner
 from union_torch.systems.words.aligning.transcript import Transcript
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.judging import calibration
+from union_torch.systems.words.judging.opposites import Opposites
 from union_torch.systems.words.judging.scenes import Scenes
 from union_torch.systems.words.phrases import PhraseReader
 from union_torch.systems.words.results import Recognition
@@ -56,8 +57,10 @@ class GrammarRecognizer(Transcriber):
         if grammar is None:
             return self._without_grammar(scorer, compensated, options).rejecting(reject)
         grammar = grammar if isinstance(grammar, Grammar) else Grammar.load(grammar)
-        compiled = self._compiled(grammar, self._dictionary(options), self.config.text.normalize)
-        return replace(self._search(scorer, compensated, options, compiled), grammar=compiled, reject=reject)
+        compiled = self._compiled(grammar, dictionary := self._dictionary(options), self.config.text.normalize)
+        search = self._search(scorer, compensated, options, compiled)
+        opposites = Opposites(compiled, self._lexicon_with(dictionary), scorer.info, search.calibration.talk)
+        return replace(search, grammar=compiled, reject=reject, opposites=opposites)
 
     def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         raise NotImplementedError

@@ -23,6 +23,7 @@ from union_torch.systems.sound.windows import Window
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.judging.calibration import GAUSSIANS, Calibration
 from union_torch.systems.words.judging.confidence import Fit, Span, confidences, misfits
+from union_torch.systems.words.judging.opposites import Opposites
 from union_torch.systems.words.judging.other_talk import TALK_DOUBT, Scene, gain_at_ends, speech_around, with_any_speech
 from union_torch.systems.words.judging.scenes import Scenes
 from union_torch.systems.words.results import Recognition, Slot
@@ -53,6 +54,7 @@ class WordSearch(WordDecision):
         any_speech: The number of the word that stands for that, if the grammar has it.
         calibration: That of the model's kind.
         looks_again: Whether a string that fits badly is looked for again, among other talk.
+        opposites: They are listened for too.
     """
 
     compensated: bool
@@ -66,12 +68,13 @@ class WordSearch(WordDecision):
     any_speech: int | None = None
     calibration: Calibration = GAUSSIANS
     looks_again: bool = True
+    opposites: Opposites | None = field(default=None, repr=False, compare=False)
 
     def unfinished(self) -> Self:
         anywhere = torch.zeros_like(self.graph.log_final)
         anywhere = anywhere if self.graph.emitting is None else anywhere.masked_fill(~self.graph.emitting, -math.inf)
         graph = replace(self.graph, log_final=anywhere)
-        return replace(self, graph=graph, n_best=1, grammar=None, searches={}, looks_again=False)
+        return replace(self, graph=graph, n_best=1, grammar=None, searches={}, looks_again=False, opposites=None)
 
     @property
     def states(self) -> int:
@@ -113,6 +116,7 @@ class WordSearch(WordDecision):
                 strings[0] = self._look_again(
                     self.scenes.of(batch, frames, item, length), frames, strings[0], *found[0][:2]
                 )
+            strings = [self.beside_opposites(own, frames.scores[item, :length]) for own in strings]
             findings.append(NBest(strings, counts))
         return Decided(findings, frames.scores, classes[:, 0], orders)
 
@@ -127,6 +131,9 @@ class WordSearch(WordDecision):
             for word, first, after in spans
         ]
         return WordString(words, score, whole)
+
+    def beside_opposites(self, string: WordString, scores: Tensor) -> WordString:
+        return string if self.opposites is None else self.opposites.judge(string, scores)
 
     def without_any_speech(self, fit: Fit, spans: Sequence[Span]) -> tuple[Fit, Sequence[Span]]:
         """Where the grammar allows it, it is like a pause that fits perfectly."""

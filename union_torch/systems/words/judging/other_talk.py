@@ -71,7 +71,10 @@ class Scene:
     Attributes:
         scores: With the class of any speech last, on the CPU, ``(1, frames, classes + 1)``.
         speech: Which frames hold any.
+        among_talk: Set it if other talk was heard before the window. Less of it is then enough to be background.
     """
+
+    among_talk = False
 
     def __init__(self, scores: Tensor, sound: Tensor, hop: int, rate: int, pauses: Tensor, misfit: float) -> None:
         self.scores, silence, leads = with_any_speech(scores[None].float().cpu(), pauses, misfit)
@@ -109,11 +112,12 @@ class Scene:
         frames, pause, talk = np.arange(len(counted)), _PAUSE / self.frame_seconds, False
         distances = spans[0][1] - frames, frames + 1 - spans[-1][2]
         below = level - self._level(others) if others[np.maximum(*distances) > pause].any() else 0
-        background = bool(below >= np.interp(seconds, _BEHIND_SECONDS, _BEHIND_DB))
+        background = bool(below >= np.interp(math.inf if self.among_talk else seconds, _BEHIND_SECONDS, _BEHIND_DB))
         if background:
             counted[~inside & (self._powers < 10 ** ((level - _LOUD_DB) / 10))] = 0
         for distance in distances:
             is_long = others[distance > 0].sum() * self.frame_seconds >= _LEAST_TALK
+            is_long |= background and self.among_talk
             counted[(distance > pause) & (is_long | known)] = 0
             talk |= bool(is_long)
         doubt = float(np.interp(below, _MASKING_DB, _MASKING_DOUBT)) if background else TALK_DOUBT

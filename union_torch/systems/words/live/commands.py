@@ -38,6 +38,7 @@ def find_commands(matcher: Matcher, heard: Heard | None, *, goes_on: bool = Fals
         if by_itself.confidence >= _LEAST_IN_FRONT:
             others = [span for other in good if other is not match for span in other.spans]
             string, in_front = search.in_scene(scene, fit, match.spans, by_itself, others)
+            string = search.beside_opposites(string, scene.scores[0, :, :-1])
             if string.confidence >= (_LEAST_IN_FRONT if in_front else least):
                 results.append(matcher.result(heard, string))
     under_way = bool(matches) and not matches[-1].whole and alone[-1].confidence >= least

@@ -90,6 +90,10 @@ class Utterances(Listener):
         """The sample before which no utterance can begin any more."""
         return self._origin * self._step
 
+    @property
+    def hears_speech(self) -> bool:
+        return bool(len(self._detector.candidates(self._log_odds, self._rate)))
+
     def look(self) -> list[Recognition]:
         self._judge(self.due, self._due)
         return self._take_ended()
@@ -241,6 +245,8 @@ class Utterances(Listener):
     def _commands(self, span: Samples, *, goes_on: bool = False) -> Commands:
         assert self._matcher is not None
         (heard,) = self._recognize(span, self._matcher.search.scenes)
+        if heard is not None:
+            heard.scene.among_talk = self._background.is_known(self._judged)
         found = find_commands(self._matcher, heard, goes_on=goes_on)
         return found._replace(results=[result.later(span[0] / self._rate) for result in found.results])
 

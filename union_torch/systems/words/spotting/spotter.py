@@ -86,7 +86,9 @@ class Spotter:
                     fit._replace(misfits=fit.misfits * inside), match.spans, matcher.score(fit, match)
                 )
                 confidence = round(_SAID_AN_HOUR / (_SAID_AN_HOUR + math.exp(log_rate)), 6)
-                results.append(matcher.result(heard, string._replace(confidence=confidence)))
+                judged = search.beside_opposites(string._replace(confidence=confidence), heard.scene.scores[0, :, :-1])
+                if judged.confidence >= min(confidence, _SAID_AN_HOUR / (_SAID_AN_HOUR + math.exp(self._most))):
+                    results.append(matcher.result(heard, judged))
         return [result for result in results if result.words], bool(matches and not matches[-1].whole)
 
     def features(self, scene: Scene, fit: Fit, match: Match) -> np.ndarray:
