@@ -160,3 +160,10 @@ def test_minimum_statistics_are_unbiased_and_follow_a_step():
 def test_a_word_does_not_reach_over_a_long_cut_for_a_sliver(word, expected):
     segments = Segments(np.array([[0, 100], [1100, 1200], [1220, 1400]]))
     assert segments.restore_word(word) == expected
+
+
+def test_a_recogniser_also_hears_a_likely_word_near_a_sure_one():
+    log_odds = np.full(120, -5.0)
+    log_odds[10:14], log_odds[24:30], log_odds[40:44], log_odds[100:104] = 1, 6, -1, 1
+    assert SpeechDetector().stretches(log_odds, 8000).tolist() == [[24, 30]]
+    assert SpeechDetector().stretches(log_odds, 8000, lenient=True).tolist() == [[10, 14], [24, 30]]

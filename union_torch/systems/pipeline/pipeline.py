@@ -27,7 +27,7 @@ from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.trace import Trace
 from union_torch.systems.pipeline.wrappers import EachOf, Tracing
 from union_torch.systems.sound.chain import Listener, SignalChain, unpadded
-from union_torch.systems.sound.detector import SpeechDetector
+from union_torch.systems.sound.detector import SpeechDetector, warmed
 from union_torch.systems.sound.inputs import Audio, audio_name, in_blocks
 from union_torch.systems.sound.pauses import in_parts, quietest
 from union_torch.systems.sound.segments import Segments, SpeechOdds
@@ -241,7 +241,7 @@ class Pipeline(Generic[Result]):
         lenient = self.model.config.task == "words"  # A recogniser's confidence can settle a doubt.
         return [
             Segments(own.within(detector.to_hear(odds, rate, lenient=lenient)).spans, detector.timed(odds, rate))
-            for own, odds in zip(sounding, detector.log_odds(waveforms, rate), strict=True)
+            for own, odds in zip(sounding, map(warmed, detector.log_odds(waveforms, rate)), strict=True)
         ]
 
     def _budget(self, microphones: int) -> Budget:

@@ -18,6 +18,8 @@ from union_torch.systems.sound.windows import Window, as_lengths, group_by_lengt
 
 _LEAST_CUT_SECONDS = 0.25
 _FAINT, _FAINT_SECONDS = 0.4, 0.13  # A share of the edge threshold, and how far such a word reaches from its peak.
+_NEAR_SECONDS = 1.0
+_COLD_STEPS, _COLD_DOUBT = 5, 0.15  # With so little behind it, the network can take a word for a pause.
 _WINDOW_STEPS, _BATCH_STEPS = 500, 1000
 
 
@@ -61,7 +63,8 @@ class SpeechDetector:
     def stretches(self, log_odds: np.ndarray, rate: int, *, lenient: bool = False) -> np.ndarray:
         """Those of the candidates that reach the threshold. If none does, the best one is ``lenient``'s answer.
 
-        With no candidates at all, that is where a short, quiet word would most likely be.
+        With no candidates at all, that is where a short, quiet word would most likely be. Its answer also has each
+        candidate that is more likely speech than not, and is near one that reaches the threshold.
         """
         found = self.candidates(log_odds, rate)
         if (
@@ -71,12 +74,13 @@ class SpeechDetector:
         ):
             peak, reach = int(log_odds.argmax()), self.steps_in(_FAINT_SECONDS, rate)
             return np.array([[max(0, peak - reach), min(len(log_odds), peak + 1 + reach)]])
-        peaks, threshold = (
-            [log_odds[first:after].max() for first, after in found.tolist()],
-            _logit(self.settings.threshold),
-        )
-        best = max(peaks, default=None) if lenient else None
-        return found[[place for place, peak in enumerate(peaks) if peak > threshold or peak == best]]
+        peaks = np.array([log_odds[first:after].max() for first, after in found.tolist()])
+        sure = peaks > _logit(self.settings.threshold)
+        if not lenient or sure.all():
+            return found[sure]
+        near = found[1:, 0] - found[:-1, 1] < self.steps_in(_NEAR_SECONDS, rate)
+        beside = np.append(False, sure[:-1] & near) | np.append(sure[1:] & near, False)
+        return found[sure | (peaks == peaks.max()) | (beside & (peaks > 0))]
 
     def timed(self, log_odds: np.ndarray, rate: int, first_sample: float = 0) -> SpeechOdds:
         return SpeechOdds(np.arange(0.5, len(log_odds)) * self.step(rate) + first_sample, log_odds)
@@ -149,6 +153,13 @@ class LiveOdds:
         new = low_band.low_log_mel(torch.from_numpy(channels[:, kept * self._hop :]).to(self._device), self._rate)
         self._log_mel = torch.cat([self._log_mel[:, -kept:], new], 1) if kept else new
         self._start, self._channels = start, channels
+
+
+def warmed(log_odds: np.ndarray) -> np.ndarray:
+    """Those of a whole recording. If it may start on a word, its first few steps are as sure as the later ones."""
+    if log_odds[:_COLD_STEPS].min(initial=math.inf) < _logit(_COLD_DOUBT):
+        return log_odds
+    return np.concatenate([np.maximum.accumulate(log_odds[:_COLD_STEPS][::-1])[::-1], log_odds[_COLD_STEPS:]])
 
 
 @cache
