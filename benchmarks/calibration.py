@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
+import commands
 import home_speech
 import numpy as np
 import tasks
@@ -22,6 +23,7 @@ from tasks import Task
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import union_torch
+from union_torch.systems.words.judging.calibration import PHONE_NETWORK
 from union_torch.systems.words.judging.confidence import PAUSE, parts
 from union_torch.systems.words.search import WordSearch
 from union_torch.systems.words.spotting.spotter import Spotter
@@ -30,6 +32,12 @@ _WEIGHTS = {"other talk": 2.0, "no speech": 2.0, "misheard": 0.3}  # Those of th
 # That of right answers. For Gaussians it is low, so that the threshold which stored models have is strict enough.
 _RIGHT = {"PHONE_NETWORK": 8.0, "GAUSSIANS": 1.2, "CTC": 6.0}
 _DECAY, _PHRASES = 0.003, 250
+_CHOSEN = (
+    "alexa,amelia,hey chatterbox,hey jarvis,okay google,hey siri,snowboy,terminator,bumblebee,porcupine,grasshopper,"
+    "blueberry,americano,hey mycroft,smart mirror,jarvis,view glass,computer,hey robot,cortana,lights on,lights off,"
+    "volume up,volume down,good night,call for help,open the door,next song,turn it off,stop the music,what time is it,"
+    "wake me up,close the window,play the news,set a timer,go home,thank you,make coffee,lock the door,cancel that"
+)
 _LOG_PARTS, _MEAN_MISFIT, _LEADS = 7, 8, [5, 11]  # Their places among the features of a match.
 _LEAD = 5  # The place of its weight. Only a phone network's leads have one scale, whatever the scorer.
 
@@ -261,6 +269,20 @@ def numbers(bench: Bench) -> Iterator[dict]:
         yield {"kind": kind} | confidence | fit_alarms(*spotted(bench, system, step), kind == "PHONE_NETWORK")
 
 
+def chosen(bench: Bench) -> Iterator[dict]:
+    """For ``english``, at three settings: the alarms that wake words and orders get, over those that are expected."""
+    english, talk = union_torch.load("english"), np.concatenate(commands.talk_of(bench, "dev"))
+    hours, phrases = len(talk) / tasks.RATE / 3600, _CHOSEN.split(",")
+    found = [
+        own
+        for half in (phrases[:20], phrases[20:])
+        for own in english.spot(talk, tasks.RATE, words=half, false_alarms=200)
+    ]
+    expected = np.array([10 / own.confidence - 10 for own in found]) / 20 / PHONE_NETWORK.chosen
+    for rate in (1, 3, 10):
+        yield {"false_alarms": rate, "chosen": round((expected < rate).sum() / len(phrases) / hours / rate, 2)}
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(sound the same|as eSpeak NG guesses)")
-    main(__doc__, numbers, published=False)
+    main(__doc__, numbers, chosen, published=False)

@@ -150,7 +150,7 @@ def quiet_words(bench: Bench, split: str = "test") -> Iterator[dict]:
         }
 
 
-def _talk(bench: Bench, split: str) -> list[np.ndarray]:
+def talk_of(bench: Bench, split: str) -> list[np.ndarray]:
     rows = [
         row
         for corpus in ("librispeech", "speechocean", "an4/words")
@@ -218,7 +218,7 @@ def _doubts(bench: Bench, spotter: Callable[[Sequence[str]], Spotting], phrases:
 
 def wake_words(bench: Bench, split: str = "test") -> Iterator[dict]:
     """The share that is found, as a curve over the false alarms that one phrase gets in an hour of talk."""
-    talk, groups = _talk(bench, split), [home_speech.WAKE_WORDS[own] for own in dict.fromkeys([split, "dev"])]
+    talk, groups = talk_of(bench, split), [home_speech.WAKE_WORDS[own] for own in dict.fromkeys([split, "dev"])]
     hours, phrases = sum(map(len, talk)) / RATE / 3600, [phrase for group in groups for phrase in group]
     ours, theirs = (_doubts(bench, own, phrases, talk) for own in (_by_english, partial(_by_pocketsphinx, bench)))
     ways = {"english, by its setting": ours, "english": ours, "PocketSphinx": theirs}

@@ -26,12 +26,12 @@ def planted(real_data, reading):
 
 def test_a_wake_phrase_is_found_in_reading_by_a_file_and_a_stream(english, planted):
     sound, spans = planted
-    found = english.spot(sound, RATE, words=["amelia", "alexa"], false_alarms=2)
+    found = english.spot(sound, RATE, words=["amelia", "alexa"])
     places = [int(np.flatnonzero((spans[:, 0] - 0.1 < own.start) & (own.end < spans[:, 1] + 0.1))[0]) for own in found]
     assert len(set(places)) == len(places) >= len(spans) - 1
-    assert all(own.text == "amelia" and 10 / 12 < own.confidence <= 1 for own in found)
+    assert all(own.text == "amelia" and 0.9 < own.confidence <= 1 for own in found)
     stream, sound = (
-        english.stream(RATE, words=["amelia", "alexa"], spot=True, false_alarms=2),
+        english.stream(RATE, words=["amelia", "alexa"], spot=True),
         sound[: round(spans[2, 1] + 1) * RATE],
     )
     live = listen(stream, sound, 1600)

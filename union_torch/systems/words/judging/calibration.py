@@ -12,6 +12,7 @@ class Calibration(NamedTuple):
         alarms: They give the log of the false alarms an hour that are as good as a phrase that was spotted.
         talk: The misfit of a frame under the model of any speech.
         spotted: The same where phrases are spotted. It lets worse fits be considered.
+        chosen: The share of those alarms that phrases get which people choose, and which are not cut from other talk.
     """
 
     part: tuple[float, ...]
@@ -19,6 +20,7 @@ class Calibration(NamedTuple):
     alarms: tuple[float, ...]
     talk: float = 0.2
     spotted: float = 0.3
+    chosen: float = 1.0
 
 
 # fmt: off
@@ -29,6 +31,7 @@ PHONE_NETWORK = Calibration(
             -15.4485, 0.6096, 0.6968, -1.7893),
     talk=0.3,
     spotted=0.4,
+    chosen=0.3,
 )
 GAUSSIANS = Calibration(
     part=(-0.1098, 0.0431, -0.0081, 0.2935, 0.459, 0.0, -0.0214, 0.2905, -0.0036, -0.1509, 0.0972),

@@ -79,7 +79,8 @@ class Spotter:
         fit, matches = matcher.matches(heard, heard.scene.scores, goes_on=goes_on)
         for match in (match for match in matches if match.whole):
             rivals = matcher.rivals(sum(span[0] != search.any_speech for span in match.spans))
-            log_rate = float(self.features(heard.scene, fit, match) @ search.calibration.alarms) + math.log(rivals)
+            log_rate = float(self.features(heard.scene, fit, match) @ search.calibration.alarms)
+            log_rate += math.log(rivals * search.calibration.chosen)
             if log_rate <= self._most:
                 inside = heard.scene.covered([(0, match.spans[0][1], match.spans[-1][2])])
                 string = search.string(
