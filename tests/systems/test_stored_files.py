@@ -120,6 +120,7 @@ def test_what_release_0_2_0_pickled_opens_and_gives_what_it_gave(monkeypatch):
     network = SpeechNetwork().eval()
     network.load_state_dict(load_file(folder / "speech-detector.safetensors"))
     monkeypatch.setattr("union_torch.systems.sound.detector._network", lambda _: network)
+    monkeypatch.setattr("union_torch.systems.pipeline.silence._BEGINS", 2.0)
     found = [
         (system.identify(audio) if name == "speakers" else system.recognize(audio, n_best=2), stored["results"][name])
         for name, system in stored["models"].items()
