@@ -11,6 +11,7 @@ from functools import partial
 
 import jiwer
 import numpy as np
+import soundfile
 import soxr
 import tasks
 from any_voice import ours, sphinx
@@ -20,6 +21,7 @@ from scipy.signal import fftconvolve
 from tasks import RATE, Task
 
 import union_torch
+from union_torch.data import read_audio
 from union_torch.data.folders import find_audio
 
 Recognize = Callable[[Task], Sequence[str]]
@@ -52,8 +54,11 @@ def _mistakes(task: Task, guesses: Sequence[str]) -> np.ndarray:
 
 def errors(recognize: Recognize, task: Task, forms: Iterator[Task]) -> dict:
     """In %. The interval holds 95% of the means that come from drawing the speakers again."""
-    counts, speakers = np.array([_mistakes(form, recognize(form)) for form in forms]), np.unique_inverse(task.speakers)
-    by_speaker = np.stack([np.bincount(speakers.inverse_indices, own) for own in counts.sum(0).T], 1)
+    counts, speakers = (
+        np.array([_mistakes(form, recognize(form)) for form in forms]),
+        np.unique(task.speakers, return_inverse=True)[1],
+    )
+    by_speaker = np.stack([np.bincount(speakers, own) for own in counts.sum(0).T], 1)
     draws = by_speaker[np.random.default_rng(0).integers(len(by_speaker), size=(2000, len(by_speaker)))].sum(1)
     low, high = np.quantile(100 * draws[:, 0] / draws[:, 1], (0.025, 0.975))
     each = 100 * np.divide(*counts.sum(1).T)
@@ -96,5 +101,48 @@ def unheard_digits(bench: Bench) -> Iterator[dict]:
             yield {"model": model, "condition": condition} | errors(recognize, task, forms)
 
 
+def _in_one_band(task: Task, spoil: Callable[[np.ndarray, int], np.ndarray]) -> Task:
+    """Five octaves from 250 Hz take turns. ``spoil`` is given one of each recording, and the number of that."""
+    sounds = []
+    for turn, sound in enumerate(task.sounds):
+        octave = np.floor(np.log2(np.fft.rfftfreq(len(sound), 1 / task.rate).clip(1) / 250)) == turn % 5
+        band = np.fft.irfft(np.fft.rfft(sound) * octave, len(sound))
+        spoilt = np.fft.irfft(np.fft.rfft(spoil(band, turn)) * octave, len(sound))
+        sounds.append(sound - band + spoilt * band.std() / (spoilt.std() + 1e-9))
+    return replace(task, sounds=sounds)
+
+
+def unheard_faults(bench: Bench) -> Iterator[dict]:
+    """Kinds of corruption that training never made, beside ``english`` with its odds set to trust every band."""
+    task, trusting = tasks.commands(bench).every(2), union_torch.load("english")
+    trusting.acoustic_model.trust.bias.data += 30
+    faults = {
+        "A quarter of a second late": lambda band, _: np.roll(band, RATE // 4),
+        "Played backwards": lambda band, _: band[::-1],
+        "From another recording": lambda band, turn: np.resize(task.sounds[turn - 77], len(band)),
+    }
+    for fault, spoil in faults.items():
+        form = _in_one_band(task, spoil)
+        systems = {"english": union_torch.load("english"), "trusting": trusting}
+        yield {"fault": fault} | {name: round(100 - task.right(ours(own, form)), 1) for name, own in systems.items()}
+
+
+def unheard_bursts(bench: Bench) -> Iterator[dict]:
+    """The loudest half second of each left-out clip of one kind covers a tenth of each string, at 0 dB."""
+    task, system = tasks.strings(bench), bench.system("fsdd", "digits-fullband")
+    clips = recipe("speech_detector").split_sounds(bench.data)["test"]
+    for kind in ("dog_bark", "person_sneeze", "rooster", "chainsaw"):
+        (folder := bench.work / "bursts" / kind).mkdir(parents=True, exist_ok=True)
+        for path in (path for path in clips if path.parent.name == kind):
+            sound = read_audio(path, task.rate)[0]
+            first = fftconvolve(sound**2, np.ones(task.rate // 2), "valid").argmax()
+            soundfile.write(folder / f"{path.stem}.wav", sound[first:][: task.rate // 2], task.rate, "FLOAT")
+        form, row = task.in_noise(f"burst:0.1:{folder}", 0), {"burst": kind.replace("_", " ")}
+        for scoring in ("product", "segment", "segment+adaptive"):
+            results = system.recognize_batch(form.sounds, task.rate, scoring=scoring, detect=False)
+            row[scoring] = round(100 - task.right([result.text for result in results]), 1)
+        yield row
+
+
 if __name__ == "__main__":
-    main(__doc__, unheard_rooms, unheard_noises, unheard_digits)
+    main(__doc__, unheard_rooms, unheard_noises, unheard_faults, unheard_digits, unheard_bursts)

@@ -3,12 +3,14 @@
 import numpy as np
 import torch
 
+from union_torch.registry import roles
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.engine import WindowBatch
 
 # In log-odds. Doubt begins below the first, and the second below a window's surest frame. It grows up to the third.
 _BEGINS, _BELOW_SUREST, _MOST = 0.7, 2.0, 6.0
+_BEGINS_FOR_PHONES = 2.0  # A phone network learnt in noise, so its words stand up to more doubt.
 
 
 def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> FrameScores:
@@ -21,7 +23,8 @@ def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> 
 
 def with_doubt(frames: FrameScores, log_odds: np.ndarray, surest: np.ndarray | float, info: ModelInfo) -> FrameScores:
     """The same from the log-odds of speech ``(batch, frames)``, and the highest that there are in each window."""
-    doubt = np.minimum(_BEGINS, surest - _BELOW_SUREST) - log_odds
+    begins = _BEGINS_FOR_PHONES if info.config.model.kind == roles.PHONE_NETWORK else _BEGINS
+    doubt = np.minimum(begins, surest - _BELOW_SUREST) - log_odds
     gain, scores = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST), frames.scores.clone()
     silence = scores[..., scores.shape[-1] - info.silence_states :]
     silence += torch.from_numpy(gain[..., None]).to(scores.dtype).to(scores.device)
