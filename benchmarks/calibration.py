@@ -170,10 +170,10 @@ def fit_confidence(found: list[Example], settings, kind: str) -> dict[str, tuple
     inputs, sizes = [], [len(own.words_right) for own in found]
     for example, own in zip(found, odds().detach().split([len(own.rows) for own in found]), strict=True):
         by_word = np.bincount(example.owners - PAUSE, own.numpy())[1:]
-        inputs += [(np.log(word), np.log(float(own.sum()))) for word in by_word]
+        inputs += [(np.log(word), np.log(float(own.sum())), np.log1p(int((own > 1).sum()))) for word in by_word]
     labels, shares = np.concatenate([own.words_right for own in found]), np.repeat(weights.numpy(), sizes)
     line = LogisticRegression(C=1e4).fit(inputs, labels, shares / shares.mean())
-    word = -np.r_[line.intercept_, line.coef_[0]] / settings.word_slope + [settings.word_misfit, 0, 0]
+    word = -np.r_[line.intercept_, line.coef_[0]] / settings.word_slope + [settings.word_misfit, 0, 0, 0]
     return {"part": tuple(part.round(4).tolist()), "word": tuple(word.round(4).tolist())}
 
 

@@ -95,7 +95,8 @@ def confidences(
     against = [1e-30] * (len(spans) + 1)  # The last is of the pauses.
     for owner, odds in zip(owners, np.exp(np.minimum(logs, _MOST_DOUBT)).tolist(), strict=True):
         against[owner] += odds
-    whole, (base, of_own, of_whole) = math.log(sum(against)), calibration.word
-    words = (base + of_own * math.log(odds) + of_whole * whole for odds in against[:-1])
+    whole, (base, of_own, of_whole, of_bad) = math.log(sum(against)), calibration.word
+    base += of_whole * whole + of_bad * math.log1p(np.count_nonzero(logs > 0))  # Many bad parts mean other talk.
+    words = (base + of_own * math.log(odds) for odds in against[:-1])
     log_odds = [-whole, *(settings.word_slope * (settings.word_misfit - misfit) for misfit in words)]
     return [round(0.5 + 0.5 * math.tanh(own / 2), 4) for own in log_odds]
