@@ -1,5 +1,7 @@
 """Commands in a home: near misses, other talk, and the options of a stream."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import soxr
@@ -134,6 +136,16 @@ def test_a_crowd_in_the_pauses_gives_no_words(recognizer, rows, reading):
         )
 
     assert right(sounds) >= right([sound[16_000:-16_000] for sound in sounds]) - 1 >= len(rows) / 2
+
+
+def test_a_voice_that_trails_off_in_noise_is_no_crowd(recognizer, rows):
+    rng, long = np.random.default_rng(0), [row for row in rows if len(row.text.split()) > 2]
+    sounds = [np.r_[own[:-6000], own[-6000:] / 4] for own in (row.read(8000) for row in long)]
+    sounds = [np.pad(own, 2000) + rng.normal(0, own.std() / 10, len(own) + 4000) for own in sounds]
+    pipeline = recognizer.pipeline()
+    searches = [pipeline.decision, replace(pipeline.decision, looks_again=False)]
+    found, plain = pipeline.decide_each([pipeline.read(own, 8000) for own in sounds], searches)
+    assert sum(len(own.words) < len(other.words) for own, other in zip(found, plain, strict=True)) <= 1
 
 
 def test_two_commands_a_moment_apart_are_two(english):

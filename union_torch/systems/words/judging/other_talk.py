@@ -22,7 +22,8 @@ _MASKING_DB, _MASKING_DOUBT = (
 )  # Talk that is just behind the right words makes them fit worse.
 _LOUD_DB = 3.0  # A frame this near the level of the words is never background.
 _CROWD_DB, _STANDS_OUT_DB, _SURE = 7.0, 7.0, 0.5
-_CROWD_SECONDS, _LEAST_CROWD = 0.7, 0.1  # Of sound around the loud words, and of speech in it.
+_CROWD_SECONDS = 0.7  # Of sound around the loud words.
+_ON_EACH_SIDE, _IN_ALL = 0.3, 1.5  # The seconds of speech there that make a crowd. Less is a voice that trails off.
 
 
 def with_any_speech(scores: Tensor, pauses: Tensor, misfit: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,6 +102,7 @@ class Scene:
         powers = np.convolve(self._powers, np.ones(round(_SYLLABLE / self.frame_seconds)), "full")
         powers = powers[(len(powers) - len(self._powers)) // 2 :][: len(self._powers)]
         loud, scores = powers * 10 ** (_FOREGROUND_DB / 10) > powers.max(), self.scores.clone()
+        loud |= not self._has_crowd(*np.flatnonzero(loud)[[0, -1]])
         scores[0, :, -1].numpy()[loud] = (self._best - self._leads * self._silence)[loud]
         return scores
 
@@ -130,11 +132,14 @@ class Scene:
         quiet = levels < levels[sure].max() - _CROWD_DB
         loud = [span for span, is_quiet in zip(spans, quiet, strict=True) if not is_quiet]
         outside = ~self.covered([(0, loud[0][1], loud[-1][2])])
-        if (
-            outside & self.speech
-        ).sum() * self.frame_seconds < _LEAST_CROWD or outside.sum() * self.frame_seconds < _CROWD_SECONDS:
+        if outside.sum() * self.frame_seconds < _CROWD_SECONDS or not self._has_crowd(loud[0][1], loud[-1][2]):
             return [False] * len(spans)
         return (quiet & (levels < 10 * math.log10(np.median(self._powers[outside])) + _STANDS_OUT_DB)).tolist()
+
+    def _has_crowd(self, first: int, after: int) -> bool:
+        """Whether other talk goes on around those frames."""
+        sides = [own.sum() * self.frame_seconds for own in (self.speech[:first], self.speech[after:])]
+        return self.among_talk or min(sides) >= _ON_EACH_SIDE or sum(sides) >= _IN_ALL
 
     def edges(self, first: int, after: int) -> tuple[float, float]:
         """How much speech there is just before some frames, and just after them, from 0 to 1."""
