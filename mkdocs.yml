@@ -54,6 +54,7 @@ nav:
       - docs/results/english.md
       - docs/results/listening.md
       - docs/results/commands.md
+      - docs/results/unheard.md
       - docs/results/enhancer.md
       - docs/results/gains.md
       - docs/results/papers.md
