@@ -163,7 +163,7 @@ class WordSearch(WordDecision):
     ) -> WordString:
         """Other words are taken only if they are sure enough to be kept, or if all else is in the background."""
         string, _ = self.in_scene(scene, fit, spans, first)
-        if self.n_best > 1 or string.confidence >= _SURE or not self._could_gain(fit):
+        if max(self.n_best, self.scorer.min_strings) > 1 or string.confidence >= _SURE or not self._could_gain(fit):
             return string
         search = self.search_among_talk(frames, repeat=False)
         scores, paths = search(self.scores_among_talk(scene))
