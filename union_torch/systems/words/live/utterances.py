@@ -172,7 +172,9 @@ class Utterances(Listener):
             self._waiting_at = after
         elif self._detect and (results := self._take_commands(first, after)):
             return results
-        if self._partials is not None:
+        if not len(candidates):  # So faint a sound is heard once it has ended, but is not worth a partial result.
+            self._under_way = 0, 0
+        elif self._partials is not None:
             self._extend(span)
         elif span[1] - span[0] >= _PARTIAL_GROWTH * (self._under_way[1] - self._under_way[0]) or wait <= 0:
             self._under_way = span
