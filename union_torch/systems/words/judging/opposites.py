@@ -50,6 +50,7 @@ class Opposites:
 
     def __init__(self, grammar: CompiledGrammar, lexicon: AnyLexicon, info: ModelInfo, talk: float) -> None:
         self._grammar, self._lexicon, self._front_end, self._talk = grammar, lexicon, info.front_end, talk
+        self._pauses = torch.tensor(sorted({*lexicon.silence}), dtype=torch.long, device="cpu")
         self._rivals, self._search = lru_cache(4096)(self._rivals_in), lru_cache(512)(self._search_for)
 
     def judge(self, string: WordString, scores: Tensor) -> WordString:
@@ -70,8 +71,7 @@ class Opposites:
             near = [own for own in range(max(0, at - 1), min(at + 2, len(words))) if words[own] != ANY_SPEECH]
             first, after = (string.words[near[0]].start - reach) / hop, (string.words[near[-1]].end + reach) / hop
             frames = scores[None, max(0, round(first)) : round(after)].float().cpu()
-            pauses = torch.tensor(sorted({*self._lexicon.silence}), dtype=torch.long, device="cpu")
-            frames, _, leads = with_any_speech(frames, pauses, self._talk)
+            frames, _, leads = with_any_speech(frames, self._pauses, self._talk)
             strings = (tuple(word if own == at else words[own] for own in near) for word in (words[at], *rivals))
             said, *others = (float(self._search(own, scores.shape[1])(frames).scores) for own in strings)
             if said > -math.inf:

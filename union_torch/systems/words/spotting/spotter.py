@@ -86,9 +86,9 @@ class Spotter:
                 string = search.string(
                     fit._replace(misfits=fit.misfits * inside), match.spans, matcher.score(fit, match)
                 )
-                confidence = round(_SAID_AN_HOUR / (_SAID_AN_HOUR + math.exp(log_rate)), 6)
+                confidence = round(_confidence(log_rate), 6)
                 judged = search.beside_opposites(string._replace(confidence=confidence), heard.scene.scores[0, :, :-1])
-                if judged.confidence >= min(confidence, _SAID_AN_HOUR / (_SAID_AN_HOUR + math.exp(self._most))):
+                if judged.confidence >= min(confidence, _confidence(self._most)):
                     results.append(matcher.result(heard, judged))
         return [result for result in results if result.words], bool(matches and not matches[-1].whole)
 
@@ -100,3 +100,8 @@ class Spotter:
         sums = count, totals.sum(), peaks.sum(), texts.sum(), leads.sum(), pauses.sum()
         whole = counts.max(), texts.max(), totals.max(), peaks.max(), leads.sum() / count, math.log(len(own.leads))
         return np.array([1, *sums, *whole, speech.sum() / count, before, after, (1 - before) * (1 - after)])
+
+
+def _confidence(log_rate: float) -> float:
+    """That of a match as good as chance gives so often. ``log_rate`` is the log of the times an hour."""
+    return _SAID_AN_HOUR / (_SAID_AN_HOUR + math.exp(log_rate))
