@@ -11,6 +11,7 @@ from tests.helpers import listen
 from union_torch import load
 from union_torch.data import Noise, read_audio
 from union_torch.decoding import BeamSearch
+from union_torch.systems.words.live.background import Background
 
 RATE = 8000
 
@@ -31,6 +32,13 @@ def test_each_utterance_comes_soon_with_the_words_and_times_of_a_file(recognizer
         expected = [start / RATE + word.start for word in alone.words]
         assert [word.start for word in result.words] == pytest.approx(expected, abs=0.1)
         assert given / RATE - (start / RATE + alone.words[-1].end) < 0.8
+
+
+def test_a_faint_hiss_is_not_taken_for_talk_that_must_be_watched(recognizer, rows, monkeypatch):
+    sound = np.concatenate([np.r_[row.read(RATE), np.zeros(RATE)] for row in rows])
+    sound += np.random.default_rng(0).normal(0, sound.std() / 100, len(sound))
+    monkeypatch.setattr(Background, "heard_talk", lambda *_: pytest.fail("it heard talk"))
+    assert [result.text for result, _ in listen(recognizer.stream(RATE), sound, 800)] == [row.text for row in rows]
 
 
 @pytest.mark.parametrize(("rate", "options"), [(8000, {"n_best": 2}), (44_100, {"reject": True})])

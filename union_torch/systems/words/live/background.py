@@ -6,6 +6,7 @@ import numpy as np
 
 # How far, in dB, a pause must lie below the loudest such stretch of late: where talk is known to be behind, and if not.
 _KNOWN_DB, _UNKNOWN_DB = 4.0, 12.0
+_QUIET_DB = 35.0  # So far below the loudest step, a sound is taken for the room's own hiss.
 _RISE_DB = 5.0  # An utterance that starts this far below that stretch started with someone else's talk.
 _PEAK_SECONDS, _MEMORY_SECONDS, _OVERHANG_SECONDS = 1.8, 30.0, 0.15
 # Words stand out if this quantile of their power is so far above that of the other sound, of at least so many seconds.
@@ -54,10 +55,17 @@ class Background:
             return True
         if len(powers) < 2 * size or now - speech_ends > size - _OVERHANG_SECONDS * self._rate:
             return False  # The detector hears the pause itself.
+        if not self.is_known(now) and self.is_quiet(powers, 1):
+            return False
         means = np.convolve(powers[-round(_PEAK_SECONDS * self._rate) - size :], np.ones(size), "valid")
         if self.is_known(now) or powers[:size].sum() * 10 ** (_RISE_DB / 10) < means.max():
             return waited >= _SOON_SECONDS and bool(means[-1] * 10 ** (_KNOWN_DB / 10) < means.max())
         return waited >= _LATER_SECONDS and bool(means[-1] * 10 ** (_UNKNOWN_DB / 10) < means.max())
+
+    @staticmethod
+    def is_quiet(powers: np.ndarray, steps: int) -> bool:
+        """Whether the last ``steps`` of an utterance's ``powers`` are too faint to be talk."""
+        return bool(powers[-steps:].max() * 10 ** (_QUIET_DB / 10) < powers.max())
 
     def asked(self, now: int, again_at: float = math.inf) -> None:
         self._asked_at, self.again_at = now, again_at

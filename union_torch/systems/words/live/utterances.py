@@ -187,14 +187,15 @@ class Utterances(Listener):
             return []
         if background.is_known(now):
             self._due = min(self._due, now + 2)
-        if not background.worth_asking(self._powers[first - self._origin :], now, after, self._matcher.seconds):
+        powers = self._powers[first - self._origin :]
+        if not background.worth_asking(powers, now, after, self._matcher.seconds):
             return []
         reach = (self._matcher.seconds + _CONTEXT_SECONDS) * self._rate
         start = int(max(self._samples(first, after)[0], self._heard - reach))
         found = self._commands((start, self._heard), goes_on=True)
         ends = [result.words[-1].end / seconds for result in found.results]
         ended = sum(end + self._pause <= self._heard / self._step for end in ends)
-        if found.is_talk or ended:
+        if found.is_talk or (ended and not background.is_quiet(powers, max(1, self._pause // 2))):
             background.heard_talk(now)
         again_at = math.ceil(ends[ended]) + self._pause - AHEAD if ended < len(ends) else math.inf
         background.asked(
