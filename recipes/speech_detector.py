@@ -1,40 +1,31 @@
 """Train the network that finds speech.
 
-    python recipes/speech_detector.py DATA WORK [--steps N] [--start WEIGHTS]
+    python recipes/speech_detector.py DATA WORK SOUNDS [--steps N] [--start WEIGHTS]
 
-DATA holds librispeech/, speechocean/, an4/ and sounds/. The weights are written to WORK/speech-detector.safetensors.
+DATA holds librispeech/, librispeech-more/, speechocean/, an4/ and sounds/. SOUNDS is what more_sounds.py made.
+The weights are written to WORK/speech-detector.safetensors.
 """
 
 from argparse import ArgumentParser
 from pathlib import Path
 
-import numpy as np
-import soxr
 import torch
-from english import write_manifests
+from english import training_corpus
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, max_pool1d, softplus
 
 import union_torch
 from union_torch._progress import track
-from union_torch.data import read_audio, read_manifest
+from union_torch.data import read_audio
 from union_torch.data.folders import find_audio
 from union_torch.nn.speech_network import CHANNELS, STRIDE, SpeechNetwork
-from union_torch.systems.sound.chain import SignalChain
-from union_torch.systems.sound.recordings import check_recordings, in_own_labels
-from union_torch.systems.sound.segments import Segments
-from union_torch.training.corpus import Augmentation, long_enough
-from union_torch.training.data import make_corpus
 from union_torch.training.phones.alignment import align
 from union_torch.training.phones.distortions import Distortions, loudness
-from union_torch.training.phones.generated_noise import random_cry
 from union_torch.training.phones.muon import Muon
 from union_torch.training.phones.tape import Tape
 
 _TEST_AMBIENCES = ("birds", "coffee-shop", "fireplace", "train")
-_RATE, _CLIP_SAMPLES = 16_000, 65_536
-_SPEEDS = (0.7, 0.85, 1, 1, 1.2, 1.45)
 # What is added, to what share of the rows, and between which SNRs in dB. A row with no speech has the first or a crowd.
 _NOISES = (("sound", 0.7, -8, 22), ("sound", 0.15, 5, 22), ("sound", 0.4, 15, 50), ("crowd", 0, 3, 20))
 _CAUTION = 0.7  # Off the log-odds, so that few of the dev sounds reach the default thresholds.
@@ -57,21 +48,7 @@ class Scenes(Distortions):
 
     def __init__(self, front_end: union_torch.nn.FeatureExtractor, recorded: list[Path]) -> None:
         super().__init__(front_end, 2400, seed=0)
-        rng, clips = np.random.default_rng(0), []
-        for path in recorded:
-            sound = read_audio(path, _RATE)[0]
-            sound = Segments.find(sound, _RATE).cut(sound)
-            for speed in _SPEEDS * (3 if len(sound) < 10 * _RATE else 8):
-                heard = soxr.resample(sound[: 30 * _RATE], speed * rng.uniform(0.9, 1.1), 1)[
-                    :: rng.choice([1, 1, 1, -1])
-                ]
-                heard = np.pad(heard, (0, rng.integers(_RATE // 2) * (len(heard) < 3 * _RATE)))
-                clips.append(heard.take(rng.integers(len(heard)) + np.arange(_CLIP_SAMPLES), mode="wrap"))
-        clips += [random_cry(_CLIP_SAMPLES, _RATE, rng) for _ in range(800)]
-        spectra = [
-            front_end.log_mel(torch.tensor(clip / (clip.std() + 1e-9)))[0].clamp_min(-14).half() for clip in clips
-        ]
-        self.sounds = torch.cat([self.sounds, torch.stack(spectra)])
+        self.add_sounds(front_end, (read_audio(path, front_end.sample_rate)[0] for path in recorded), seed=0)
 
     def forward(self, log_mel: Tensor, speaking: Tensor) -> tuple[Tensor, Tensor]:
         """The spectra that are heard, and which of their frames still hold the speech."""
@@ -99,11 +76,8 @@ class Scenes(Distortions):
 
 
 def make_tape(english: union_torch.Recognizer, data: Path, work: Path) -> Tape:
-    """Half of the speech that ``english`` first learnt from, as it aligns it."""
-    write_manifests(data, work, [])
-    rows = in_own_labels(english, read_manifest(work / "train.csv")[::2], normalize=True)
-    recordings = long_enough(english, check_recordings(SignalChain(english), rows))
-    corpus = make_corpus(english, recordings, work / "cache", [Augmentation()])
+    """The speech that ``english`` learnt from, as it aligns it."""
+    corpus = training_corpus(english, data, work)
     return Tape(english, corpus.as_waveforms(), align(english, corpus, progress=True), work / "tape", seed=0, hard=True)
 
 
@@ -124,6 +98,7 @@ def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: in
     network.set_prior(prior.means[0] + enhancer.front_end.reference_levels, prior.log_variances[0])
     if start is not None:
         network.load_state_dict(load_file(start))
+        network.output.bias.data += _CAUTION
     phones, tying = torch.zeros(english.num_classes, dtype=torch.long), torch.tensor(english.phones.tying).long()
     phones[tying] = 1 + torch.arange(tying.shape[1])[:, None, None].expand_as(tying)
     namer = torch.nn.Linear(network.output.in_features, int(phones.max()) + 1)
@@ -150,6 +125,7 @@ if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
+    parser.add_argument("sounds", type=Path)
     parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--start", type=Path, help="weights to go on from")
     arguments = parser.parse_args()
@@ -157,6 +133,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     english = union_torch.load("english")
     tape = make_tape(english, arguments.data, arguments.work)
-    scenes = Scenes(english.front_end, split_sounds(arguments.data)["train"])
+    tape.apart = 0.6
+    scenes = Scenes(english.front_end, 16 * split_sounds(arguments.data)["train"] + 3 * find_audio(arguments.sounds))
     network = train(english, tape, scenes, arguments.steps, arguments.start)
     save_file(network.state_dict(), arguments.work / "speech-detector.safetensors")

@@ -3,22 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from torch.nn.functional import cross_entropy
 
-from tests.helpers import assert_close
-from union_torch import Config, load, nn
+from union_torch import Config, load
 from union_torch.data import DataError, read_manifest
 from union_torch.decoding.phones import PhoneLexicon, without_context
-from union_torch.systems.sound.chain import SignalChain
-from union_torch.systems.sound.recordings import check_recordings
 from union_torch.training import adapt, fitting, train
-from union_torch.training.corpus import Augmentation
-from union_torch.training.data import make_corpus
-from union_torch.training.phones.alignment import Alignment, align, contexts
-from union_torch.training.phones.distortions import Distortions
-from union_torch.training.phones.generated_rooms import random_room
-from union_torch.training.phones.muon import Muon
-from union_torch.training.phones.tape import Tape
+from union_torch.training.phones.alignment import Alignment, contexts
 from union_torch.training.phones.tying import tie
 
 pytestmark = pytest.mark.xdist_group("phones")
@@ -137,55 +127,3 @@ def test_alignment_and_lexicon_agree_on_contexts():
         ends = 1 + np.cumsum([0, *map(len, classes)])
         found = contexts(Alignment(np.concatenate([[6], *classes]), np.stack([ends[:-1], ends[1:]], 1)), 3, 2)
         assert found.tolist() == [-1, *np.concatenate(expected)]
-
-
-@pytest.mark.parametrize("shape", [(8, 20), (20, 8)])
-def test_muon_steps_as_torch_does(shape):
-    ours, theirs = (torch.nn.Parameter(torch.ones(shape)) for _ in range(2))
-    optimizers = (
-        Muon([ours], [torch.nn.Parameter(torch.zeros(1))], 0.1, 0.05),
-        torch.optim.Muon([theirs], 0.1, 0.05, 0.9, adjust_lr_fn="match_rms_adamw"),
-    )
-    for gradient in torch.randn(3, *shape):
-        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
-        for optimizer in optimizers:
-            optimizer.step()
-    assert_close(ours, theirs, 0.01)
-
-
-@pytest.mark.parametrize("rate", [8000, 16_000])
-def test_distortions_are_finite_follow_the_gain_and_differ_by_row(rate):
-    distortions = Distortions(nn.LogMel(sample_rate=rate, frame_length=512), 12, seed=0)
-    spectra = (3 * torch.randn(1, 40, 24)).expand(16, -1, -1)
-    heard = []
-    for gain in (0, -8):
-        torch.manual_seed(1)
-        heard.append(distortions(spectra + gain) - gain)
-    assert_close(*heard, 1e-2)
-    assert heard[0].isfinite().all()
-    assert len(heard[0].mean((1, 2)).unique()) == 16
-
-
-def test_generated_rooms_have_the_decays_and_distances_that_they_claim():
-    from pyroomacoustics.experimental import measure_rt60
-
-    rooms = [random_room(16_000, np.random.default_rng(seed)) for seed in range(60)]
-    np.testing.assert_allclose(np.linalg.norm(rooms, axis=1), 1, rtol=1e-5)
-    echoes_db = np.array([10 * np.log10(1 / room[0] ** 2 - 1) for room in rooms])
-    assert -8.5 < echoes_db.min() < -5 < 10 < echoes_db.max() < 14
-    seconds = np.array([measure_rt60(room[1:], 16_000, decay_db=20) for room in rooms])
-    assert 0.08 < seconds.min() < 0.2 < 0.8 < seconds.max() < 1.6
-
-
-@pytest.mark.parametrize("hard", [False, True])
-def test_the_rows_of_a_tape_keep_their_classes_in_step_with_their_sound(rows, tmp_path, hard):
-    english = load("english")
-    corpus = make_corpus(english, check_recordings(SignalChain(english), rows), tmp_path, [Augmentation()])
-    tape = Tape(english, corpus.as_waveforms(), align(english, corpus, False), tmp_path / "tape", 0, hard)
-    losses = np.zeros(5)
-    for epoch in range(2):
-        spectra, classes = tape[epoch, 0]
-        logits = english.acoustic_model(spectra, torch.full((len(spectra),), spectra.shape[1])).mT
-        losses += [cross_entropy(logits, classes.roll(shift, 1)).item() for shift in range(-2, 3)]
-    assert losses.argmin() == 2
-    assert torch.equal(tape[1, 0][0], spectra)

@@ -1,6 +1,7 @@
 """Other voices, rooms, noises and microphones, made at random from clean log mel spectra."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -9,13 +10,18 @@ from torch.nn.functional import interpolate
 
 from union_torch import _distributed
 from union_torch.nn import FeatureExtractor
-from union_torch.training.phones.generated_noise import random_sound
+from union_torch.training.phones.generated_noise import random_cry, random_sound
+from union_torch.training.phones.recorded_noise import variations
 
 _NATS_PER_DB = math.log(10) / 10
 _SOUND_SECONDS = 4.096
 # What is added, to what share of the rows, and between which SNRs in dB.
 _NOISES = (("sound", 0.7, -6, 22), ("sound", 0.25, 0, 22), ("sound", 0.4, 15, 45), ("babble", 0.15, 3, 22))
 _TALKER = ("talker", 0.2, 7, 25)
+_FAULTY, _QUIET_DB = (
+    0.12,
+    35,
+)  # The share of the rows that have a band go wrong, and how far a mere pause may be lowered.
 
 
 class Distortions(nn.Module):
@@ -27,7 +33,8 @@ class Distortions(nn.Module):
         seed: For those sounds. The rest follows torch's generator.
 
     Attributes:
-        hard: Set it for the spectra of a hard tape. They are in rooms already, and a row may get a talker behind it.
+        hard: Set it for the spectra of a hard tape. They are in rooms already. A row may get a talker behind it, or
+            have a band go wrong.
     """
 
     hz: Tensor
@@ -46,7 +53,21 @@ class Distortions(nn.Module):
         self.register_buffer("widths", front_end.filters.sum(0), persistent=False)
         self._frame_seconds = front_end.hop_length / rate
 
-    def forward(self, log_mel: Tensor) -> Tensor:
+    @torch.no_grad()
+    def add_sounds(self, front_end: FeatureExtractor, recordings: Iterable[np.ndarray], seed: int) -> None:
+        """Draw from a variation of each recording too, and from an eighth as many generated cries."""
+        rate, rng = front_end.sample_rate, np.random.default_rng(seed)
+        samples, device = round(_SOUND_SECONDS * rate), front_end.filters.device
+
+        def spectrum(sound: np.ndarray) -> Tensor:
+            return front_end.log_mel(torch.tensor(sound, device=device))[0].clamp_min(-14).half().cpu()
+
+        spectra = list(map(spectrum, variations(recordings, samples, rate, rng)))
+        spectra += [spectrum(random_cry(samples, rate, rng)) for _ in range(len(spectra) // 8)]
+        self.sounds = torch.stack([*self.sounds.cpu(), *spectra])
+
+    def forward(self, log_mel: Tensor, wordless: Tensor | None = None) -> Tensor:
+        """The rows that are ``wordless`` may get noise that is far louder than they are."""
         self.sounds = self.sounds.to(log_mel.device)
         speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0 if self.hard else 0.35)
         level, noise = loudness(speech), torch.zeros_like(speech)
@@ -54,8 +75,32 @@ class Distortions(nn.Module):
             if len(rows := _some_rows(speech, share)):
                 talkers = 6 if name == "babble" else 1
                 power = self._sound(speech[rows]) if name == "sound" else self._babble(speech, rows, talkers)
+                if wordless is not None and name == "sound":
+                    power = (
+                        power * (wordless[rows, None, None] * self._uniform(power, 0, _QUIET_DB) * _NATS_PER_DB).exp()
+                    )
                 noise[rows] += power * level[rows] * (-self._uniform(power, low_db, high_db) * _NATS_PER_DB).exp()
+        if self.hard and len(rows := _some_rows(speech, _FAULTY)):
+            speech = speech.index_copy(0, rows, self._with_a_bad_band(speech[rows]))
         return self._through_channel(self._add(speech, noise, level))
+
+    def _with_a_bad_band(self, power: Tensor) -> Tensor:
+        """A run of channels gets a sound, or its own frames in another order, beside its speech or instead of it."""
+        band, frames = self._band(power, 0.04, 0.15), power.shape[1]
+        sound = (self._sound(power) + 1e-20).log()
+        sound = ((sound - sound.mean(1, keepdim=True)) * self._uniform(power, 0.5, 2)).clamp(-20, 20).exp()
+        order = torch.rand(frames, device=power.device)[torch.arange(frames, device=power.device) // 2].argsort()
+        wrong = torch.where(self._chance(power, 0.4), power[:, order], sound) * band
+        gain = (power * band).mean((1, 2), keepdim=True) / (wrong.mean((1, 2), keepdim=True) + 1e-20)
+        return (
+            power * ~(band & self._chance(power, 0.6))
+            + wrong * gain * (self._uniform(power, -6, 15) * _NATS_PER_DB).exp()
+        )
+
+    def _band(self, like: Tensor, least: float, most: float) -> Tensor:
+        """True in a run of channels, which reaches to each side by between those shares of them all."""
+        place = torch.linspace(0, 1, len(self.hz), device=self.hz.device) - self._uniform(like, 0, 1)
+        return place.abs() < self._uniform(like, least, most)
 
     def _add(self, speech: Tensor, noise: Tensor, level: Tensor) -> Tensor:
         """The log of their sum. They meet at some phase, which averages out in a wide filter."""
@@ -119,8 +164,7 @@ class Distortions(nn.Module):
             self._chance(log_mel, 0.8), self._uniform(log_mel, 3400, 4000), self._uniform(log_mel, 4000, 7500)
         )
         decibels = decibels - self._chance(log_mel, 0.33) * ((self.hz - limit) / 4).clamp(0, 100)
-        place = torch.linspace(0, 1, len(self.hz), device=self.hz.device) - self._uniform(log_mel, 0, 1)
-        dip = self._chance(log_mel, 0.15) * (place.abs() < self._uniform(log_mel, 0.01, 0.1))
+        dip = self._chance(log_mel, 0.15) * self._band(log_mel, 0.01, 0.1)
         return log_mel + (decibels - dip * self._uniform(log_mel, 10, 40)) * _NATS_PER_DB
 
 

@@ -11,6 +11,7 @@ import torch
 from numpy.random import Generator
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
 from union_torch.systems.model.model import Model
@@ -20,7 +21,7 @@ from union_torch.training.phones.alignment import Alignments
 from union_torch.training.phones.generated_rooms import random_room
 
 _ROW_SECONDS = (0.48, 0.96, 1.92, 3.07, 3.07, 3.07, 3.07)
-_APART, _SILENT = 0.3, 0.03  # The shares of the rows that have words said apart, and no words.
+_SILENT = 0.05  # The share of the rows that have no words.
 _IN_ROOM, _CLIPPED = 0.5, 0.04
 _MOST_ROOMS = 2000
 _SHORTEST_WORD_SECONDS = 0.2
@@ -40,7 +41,12 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         path: A file to hold the sound, which need not fit in memory.
         seed: For the rows.
         hard: Whether half of them are heard in a generated room, and a few are clipped.
+
+    Attributes:
+        apart: The share of the rows that have words said apart.
     """
+
+    apart = 0.3
 
     def __init__(
         self, system: Model, corpus: Corpus, alignments: Alignments, path: Path, seed: int, hard: bool
@@ -64,7 +70,7 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         self._worth = np.cumsum(worth * np.where((ends - starts) * frame_seconds < _SHORTEST_WORD_SECONDS, 0.01, 1))
         self._rate, self._batch_frames, self.seed = 1 / frame_seconds, system.config.gradient.batch_frames, seed
         rng, rooms = np.random.default_rng(seed), min(_MOST_ROOMS, 20 * len(self)) * hard
-        self._rooms = [torch.tensor(random_room(system.sample_rate, rng)) for _ in range(rooms)]
+        self._rooms = torch.tensor(np.array([random_room(system.sample_rate, rng) for _ in range(rooms)]))
         self.fingerprint = hashlib.sha256("".join(map(corpus.key, range(len(corpus)))).encode()).hexdigest()
 
     def __len__(self) -> int:
@@ -74,38 +80,45 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
     def __getitem__(self, index: tuple[int, int]) -> tuple[Tensor, Tensor]:
         rng = np.random.default_rng([self.seed, *index])
         frames = round(rng.choice(_ROW_SECONDS) * self._rate)
-        spectra, classes = zip(*(self._row(frames, rng) for _ in range(-(-self._batch_frames // frames))), strict=True)
-        return torch.stack(spectra), torch.tensor(np.stack(classes)).long()
+        places, times = zip(*(self._row(frames, rng) for _ in range(-(-self._batch_frames // frames))), strict=True)
+        sounds = pad_sequence([self._sound(own) for own in places], batch_first=True)
+        spectra = self._front_end.log_mel(self._harder(sounds, rng) if len(self._rooms) else sounds)[0]
+        rows, at = torch.arange(len(spectra))[:, None], torch.tensor(np.stack(times))
+        stretched = spectra[rows, at.long()].lerp(spectra[rows, at.long() + 1], at.frac().float()[..., None])
+        classes = [self.classes[own[when.round().astype(int)]] for own, when in zip(places, times, strict=True)]
+        return stretched, torch.tensor(np.stack(classes)).long()
 
-    def _row(self, frames: int, rng: Generator) -> tuple[Tensor, np.ndarray]:
+    def _row(self, frames: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Some places on the tape, and where among them each of the row's frames lies."""
         kind, anywhere = rng.random() if len(self._pauses) else 1, int(rng.integers(len(self.classes)))
-        running = kind > _SILENT + _APART
+        running = kind > _SILENT + self.apart
         times = np.arange(frames) * (np.exp(rng.normal(-0.02, 0.11)) if running else rng.uniform(0.6, 1.1))
         needed = int(times[-1]) + 2
         if running:
             places = anywhere + np.arange(needed)
         else:
             places = self._pause(anywhere, needed) if kind < _SILENT else self._words_apart(needed, rng)
-        places %= len(self.classes)
-        spectrum, before = self._front_end.log_mel(self._sound(places, rng))[0], times.astype(int)
-        stretched = spectrum[before].lerp(spectrum[before + 1], torch.tensor(times % 1).float()[:, None])
-        return stretched, self.classes[places[times.round().astype(int)]]
+        return places % len(self.classes), times
 
-    def _sound(self, places: np.ndarray, rng: Generator) -> Tensor:
+    def _sound(self, places: np.ndarray) -> Tensor:
         """A waveform that has a frame for each of these places on the tape."""
         hops, cuts = self._hops[places].astype(np.float32), np.flatnonzero(np.diff(places) != 1)
         hops[cuts] *= self._fade[::-1]
         hops[cuts + 1] *= self._fade
         extra = self._front_end.frame_length - hops.shape[1]
-        sound = torch.tensor(np.pad(hops.ravel(), (self._margin, extra - self._margin), "reflect"))
-        if self._rooms and rng.random() < _IN_ROOM:
-            room = self._rooms[rng.integers(len(self._rooms))][: len(sound)]
-            size = -(-(len(sound) + len(room)) // 8192) * 8192
-            sound = torch.fft.irfft(torch.fft.rfft(sound, size) * torch.fft.rfft(room, size))[: len(sound)]
-        if self._rooms and rng.random() < _CLIPPED:
-            limit = float(sound.abs().max()) * rng.uniform(0.1, 0.6)
-            sound = sound.clamp(-limit, limit)
-        return sound
+        return torch.tensor(np.pad(hops.ravel(), (self._margin, extra - self._margin), "reflect"))
+
+    def _harder(self, sounds: Tensor, rng: Generator) -> Tensor:
+        """Some of the rows in a room, and a few clipped."""
+        (rows, samples), rooms = sounds.shape, self._rooms[:, : sounds.shape[1]]
+        if len(inside := np.flatnonzero(rng.random(rows) < _IN_ROOM)):
+            size = -(-(samples + rooms.shape[1]) // 8192) * 8192
+            echoes = torch.fft.rfft(rooms[rng.integers(len(rooms), size=len(inside))], size)
+            sounds[inside] = torch.fft.irfft(torch.fft.rfft(sounds[inside], size) * echoes)[:, :samples]
+        for row in np.flatnonzero(rng.random(rows) < _CLIPPED):
+            limit = float(sounds[row].abs().max()) * rng.uniform(0.1, 0.6)
+            sounds[row].clamp_(-limit, limit)
+        return sounds
 
     def _words_apart(self, frames: int, rng: Generator) -> np.ndarray:
         pieces, pause = list[np.ndarray](), rng.choice([0.08, 0.08, 0.3]) * self._rate
