@@ -78,7 +78,7 @@ def pauses(bench: Bench) -> Iterator[dict]:
 
 def draws(bench: Bench) -> Iterator[dict]:
     """Clean speech, when the same recordings are joined into other strings for training and for testing."""
-    for seed in range(3):
+    for seed in range(5):
         own = replace(bench, work=bench.work / f"draw{seed}", seed=seed) if seed else bench
         task = tasks.strings(own)
         models = {name: own.system("fsdd", name) for name in ("digits", "digits-fullband")}

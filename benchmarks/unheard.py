@@ -2,12 +2,14 @@
 
     UNION_TORCH_DATA=FOLDER python benchmarks/unheard.py [--only SUITE...] [--work DIR]
 
-FOLDER is as for commands.py. Never tune on these.
+FOLDER is as for commands.py. The ring tones are those of the Debian packages jami-daemon, linphone-common,
+twinkle-common and baresip-core, which must be installed. Never tune on these.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import jiwer
 import numpy as np
@@ -25,6 +27,13 @@ from union_torch.data import read_audio
 from union_torch.data.folders import find_audio
 
 Recognize = Callable[[Task], Sequence[str]]
+_RINGS = (
+    *(f"jami/ringtones/{name}.opus" for name in ("default", "06_RingSoft", "07_RingTribal", "08_RingFirefly")),
+    "sounds/linphone/rings/oldphone-mono.wav",
+    "sounds/linphone/toy-mono.wav",
+    "twinkle/ringtone.wav",
+    "baresip/ring.wav",
+)
 
 
 def in_each_room(bench: Bench, task: Task) -> Iterator[Task]:
@@ -44,6 +53,10 @@ def in_each_noise(bench: Bench, task: Task, snr_db: float) -> Iterator[Task]:
     return (task.in_noise(path, snr_db) for path in (*find_audio(bench.data / "city-noise"), *left_out))
 
 
+def under_each_ring(task: Task, snr_db: float) -> Iterator[Task]:
+    return (task.in_noise(Path("/usr/share", name), snr_db) for name in _RINGS)
+
+
 def _mistakes(task: Task, guesses: Sequence[str]) -> np.ndarray:
     """For each recording, its errors and how many things there were to get right."""
     if not task.by_word:
@@ -52,12 +65,10 @@ def _mistakes(task: Task, guesses: Sequence[str]) -> np.ndarray:
     return np.array([(own.substitutions + own.deletions + own.insertions, len(own.references[0])) for own in found])
 
 
-def errors(recognize: Recognize, task: Task, forms: Iterator[Task]) -> dict:
+def errors(recognize: Recognize, task: Task, forms: Iterable[Task]) -> dict:
     """In %. The interval holds 95% of the means that come from drawing the speakers again."""
-    counts, speakers = (
-        np.array([_mistakes(form, recognize(form)) for form in forms]),
-        np.unique(task.speakers, return_inverse=True)[1],
-    )
+    counts = np.array([_mistakes(form, recognize(form)) for form in forms])
+    speakers = np.unique(task.speakers, return_inverse=True)[1]
     by_speaker = np.stack([np.bincount(speakers, own) for own in counts.sum(0).T], 1)
     draws = by_speaker[np.random.default_rng(0).integers(len(by_speaker), size=(2000, len(by_speaker)))].sum(1)
     low, high = np.quantile(100 * draws[:, 0] / draws[:, 1], (0.025, 0.975))
@@ -89,16 +100,25 @@ def unheard_noises(bench: Bench) -> Iterator[dict]:
     return _english(bench, partial(in_each_noise, bench, snr_db=3))
 
 
+def unheard_rings(bench: Bench) -> Iterator[dict]:
+    return _english(bench, partial(under_each_ring, snr_db=0))
+
+
+def _with(system: union_torch.Recognizer, task: Task, **options: object) -> list[str]:
+    return [result.text for result in system.recognize_batch(task.sounds, task.rate, **options)]
+
+
 def unheard_digits(bench: Bench) -> Iterator[dict]:
+    """The default, beside each of the others that could be it."""
     task = tasks.strings(bench)
-    for model, options in (("digits", {}), ("digits-fullband", {"compensation": "pmc"})):
-        system = bench.system("fsdd", model)
-
-        def recognize(own: Task, system: union_torch.Recognizer = system, options: dict = options) -> list[str]:
-            return [result.text for result in system.recognize_batch(own.sounds, own.rate, **options)]
-
-        for condition, forms in (("noises", in_each_noise(bench, task, 10)), ("rooms", in_each_room(bench, task))):
-            yield {"model": model, "condition": condition} | errors(recognize, task, forms)
+    methods = [("digits", name) for name in ("pmc-mask", "pmc", "none")] + [("digits-fullband", "pmc")]
+    conditions = {f"rings {snr_db} dB": under_each_ring(task, snr_db) for snr_db in (10, 0)}
+    conditions |= {"noises": in_each_noise(bench, task, 10), "rooms": in_each_room(bench, task)}
+    for condition, forms in conditions.items():
+        forms = list(forms)
+        for model, compensation in methods:
+            found = errors(partial(_with, bench.system("fsdd", model), compensation=compensation), task, forms)
+            yield {"condition": condition, "model": model, "compensation": compensation} | found
 
 
 def _in_one_band(task: Task, spoil: Callable[[np.ndarray, int], np.ndarray]) -> Task:
@@ -120,6 +140,9 @@ def unheard_faults(bench: Bench) -> Iterator[dict]:
         "A quarter of a second late": lambda band, _: np.roll(band, RATE // 4),
         "Played backwards": lambda band, _: band[::-1],
         "From another recording": lambda band, turn: np.resize(task.sounds[turn - 77], len(band)),
+        "Cut to one bit": lambda band, _: np.sign(band),
+        "Lost in every other 60 ms": lambda band, _: band * (np.arange(len(band)) // 960 % 2),
+        "Multiplied by a hum": lambda band, _: band * np.sin(2 * np.pi * 170 / RATE * np.arange(len(band))),
     }
     for fault, spoil in faults.items():
         form = _in_one_band(task, spoil)
@@ -127,22 +150,31 @@ def unheard_faults(bench: Bench) -> Iterator[dict]:
         yield {"fault": fault} | {name: round(100 - task.right(ours(own, form)), 1) for name, own in systems.items()}
 
 
+def bursts_of(paths: Iterable[Path], folder: Path, rate: int) -> Path:
+    """A folder of the loudest half second of each."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in paths:
+        sound = read_audio(path, rate)[0]
+        first = fftconvolve(sound**2, np.ones(min(len(sound), rate // 2)), "valid").argmax()
+        soundfile.write(folder / f"{path.stem}.wav", sound[first:][: rate // 2], rate, "FLOAT")
+    return folder
+
+
 def unheard_bursts(bench: Bench) -> Iterator[dict]:
-    """The loudest half second of each left-out clip of one kind covers a tenth of each string, at 0 dB."""
+    """The left-out clips of one kind take turns to cover a tenth of each string, at 0 dB."""
     task, system = tasks.strings(bench), bench.system("fsdd", "digits-fullband")
     clips = recipe("speech_detector").split_sounds(bench.data)["test"]
+    sources = {name: bench.data / "noise" / "burst" / f"{name}.flac" for name in ("door_slam", "gunshot_pistol")}
     for kind in ("dog_bark", "person_sneeze", "rooster", "chainsaw"):
-        (folder := bench.work / "bursts" / kind).mkdir(parents=True, exist_ok=True)
-        for path in (path for path in clips if path.parent.name == kind):
-            sound = read_audio(path, task.rate)[0]
-            first = fftconvolve(sound**2, np.ones(task.rate // 2), "valid").argmax()
-            soundfile.write(folder / f"{path.stem}.wav", sound[first:][: task.rate // 2], task.rate, "FLOAT")
-        form, row = task.in_noise(f"burst:0.1:{folder}", 0), {"burst": kind.replace("_", " ")}
-        for scoring in ("product", "segment", "segment+adaptive"):
-            results = system.recognize_batch(form.sounds, task.rate, scoring=scoring, detect=False)
-            row[scoring] = round(100 - task.right([result.text for result in results]), 1)
-        yield row
+        paths = [path for path in clips if path.parent.name == kind]
+        sources[kind] = bursts_of(paths, bench.work / "bursts" / kind, task.rate)
+    for kind, source in sources.items():
+        form = task.in_noise(f"burst:0.1:{source}", 0)
+        yield {"burst": kind.replace("_", " ")} | {
+            scoring: round(100 - task.right(_with(system, form, scoring=scoring, detect=False)), 1)
+            for scoring in ("product", "segment", "segment+adaptive")
+        }
 
 
 if __name__ == "__main__":
-    main(__doc__, unheard_rooms, unheard_noises, unheard_faults, unheard_digits, unheard_bursts)
+    main(__doc__, unheard_rooms, unheard_noises, unheard_rings, unheard_faults, unheard_digits, unheard_bursts)
