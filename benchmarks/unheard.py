@@ -2,8 +2,8 @@
 
     UNION_TORCH_DATA=FOLDER python benchmarks/unheard.py [--only SUITE...] [--work DIR]
 
-FOLDER is as for commands.py. The ring tones are those of the Debian packages jami-daemon, linphone-common,
-twinkle-common and baresip-core, which must be installed. Never tune on these.
+FOLDER is as for commands.py. The ring tones are those of the Debian packages jami-daemon, linphone-common and
+twinkle-common, which must be installed. Never tune on these.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -32,7 +32,6 @@ _RINGS = (
     "sounds/linphone/rings/oldphone-mono.wav",
     "sounds/linphone/toy-mono.wav",
     "twinkle/ringtone.wav",
-    "baresip/ring.wav",
 )
 
 
