@@ -21,6 +21,8 @@ from union_torch.training.fitting import Fitter
 from union_torch.training.phones.frames import train_further
 
 DEV_AMBIENCES = ("boat", "city", "rain")  # Kept out, to tune on.
+KEPT = 0.25  # The share of the old weights in the new. On dev data, that mean beats both.
+DETECTION = {"detection.sure": 0.98, "detection.lead_weight": 1.5}  # It has now heard many sounds that are no speech.
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
@@ -46,7 +48,10 @@ if __name__ == "__main__":
     fitter = Fitter(job, identity, arguments.seed, work / "checkpoints", work / "metrics", progress=True)
     paths = [path for path in split_sounds(arguments.data)["train"] if path.stem not in DEV_AMBIENCES]
     noises = (read_audio(path, english.sample_rate)[0] for path in 8 * paths + find_audio(arguments.sounds))
+    before = [own.clone() for own in english.acoustic_model.state_dict().values()]
     train_further(english.requires_grad_(), corpus, noises, arguments.steady, fitter)
-    english.config = preset
+    for own, old in zip(english.acoustic_model.cpu().state_dict().values(), before, strict=True):
+        own.lerp_(old, KEPT)
+    english.config = preset.replace(DETECTION)
     if _distributed.rank() == 0:
         english.cpu().eval().save(work / "english.safetensors")

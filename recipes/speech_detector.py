@@ -1,6 +1,6 @@
 """Train the network that finds speech.
 
-    python recipes/speech_detector.py DATA WORK SOUNDS [--steps N] [--start WEIGHTS]
+    python recipes/speech_detector.py DATA WORK SOUNDS [--steps N] [--rate R] [--start WEIGHTS]
 
 DATA holds librispeech/, librispeech-more/, speechocean/, an4/ and sounds/. SOUNDS is what more_sounds.py made.
 The weights are written to WORK/speech-detector.safetensors.
@@ -30,6 +30,7 @@ _TEST_AMBIENCES = ("birds", "coffee-shop", "fireplace", "train")
 _NOISES = (("sound", 0.7, -8, 22), ("sound", 0.15, 5, 22), ("sound", 0.4, 15, 50), ("crowd", 0, 3, 20))
 _CAUTION = 0.7  # Off the log-odds, so that few of the dev sounds reach the default thresholds.
 _NO_SPEECH, _PART_SPEECH, _DIGITAL_SILENCE = 0.35, 0.35, 0.15
+_GATED = 0.2  # The share of the rows whose pauses are hushed, as by a noise gate.
 
 
 def split_sounds(data: Path) -> dict[str, list[Path]]:
@@ -54,12 +55,15 @@ class Scenes(Distortions):
         """The spectra that are heard, and which of their frames still hold the speech."""
         voices, kind = self._warp(log_mel, 0.08).exp(), self._uniform(log_mel, 0, 1)
         kept = (kind > _NO_SPEECH + _PART_SPEECH) | ((kind > _NO_SPEECH) & self._stretch(log_mel))
-        speech, level = self._in_room(voices * kept, 0.2), loudness(voices)
+        gated, near = self._chance(log_mel, _GATED), max_pool1d(speaking[:, None].float(), 3, 1, 1).mT > 0
+        hush = (gated * self._uniform(log_mel, -14, -3)).exp()
+        speech, level = self._in_room(voices * kept * torch.where(near, 1, hush), 0.2), loudness(voices)
         ripple = torch.randn_like(log_mel) / self.widths.clamp_min(1).sqrt()
-        noise = level * (self._uniform(log_mel, -16, -8) + self._curve(log_mel, 4) + ripple).exp()
+        noise = hush * level * (self._uniform(log_mel, -16, -8) + self._curve(log_mel, 4) + ripple).exp()
         crowded = self._chance(log_mel, 0.12) | (self._chance(log_mel, 0.15) & (kind < _NO_SPEECH))
         for name, share, low_db, high_db in _NOISES:
             chosen = crowded if name == "crowd" else self._chance(log_mel, share) | ((kind < _NO_SPEECH) & (low_db < 0))
+            chosen = chosen & ~(gated & (kind > _NO_SPEECH))
             if len(rows := (chosen & ~(crowded & (low_db < 0))).flatten().nonzero()[:, 0]):
                 power = self._babble(voices, rows, 8 + len(rows) % 8) if name == "crowd" else self._sound(voices[rows])
                 noise[rows] += power * level[rows] * 10 ** (-self._uniform(power, low_db, high_db) / 10)
@@ -91,7 +95,9 @@ def loss(log_odds: Tensor, speaking: Tensor) -> Tensor:
     return binary_cross_entropy_with_logits(log_odds, steps) + 0.3 * (missed + false).mean()
 
 
-def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: int, start: Path | None) -> SpeechNetwork:
+def train(
+    english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: int, rate: float, start: Path | None
+) -> SpeechNetwork:
     """Naming the phone is a second task, which makes it learn what speech is made of."""
     network, enhancer = SpeechNetwork(), union_torch.load("speech-enhancer")
     prior = enhancer.gmm.requires_grad_(False)
@@ -104,7 +110,7 @@ def train(english: union_torch.Recognizer, tape: Tape, scenes: Scenes, steps: in
     namer = torch.nn.Linear(network.output.in_features, int(phones.max()) + 1)
     matrices = [own for own in network.parameters() if own.dim() == 2 and len(own) > 1]
     others = [own for own in (*network.parameters(), *namer.parameters()) if own not in set(matrices)]
-    optimizer = Muon(matrices, others, 0.006 if start is None else 0.004, 0.05)
+    optimizer = Muon(matrices, others, rate, 0.05)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 100, 1 - step / steps))
     for step in track(range(steps), "Training", True):
         spectra, classes = tape[divmod(step, len(tape))]
@@ -127,6 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path)
     parser.add_argument("sounds", type=Path)
     parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--rate", type=float, default=0.006, help="the peak of the learning rate")
     parser.add_argument("--start", type=Path, help="weights to go on from")
     arguments = parser.parse_args()
     torch.set_flush_denormal(True)
@@ -135,5 +142,5 @@ if __name__ == "__main__":
     tape = make_tape(english, arguments.data, arguments.work)
     tape.apart = 0.6
     scenes = Scenes(english.front_end, 16 * split_sounds(arguments.data)["train"] + 3 * find_audio(arguments.sounds))
-    network = train(english, tape, scenes, arguments.steps, arguments.start)
+    network = train(english, tape, scenes, arguments.steps, arguments.rate, arguments.start)
     save_file(network.state_dict(), arguments.work / "speech-detector.safetensors")

@@ -146,6 +146,7 @@ class DetectionConfig:
     pause: float = _setting(0.45, "the seconds without speech that end a stretch, or an utterance in a stream", 0.1, 10)
     before: float = _setting(0.25, "the seconds before a stretch that the model also hears", 0, 10)
     after: float = _setting(0.2, "the seconds after it", 0, 10)
+    lead_weight: float = _setting(0.0, "how much the words' lead over silence counts, below sure", 0, 100)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import torch
 from union_torch import Config
 from union_torch.cli import main
 from union_torch.systems.words.judging.calibration import PHONE_NETWORK
-from union_torch.systems.words.judging.confidence import PAUSE, Fit, confidences, misfits, parts
+from union_torch.systems.words.judging.confidence import PAUSE, Fit, confidences, lead_over_silence, misfits, parts
 
 
 def test_misfits_against_a_loop_and_under_any_scale():
@@ -20,6 +20,15 @@ def test_misfits_against_a_loop_and_under_any_scale():
     torch.testing.assert_close(leads, scores.amax(-1) - scores.mean(-1))
     torch.testing.assert_close(misfits(9 * scores + torch.randn(2, 5, 1), classes), (found, 9 * leads))
     torch.testing.assert_close(misfits(torch.cat([scores, torch.full((2, 5, 1), -torch.inf)], -1), classes)[0], found)
+
+
+def test_the_lead_over_silence_is_that_of_the_scores_in_the_words():
+    scores, path = torch.randn(1, 30, 50), torch.randint(49, (30,))
+    shares, leads = misfits(scores, torch.stack([path, torch.full((30,), 49)])[None])
+    fit, frames = Fit(path.numpy(), shares[0, 0].numpy(), leads[0].numpy(), shares[0, 1].numpy()), np.r_[2:9, 20:30]
+    floor = 2 * scores.mean(-1) - scores.amax(-1)  # A misfit stops at 2.
+    expected = scores[0, range(30), path].maximum(floor[0]) - scores[0, :, 49].maximum(floor[0])
+    assert lead_over_silence(fit, [(0, 2, 9), (1, 20, 30)]) == pytest.approx(expected[frames].mean().item(), abs=1e-5)
 
 
 @pytest.mark.parametrize(("scoring", "least"), [(None, 0.85), ("segment+adaptive", 0.85), ("posterior", 0.5)])

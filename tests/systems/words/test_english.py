@@ -66,9 +66,20 @@ def test_new_voices_and_words_clean_and_under_ring_tones(english, real_data):
         *((f.name, read_audio(path, 16_000)[0]) for f in folders for path in sorted(f.iterdir())[::50]), strict=True
     )
     noisy = [sound + noise.draw(sound, 0, turn, np.random.default_rng(turn)) for turn, sound in enumerate(clean)]
-    for sounds, bound in ((clean, 0.94), (noisy, 0.91)):  # 95.3% and 92.3% are published, of more clips.
+    for sounds, bound in ((clean, 0.94), (noisy, 0.91)):
         results = english.recognize_batch(sounds, 16_000, words=[folder.name for folder in folders])
         assert np.mean([result.text == truth for result, truth in zip(results, truths, strict=True)]) > bound
+
+
+def test_its_own_lead_over_silence_keeps_words_out_of_sounds(english, real_data):
+    clips = [read_audio(path, 16_000)[0] for path in sorted((real_data / "sounds/events").glob("*/3-*"))]
+    plain = load("english")
+    plain.config = plain.config.replace({"detection.lead_weight": 0.0, "detection.sure": 0.95})
+    with_lead, without = (
+        sum(bool(result.words) for result in system.recognize_batch(clips, 16_000, words="yes,no,stop,go,up"))
+        for system in (english, plain)
+    )
+    assert with_lead < min(without, 0.07 * len(clips))
 
 
 def test_the_beam_changes_no_answer_in_a_large_loop(english, prepared):

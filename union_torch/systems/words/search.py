@@ -22,7 +22,7 @@ from union_torch.systems.pipeline.engine import WindowBatch
 from union_torch.systems.sound.windows import Window
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.judging.calibration import GAUSSIANS, Calibration
-from union_torch.systems.words.judging.confidence import Fit, Span, confidences, misfits
+from union_torch.systems.words.judging.confidence import Fit, Span, confidences, lead_over_silence, misfits
 from union_torch.systems.words.judging.opposites import Opposites
 from union_torch.systems.words.judging.other_talk import TALK_DOUBT, Scene, gain_at_ends, speech_around, with_any_speech
 from union_torch.systems.words.judging.scenes import Scenes
@@ -130,7 +130,7 @@ class WordSearch(WordDecision):
             self._heard(self.labels[word], first, after, 1.0 if word == self.any_speech else next(sure))
             for word, first, after in spans
         ]
-        return WordString(words, score, whole)
+        return WordString(words, score, whole, lead_over_silence(fit, said))
 
     def beside_opposites(self, string: WordString, scores: Tensor) -> WordString:
         return string if self.opposites is None else self.opposites.judge(string, scores)

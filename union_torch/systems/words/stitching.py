@@ -13,6 +13,7 @@ from union_torch.systems.words.results import Recognition, Word
 
 NO_SPEECH = Recognition((), 0.0)
 _USUAL_ODDS = 4.0  # Those of speech at which the threshold of confidence holds as it is.
+_USUAL_LEAD = 3.3  # In nats. It speaks neither for speech nor against it.
 
 
 class HeardWord(NamedTuple):
@@ -26,9 +27,12 @@ class HeardWord(NamedTuple):
 
 
 class WordString(NamedTuple):
+    """Its ``lead`` is how much better than silence its words score, in a frame of theirs."""
+
     words: list[HeardWord]
     score: float
     confidence: float
+    lead: float = _USUAL_LEAD
 
     @classmethod
     def of(cls, words: list[HeardWord], score: float) -> "WordString":
@@ -49,17 +53,18 @@ def join_words(found: Sequence[Found], segments: Segments, sample_rate: int, con
         return NO_SPEECH
     others = [rank for rank, string in enumerate(found[0].finding.strings) if rank and string.score > -math.inf]
     best, *alternatives = (_stitch(found, rank, segments, sample_rate) for rank in (0, *others))
-    if segments.speech is not None and not _is_believed(best.confidence, segments.speech, config):
+    lead = max(own.finding.strings[0].lead for own in found)
+    if segments.speech is not None and not _is_believed(best.confidence, lead, segments.speech, config):
         return NO_SPEECH
     return replace(best, alternatives=tuple(alternatives), order_counts=total_order_counts(found))
 
 
-def _is_believed(confidence: float, speech: SpeechOdds, config: Config) -> bool:
+def _is_believed(confidence: float, lead: float, speech: SpeechOdds, config: Config) -> bool:
     """The odds of the words and of speech are multiplied, so the more doubt about one, the surer the other must be."""
     if speech.reaches(config.detection.sure):
         return True
-    least = config.confidence.threshold
-    odds = math.exp(speech.log_odds.max(initial=-math.inf)) / _USUAL_ODDS
+    least, for_speech = config.confidence.threshold, config.detection.lead_weight * (lead - _USUAL_LEAD)
+    odds = math.exp(min(speech.log_odds.max(initial=-math.inf) + for_speech, 100)) / _USUAL_ODDS
     return confidence * (1 - least) * odds >= least * (1 - confidence)
 
 

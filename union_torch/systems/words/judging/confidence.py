@@ -46,6 +46,13 @@ def misfits(scores: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
     return ((best - scores.gather(-1, classes.mT)) / leads).nan_to_num(1.0).clamp_max(2).mT, leads[..., 0]
 
 
+def lead_over_silence(fit: Fit, spans: Sequence[Span]) -> float:
+    """By how many nats the path beats silence, on average over the frames of its words."""
+    ahead = (fit.silence - fit.misfits) * fit.leads
+    frames = sum(after - first for _, first, after in spans)
+    return sum(float(ahead[first:after].sum()) for _, first, after in spans) / max(1, frames)
+
+
 def parts(fit: Fit, spans: Sequence[Span]) -> tuple[list[tuple[float, ...]], list[int]]:
     """What a :class:`Calibration` weighs of each part of a path, and the place of its word or ``PAUSE``.
 

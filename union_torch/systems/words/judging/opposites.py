@@ -61,7 +61,7 @@ class Opposites:
             word._replace(confidence=_doubted(word.confidence, against.get(at, 0)))
             for at, word in enumerate(string.words)
         ]
-        return WordString(words, string.score, _doubted(string.confidence, sum(against.values())))
+        return string._replace(words=words, confidence=_doubted(string.confidence, sum(against.values())))
 
     def savings(self, string: WordString, scores: Tensor) -> dict[int, float]:
         """By the place of a word, the misfit that its best opposite would save, between the same neighbours."""
