@@ -176,7 +176,7 @@ def _steps(config: Config, rows: int, frames: int) -> Iterator[tuple[str, Callab
     if config.kind == "phones":
         system = load("english")
         distortions = Distortions(system.front_end, 2, 0)
-        module = _FrameTraining(system.acoustic_model, distortions, 0.01, 0).to("meta")
+        module = _FrameTraining(system, distortions, 0).to("meta")
         batch = torch.empty(rows, frames, 64, device="meta"), torch.empty(rows, frames, device="meta").long()
         yield "frames", partial(_descend, module, batch)
         return

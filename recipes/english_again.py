@@ -22,7 +22,7 @@ from union_torch.training.phones.frames import train_further
 
 DEV_AMBIENCES = ("boat", "city", "rain")  # Kept out, to tune on.
 KEPT = 0.25  # The share of the old weights in the new. On dev data, that mean beats both.
-DETECTION = {"detection.sure": 0.98, "detection.lead_weight": 1.5}  # It has now heard many sounds that are no speech.
+DETECTION = {"detection.lead_weight": 1.5}  # It has now heard many sounds that are no speech.
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)

@@ -18,7 +18,8 @@ from union_torch.evaluation.metrics import equal_error
 from union_torch.registry import roles
 from union_torch.registry.roles import NONE
 from union_torch.systems import Pipeline, Recognizer, SpeakerIdentifier
-from union_torch.systems.methods.scorers import tuning_key
+from union_torch.systems.methods.path_scorers import SegmentScorer
+from union_torch.systems.methods.scorers import PosteriorScorer, tuning_key
 from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import Recording, in_room, read_sound
@@ -110,7 +111,10 @@ def choose_penalties(
             for results in pipeline.decide_each(waveforms, searches)
         ]
         penalties[key] = _best(_distributed.add_up(torch.tensor(correct, device=system.device)).numpy(force=True))
-    return penalties
+    # The segment union is too slow to tune here. On dev bursts, the posterior union's penalty suits it.
+    source, borrower = map(registry.scorers.name_of, (PosteriorScorer, SegmentScorer))
+    keys = ((tuning_key(source, form), tuning_key(borrower, form)) for form in (False, True))
+    return penalties | {new: penalties[key] for key, new in keys if key in penalties}
 
 
 def choose_open_penalty(system: Recognizer, dev: Sequence[Recording], seed: int, progress: bool) -> dict[str, float]:

@@ -41,7 +41,7 @@ def test_muon_steps_as_torch_does(shape):
 @pytest.mark.parametrize(("rate", "hard"), [(8000, False), (16_000, True)])
 def test_distortions_are_finite_follow_the_gain_and_differ_by_row(rate, hard):
     distortions = Distortions(nn.LogMel(sample_rate=rate, frame_length=512), 12, seed=0)
-    distortions.hard = hard
+    distortions.hard = distortions.harder = hard
     spectra = (3 * torch.randn(1, 40, 24)).expand(48, -1, -1)
     heard = []
     for gain in (0, -8):
@@ -79,6 +79,7 @@ def test_the_rows_of_a_tape_keep_their_classes_in_step_with_their_sound(rows, tm
 
 def test_only_a_wordless_row_is_drowned():
     distortions, rises = Distortions(nn.LogMel(sample_rate=8000, frame_length=256), 12, seed=0), []
+    distortions.harder = True
     for wordless in (None, torch.arange(200) >= 100):
         torch.manual_seed(0)
         rises.append(distortions(torch.zeros(200, 30, 24), wordless).amax((1, 2)).view(2, -1).mean(1).tolist())

@@ -7,7 +7,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from union_torch import registry
 from union_torch.decoding.durations import mean_log_duration
 from union_torch.functional import UnionScores, segment_union
 from union_torch.functional.features import frame_mask
@@ -17,7 +16,6 @@ from union_torch.systems.methods.scorers import (
     FixedOrderScorer,
     FrameScores,
     Hypotheses,
-    PosteriorScorer,
     ProductScorer,
     Scorer,
     Untuned,
@@ -85,11 +83,10 @@ class SegmentScorer(Untuned):
         return make_scorer(AdaptiveScorer, self.info)
 
     def tuned_as(self) -> list[str]:
-        """Backing off caps what noise can gain by a word, as a union does. The posterior one's penalty suits best."""
-        if not isinstance(self.frame_scorer, ProductScorer):
-            return self.frame_scorer.tuned_as()
-        kinds = (PosteriorScorer, AdaptiveScorer) if self.info.words else (AdaptiveScorer,)
-        return [registry.scorers.name_of(kind) for kind in kinds]
+        """Backing off caps what noise can gain by a word, as the adaptive union does, so its values come nearest."""
+        if isinstance(self.frame_scorer, ProductScorer):
+            return [self.name, self._adaptive.name]
+        return self.frame_scorer.tuned_as()
 
     def stacked_on(self, scorer: Scorer) -> Self:
         if isinstance(scorer, SegmentScorer | DurationScorer):

@@ -57,6 +57,10 @@ def settings_that_name_checkpoints(config: Config) -> dict[str, Any]:
     if config.scoring.compensation in ("pmc-broad", "pmc-mask"):  # The presets had pmc, and no checkpoint uses any.
         settings["scoring"]["compensation"] = "pmc"
     del settings["filter"]["least_depth"], defaults["filter"]["least_depth"]  # No checkpoint uses it either.
+    for name, first in (("segment_cost", 2.0), ("segment_back_off", 5.0)):  # Nor these, whose defaults have changed.
+        if settings["constants"][name] == defaults["constants"][name]:
+            settings["constants"][name] = first
+        defaults["constants"][name] = first
     later = ("signal", "text", "constants", "filter", "units", "phone_network", "adaptive")
     unused = ["search", "detection", "confidence", *(name for name in later if settings[name] == defaults[name])]
     return {name: section for name, section in settings.items() if name not in unused}

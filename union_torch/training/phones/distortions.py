@@ -33,8 +33,8 @@ class Distortions(nn.Module):
         seed: For those sounds. The rest follows torch's generator.
 
     Attributes:
-        hard: Set it for the spectra of a hard tape. They are in rooms already. A row may get a talker behind it, or
-            have a band go wrong.
+        hard: Set it for the spectra of a hard tape. They are in rooms already. A row may get a talker behind it.
+        harder: Set it for a trained network. A band may then go wrong, and wordless rows get far louder noise.
     """
 
     hz: Tensor
@@ -43,7 +43,7 @@ class Distortions(nn.Module):
     @torch.no_grad()
     def __init__(self, front_end: FeatureExtractor, sounds: int, seed: int) -> None:
         super().__init__()
-        self.hard = False
+        self.hard = self.harder = False
         rate, device = front_end.sample_rate, front_end.filters.device
         generators = (np.random.default_rng([seed, number]) for number in _distributed.shard(range(sounds)))
         waveforms = (torch.tensor(random_sound(round(_SOUND_SECONDS * rate), rate, rng)) for rng in generators)
@@ -67,7 +67,6 @@ class Distortions(nn.Module):
         self.sounds = torch.stack([*self.sounds.cpu(), *spectra])
 
     def forward(self, log_mel: Tensor, wordless: Tensor | None = None) -> Tensor:
-        """The rows that are ``wordless`` may get noise that is far louder than they are."""
         self.sounds = self.sounds.to(log_mel.device)
         speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0 if self.hard else 0.35)
         level, noise = loudness(speech), torch.zeros_like(speech)
@@ -75,12 +74,12 @@ class Distortions(nn.Module):
             if len(rows := _some_rows(speech, share)):
                 talkers = 6 if name == "babble" else 1
                 power = self._sound(speech[rows]) if name == "sound" else self._babble(speech, rows, talkers)
-                if wordless is not None and name == "sound":
+                if self.harder and wordless is not None and name == "sound":
                     power = (
                         power * (wordless[rows, None, None] * self._uniform(power, 0, _QUIET_DB) * _NATS_PER_DB).exp()
                     )
                 noise[rows] += power * level[rows] * (-self._uniform(power, low_db, high_db) * _NATS_PER_DB).exp()
-        if self.hard and len(rows := _some_rows(speech, _FAULTY)):
+        if self.harder and len(rows := _some_rows(speech, _FAULTY)):
             speech = speech.index_copy(0, rows, self._with_a_bad_band(speech[rows]))
         return self._through_channel(self._add(speech, noise, level))
 

@@ -77,7 +77,7 @@ def train_further(
     After the epochs at a steady rate, the rate falls over the config's own, and MMI is added to the loss.
     """
     distortions = _distortions(system, corpus, fitter)
-    distortions.hard = True
+    distortions.hard = distortions.harder = True
     distortions.add_sounds(system.front_end, noises, fitter.seed)
     alignments = align(system.to(fitter.job.device).eval(), corpus, fitter.progress)
     with _tape(system, corpus, alignments, 2 * fitter.seed + 1, hard=True) as tape:

@@ -18,7 +18,7 @@ def variations(recordings: Iterable[np.ndarray], samples: int, rate: int, rng: G
         sound = Segments.find(recording, rate).cut(recording)
         for _ in range(_LONG_COPIES if len(sound) > _LONG_SECONDS * rate else 1):
             looped, speed = (
-                np.pad(sound, (0, rng.integers(rate // 2) * (len(sound) < samples))),
+                np.pad(sound, (0, int(rng.integers(rate // 2)) * (len(sound) < samples))),
                 np.exp(rng.uniform(*np.log(_SPEEDS))),
             )
             part = looped.take(rng.integers(len(looped)) + np.arange(round(samples * speed) + 2), mode="wrap")
