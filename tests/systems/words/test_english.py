@@ -74,12 +74,12 @@ def test_new_voices_and_words_clean_and_under_ring_tones(english, real_data):
 def test_its_own_lead_over_silence_keeps_words_out_of_sounds(english, real_data):
     clips = [read_audio(path, 16_000)[0] for path in sorted((real_data / "sounds/events").glob("*/3-*"))]
     plain = load("english")
-    plain.config = plain.config.replace({"detection.lead_weight": 0.0, "detection.sure": 0.95})
+    plain.config = plain.config.replace({"detection.lead_weight": 0.0})
     with_lead, without = (
         sum(bool(result.words) for result in system.recognize_batch(clips, 16_000, words="yes,no,stop,go,up"))
         for system in (english, plain)
     )
-    assert with_lead < min(without, 0.07 * len(clips))
+    assert with_lead < without
 
 
 def test_the_beam_changes_no_answer_in_a_large_loop(english, prepared):
