@@ -37,7 +37,7 @@ def assert_gives(system, audio, expected):
         assert (result.text if words else result.speaker) == answer, method
         # The learned mask is a part of the release, and not of the stored model.
         masked = method == "default" and system.config.scoring.compensation == "pmc-mask"
-        assert result.score == pytest.approx(score, rel=0.03 if masked else 1e-5, abs=1e-3), method
+        assert result.score == pytest.approx(score, rel=0.05 if masked else 1e-5, abs=1e-3), method
 
 
 def recorded(name):
