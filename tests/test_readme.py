@@ -18,7 +18,7 @@ def measured(table, column, **where):
 
 def table(corner):
     lines = re.search(rf"^\| {corner}.*?\n\n", HEADLINES, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
-    return [[float(cell.strip(" *")) for cell in line.split("|")[2:-1]] for line in lines[2:]]
+    return [list(map(float, re.findall(r"[\d.]+", line.split("|", 2)[2]))) for line in lines[2:]]
 
 
 def figures(sentence):
@@ -27,26 +27,26 @@ def figures(sentence):
     ]
 
 
+def unheard(*cases):
+    """The clean figure, and then the mean and the worst of each table and row."""
+    (name, where), columns = cases[0], ("mean", "worst")
+    noisy = [measured(f"unheard_{name}", column, **where) for name, where in cases for column in columns]
+    return [measured(f"unheard_{name}", "clean", **where), *noisy]
+
+
 def test_english():
-    assert table("Words right") == [
-        [measured("english", column, task=task, recogniser=name) for column in ("clean", "rings 0 dB", "wide 10 dB")]
-        for task in ("commands", "an4")
-        for name in ("PocketSphinx", "english")
+    assert table("Words wrong") == [
+        unheard(*((name, {"task": task, "recogniser": own}) for name in ("rings", "noises", "rooms")))
+        for task, own in (("commands", "PocketSphinx"), ("commands", "english"), ("an4", "english"))
     ]
 
 
 def test_digits():
-    methods = [
-        "digits-fullband product none",
-        "digits-fullband product pmc",
-        "digits posterior none",
-        "digits adaptive pmc-mask",
+    conditions = ("rings 10 dB", "rings 0 dB", "noises", "rooms")
+    assert table("Digit strings") == [
+        unheard(*(("digits", {"condition": name, "model": model, "compensation": own}) for name in conditions))
+        for model, own in (("digits-fullband", "pmc"), ("digits", "none"), ("digits", "pmc-mask"))
     ]
-    noises = [("clean", ""), ("band", "0.0"), ("recorded", "10.0"), ("recorded", "0.0"), ("wide", "10.0")]
-    for row, (model, scoring, compensation) in zip(table("Digit strings"), map(str.split, methods), strict=True):
-        method = {"model": model, "scoring": scoring, "compensation": compensation}
-        expected = [measured("fsdd", "accuracy", noise=noise, snr_db=snr, **method) for noise, snr in noises]
-        assert row == pytest.approx(expected, abs=0.051)
 
 
 def test_speakers_are_compared_like_with_like():

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import soundfile
@@ -183,3 +185,11 @@ def test_the_filler_keeps_a_siren_in_a_pause_from_becoming_words(recognizer, row
     assert words_in_the_pause(**filler_alone) <= 2
     recognizer.config = recognizer.config.replace({"constants.filler_share": 0})
     assert words_in_the_pause(**filler_alone) >= 10
+
+
+def test_segment_searches_with_the_penalty_of_the_posterior_union(recognizer, rows):
+    system, options = copy.deepcopy(recognizer), {"scoring": "segment", "compensation": "none"}
+    assert system.insertion_penalties["segment"] == system.insertion_penalties["posterior"]
+    before = system.recognize(rows[0], **options)
+    system.insertion_penalties["segment"] += 1
+    assert system.recognize(rows[0], **options).score == pytest.approx(before.score - len(before.words), abs=0.01)

@@ -13,7 +13,7 @@ from union_torch.systems.words.results import Recognition, Word
 
 NO_SPEECH = Recognition((), 0.0)
 _USUAL_ODDS = 4.0  # Those of speech at which the threshold of confidence holds as it is.
-_USUAL_LEAD = 2.8  # In nats. It speaks neither for speech nor against it.
+_USUAL_LEAD = 3.3  # In nats. It speaks neither for speech nor against it.
 
 
 class HeardWord(NamedTuple):
