@@ -51,7 +51,7 @@ class Model(nn.Module):
             self.acoustic_model: Any = entry.build(config, classes, streams)
             if not isinstance(self.acoustic_model, nn.Module) or not isinstance(self.acoustic_model, AcousticModel):
                 raise ValueError(f"the acoustic model {config.model.kind} must be a Module with evidence and moments")
-            if environments and "gaussians" not in self.provides:
+            if environments and not isinstance(self.acoustic_model, DiagonalGMM):
                 raise ValueError(f"environments are models of Gaussians, and model.kind is {config.model.kind}")
             self.environment_models = nn.ModuleList(make_gmm(config, classes, streams) for _ in environments)
         self.learned = Learned()
