@@ -1,5 +1,9 @@
 import json
+import shutil
+from contextlib import nullcontext
 from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +15,7 @@ from union_torch import Recognizer, load, nn
 from union_torch.cli import main
 from union_torch.data import read_audio
 from union_torch.evaluation import inspect
+from union_torch.systems.pretrained import download
 
 transformers = pytest.importorskip("transformers")
 tokenizers = pytest.importorskip("tokenizers")
@@ -182,3 +187,47 @@ def test_a_state_that_release_0_2_0_stored_still_loads(folder):
     state = {name: tensor + 1 for name, tensor in holder.state_dict().items()}
     holder.load_state_dict(state | {f"system.{name}": torch.zeros(3) for name in unused})
     torch.testing.assert_close(holder.state_dict(), state)
+
+
+def test_a_revision_reaches_every_request(folder, monkeypatch):
+    asked = []
+
+    def from_the_folder(real, name, *arguments, **options):
+        asked.append((name, options.pop("revision")))
+        return real(str(folder), *arguments, **options)
+
+    makers = ("AutoConfig", "AutoModelForCTC", "AutoFeatureExtractor", "AutoTokenizer")
+    hub = SimpleNamespace(
+        **{
+            name: SimpleNamespace(from_pretrained=partial(from_the_folder, getattr(transformers, name).from_pretrained))
+            for name in makers
+        },
+        utils=SimpleNamespace(cached_file=partial(from_the_folder, transformers.utils.cached_file)),
+        MODEL_FOR_CTC_MAPPING=transformers.MODEL_FOR_CTC_MAPPING,
+    )
+    monkeypatch.setattr(download, "_fetching", lambda *_: nullcontext(hub))
+    assert load("hf:somebody/model@refs/pr/3").num_classes == 5
+    assert len(asked) >= 5
+    assert set(asked) == {("somebody/model", "refs/pr/3")}
+
+
+def test_a_real_revision_is_fetched_and_a_folder_may_have_an_at_sign(hub, folder, tmp_path):
+    assert load("hf:facebook/wav2vec2-base-960h@main").num_classes == 32
+    assert load(f"hf:{shutil.copytree(folder, tmp_path / 'mine@2')}").num_classes == 5
+    for name in (f"{folder}@main", "somebody/model@"):
+        with pytest.raises(ValueError, match="a branch, tag or commit after it"):
+            load(f"hf:{name}")
+
+
+@pytest.mark.parametrize("fault", ["config", "transport"])
+def test_whatever_the_hubs_client_raises_is_one_clear_error(folder, tmp_path, monkeypatch, capsys, fault):
+    shutil.copytree(folder, tmp_path / "model")
+    config = tmp_path / "model/config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"conv_dim": [8]}))
+    if fault == "transport":
+        dropped = type("RemoteProtocolError", (Exception,), {})("peer closed connection")
+        monkeypatch.setattr(transformers.AutoConfig, "from_pretrained", mock.Mock(side_effect=dropped))
+    assert main(["recognize", f"hf:{tmp_path}/model", "a.wav"]) == 1
+    error = capsys.readouterr().err
+    assert (error.count("\n"), "cannot be loaded as a speech network" in error) == (1, True)
+    assert ("peer closed" if fault == "transport" else "conv") in error

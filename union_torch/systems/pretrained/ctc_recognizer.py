@@ -47,7 +47,7 @@ class CTCRecognizer(GrammarRecognizer):
     It counts as a :class:`~union_torch.Recognizer`, and has its calls, but no front end and no transitions.
 
     Args:
-        name: A model on the Hugging Face Hub, or a folder that ``save_pretrained`` wrote.
+        name: A model on the Hugging Face Hub, as ``NAME`` or ``NAME@REVISION``, or a folder of ``save_pretrained``.
     """
 
     @standard_torch(grad=False)

@@ -21,7 +21,7 @@ _WEIGHTS = "model.safetensors", "model.safetensors.index.json"
 def kind_of(name: str) -> str:
     """Which of the two kinds a network is."""
     with _fetching(name, "a speech network") as transformers:
-        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        config = _from_pretrained(transformers.AutoConfig, name)
         if type(config) in transformers.MODEL_FOR_CTC_MAPPING:
             return CTC
         if type(config) in transformers.MODEL_FOR_SPEECH_SEQ_2_SEQ_MAPPING and config.is_encoder_decoder:
@@ -39,23 +39,41 @@ def download(name: str, kind: str) -> tuple[Any, Any, Any]:
             if path.match("model*.safetensors"):
                 _check_whole(path)
         with torch.random.fork_rng(devices=[]):
-            network, report = getattr(transformers, _CLASSES[kind]).from_pretrained(
-                name, use_safetensors=True, trust_remote_code=False, output_loading_info=True
+            network, report = _from_pretrained(
+                getattr(transformers, _CLASSES[kind]), name, use_safetensors=True, output_loading_info=True
             )
         # The vector that masks frames in training is the only weight that may be absent.
         if lacking := sorted(key for key in report["missing_keys"] if not key.endswith("masked_spec_embed")):
             raise ValueError(f"it has no weights for {lacking[0]}, so it was not trained to give text")
         makers = transformers.AutoFeatureExtractor, transformers.AutoTokenizer
-        extractor, tokenizer = (maker.from_pretrained(name, trust_remote_code=False) for maker in makers)
+        extractor, tokenizer = (_from_pretrained(maker, name) for maker in makers)
     return network.float().eval(), extractor, tokenizer
+
+
+def _split_revision(name: str) -> tuple[str, str | None]:
+    """``NAME@REVISION`` names a branch, a tag or a commit. A folder may have an @ in its own name."""
+    repository, at, revision = name.partition("@")
+    if not at or Path(name).is_dir():
+        return name, None
+    if not revision or Path(repository).is_dir():
+        raise ValueError(
+            f"in {PREFIX}{name}, give a model on the Hub before the @, and a branch, tag or commit after it"
+        )
+    return repository, revision
+
+
+def _from_pretrained(maker: Any, name: str, **options: Any) -> Any:
+    repository, revision = _split_revision(name)
+    return maker.from_pretrained(repository, revision=revision, trust_remote_code=False, **options)
 
 
 def _folder_of_weights(transformers: Any, name: str) -> Path:
     """With no safetensors, transformers would have the pickle converted, and load an unmerged pull request."""
-    transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)  # A wrong name is told as such.
+    _from_pretrained(transformers.AutoConfig, name)  # A wrong name is told as such.
+    repository, revision = _split_revision(name)
     for file in _WEIGHTS:
         try:
-            if found := transformers.utils.cached_file(name, file):
+            if found := transformers.utils.cached_file(repository, file, revision=revision):
                 return Path(found).parent
         except OSError as error:
             if full := [own for own in (error, error.__cause__) if getattr(own, "errno", None) in NO_ROOM]:
@@ -78,14 +96,18 @@ def _fetching(name: str, kind: str) -> Iterator[Any]:
         import transformers
     except ImportError:
         raise ImportError(f"{PREFIX}{name} needs the hf extra: pip install transformers") from None
-    if not Path(name).is_dir() and (name.count("/") > 1 or name.startswith((".", "/")) or not name):
+    repository, _ = _split_revision(name)
+    if not Path(name).is_dir() and (repository.count("/") > 1 or name.startswith((".", "/")) or not repository):
         raise FileNotFoundError(f"the model folder {name!r} does not exist")
     try:
         with quietly():
             yield transformers
-    except (OSError, ValueError, TypeError, ImportError) as error:
-        reason = describe(error).strip().partition("\n")[0]
-        raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # The errors of the Hub's client and of its transport share no other base.
+        first, _, rest = describe(error).strip().partition("\n")
+        reason = f"{first} {' '.join(rest.split())[:300]}" if first.endswith(":") else first or type(error).__name__
+        raise ValueError(f"{PREFIX}{name} cannot be loaded as {kind}: {reason}") from error
 
 
 @contextmanager
