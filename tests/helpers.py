@@ -11,7 +11,6 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-import soxr
 import torch
 
 import union_torch.functional as F
@@ -86,6 +85,11 @@ class Backend:
         return call
 
 
+def needed(module):
+    """A module that a GPU image may lack. The test is skipped without it, except in CI."""
+    return import_module(module) if os.environ.get("CI") else pytest.importorskip(module)
+
+
 def enumerate_union(scores, max_order):
     scores, streams = scores.double(), scores.shape[-1]
     subsets = (list(itertools.combinations(range(streams), streams - order)) for order in range(max_order + 1))
@@ -143,6 +147,8 @@ def run_python(code, **environment):
 
 def speak(manifest, voices, strings, seed=0):
     """Synthetic digit strings. eSpeak carries state from one to the next, so only a new process repeats them."""
+    for module in ("espeakng_loader", "soundfile", "soxr"):
+        needed(module)
     run_python(f"""
 from pathlib import Path
 from numpy.random import default_rng
@@ -185,6 +191,7 @@ def _voice():
 @cache
 def said(text, pitch=1):
     """Words in a Piper voice, at 16 kHz, with no silence at either end and a deviation of 0.05. It needs ``hub``."""
+    import soxr
     from piper import SynthesisConfig
 
     (chunk,) = _voice().synthesize(f"{text}.", SynthesisConfig(length_scale=1.15, noise_scale=0, noise_w_scale=0))

@@ -4,10 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hmmlearn.base import BaseHMM
 
 import union_torch.functional as F
-from tests.helpers import INF, assert_close, assert_same_with_gradients, enumerate_paths
+from tests.helpers import INF, assert_close, assert_same_with_gradients, enumerate_paths, needed
 from union_torch import Graph
 
 
@@ -39,13 +38,17 @@ def test_scores_paths_and_gradients_match_brute_force(backend, seed):
     assert torch.equal(backend.viterbi(inputs[0], Graph.from_dense(*inputs[1:])).paths, paths[scores.argmax()])
 
 
-class GivenEmissions(BaseHMM):
-    def _compute_log_likelihood(self, X):
-        return X
+@pytest.fixture
+def hmmlearn():
+    return needed("hmmlearn.base")
 
 
 @pytest.mark.parametrize(("states", "density"), [(37, 0.15), (150, 0.01)])
-def test_matches_hmmlearn(backend, states, density):
+def test_matches_hmmlearn(hmmlearn, backend, states, density):
+    class GivenEmissions(hmmlearn.BaseHMM):
+        def _compute_log_likelihood(self, X):
+            return X
+
     initial, transitions, _ = (part.double().log_softmax(-1) for part in random_hmm(states, density))
     peer = GivenEmissions(states)
     peer.startprob_, peer.transmat_ = initial.exp().numpy(), transitions.exp().numpy()

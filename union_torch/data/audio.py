@@ -5,14 +5,16 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import soundfile
-import soxr
 
 from union_torch._files import PathLike
+from union_torch._lazy import LateImport
 from union_torch._writing import replacing
 from union_torch.data.decoders import decode
 from union_torch.data.limits import check_audio
 from union_torch.data.sources import Source, source_name
+
+soundfile = LateImport("soundfile")
+soxr = LateImport("soxr")
 
 
 def read_audio(

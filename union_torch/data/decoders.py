@@ -15,15 +15,20 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryFile
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import soundfile
 
+from union_torch._lazy import LateImport
 from union_torch.data import ffmpeg
 from union_torch.data.containers import Piece, find_pieces, is_whole_mp3, looks_like_audio, ogg_fault
 from union_torch.data.limits import check_audio
 from union_torch.data.sources import Source, open_source, read_at, source_name
+
+if TYPE_CHECKING:
+    from soundfile import SoundFile
+
+soundfile = LateImport("soundfile")
 
 T = TypeVar("T")
 Blocks = Iterator[tuple[int, np.ndarray]]
@@ -142,7 +147,7 @@ def _copy(file: IO[bytes], piece: Piece) -> Iterator[IO[bytes]]:
         yield copy
 
 
-def _plain(file: IO[bytes], piece: Piece) -> "_Sound | None":
+def _plain(file: IO[bytes], piece: Piece) -> "SoundFile | None":
     """The file in libsndfile, if its samples are stored without loss. ffmpeg 5 reads RIFX's as noise."""
     if piece.kind in ("wav", "rifx", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
         with suppress(soundfile.LibsndfileError):
@@ -152,26 +157,24 @@ def _plain(file: IO[bytes], piece: Piece) -> "_Sound | None":
     return None
 
 
-class _Sound(soundfile.SoundFile):
-    def seekable(self) -> bool:
-        """Otherwise soundfile seeks after each read, which is slow in FLAC and not exact in MP3 or Ogg."""
-        return False
-
-    def samples(self, count: int) -> np.ndarray:
-        if self.subtype == "PCM_16":  # NumPy converts several times faster than libsndfile.
-            samples = self.read(count, "int16", always_2d=True).astype(np.float32)
-            samples *= np.float32(2**-15)
-            return samples
-        return self.read(count, "float32", always_2d=True)
-
-
-def _open(file: IO[bytes]) -> _Sound:
+def _open(file: IO[bytes]) -> "SoundFile":
     """It shares the file's position, so nothing else may read the file until it is closed."""
     file.seek(0)
-    return _Sound(os.dup(file.fileno()))  # It closes what it cannot open, whatever closefd says.
+    sound = soundfile.SoundFile(os.dup(file.fileno()))  # It closes what it cannot open, whatever closefd says.
+    # Otherwise soundfile seeks after each read, which is slow in FLAC and not exact in MP3 or Ogg.
+    sound.seekable = lambda: False
+    return sound
 
 
-def _read(sound: _Sound, name: str, first: int, stop: int) -> Blocks:
+def _samples(sound: "SoundFile", count: int) -> np.ndarray:
+    if sound.subtype == "PCM_16":  # NumPy converts several times faster than libsndfile.
+        samples = sound.read(count, "int16", always_2d=True).astype(np.float32)
+        samples *= np.float32(2**-15)
+        return samples
+    return sound.read(count, "float32", always_2d=True)
+
+
+def _read(sound: "SoundFile", name: str, first: int, stop: int) -> Blocks:
     check_audio(name, stop - first, sound.channels, sound.samplerate)
     step = BLOCK_SAMPLES // sound.channels
     try:
@@ -179,7 +182,7 @@ def _read(sound: _Sound, name: str, first: int, stop: int) -> Blocks:
             sound.seek(first)
         for position in range(first, max(stop, first + 1), step):
             wanted = min(step, stop - position)
-            yield sound.samplerate, (samples := sound.samples(wanted))
+            yield sound.samplerate, (samples := _samples(sound, wanted))
             if len(samples) < wanted:
                 found, declared = (position + len(samples)) / sound.samplerate, sound.frames / sound.samplerate
                 warnings.warn(f"{name} declares {declared:.2f} s but holds {found:.2f} s; reading those", stacklevel=2)
@@ -243,10 +246,10 @@ def _is_chained(file: IO[bytes]) -> bool:
     return any(b"OggS\x00\x02" + bytes(8) in read_at(file, block, (1 << 20) + 13) for block in blocks)
 
 
-def _mp3_stream(sound: _Sound, file: IO[bytes], name: str) -> Blocks:
+def _mp3_stream(sound: "SoundFile", file: IO[bytes], name: str) -> Blocks:
     """libsndfile stops at a length that it takes from the first header. That is right only if it reaches the end."""
     check_audio(name, sound.frames, sound.channels, sound.samplerate)
-    samples = sound.samples(sound.frames)
+    samples = _samples(sound, sound.frames)
     if os.fstat(file.fileno()).st_size - file.tell() > 128:
         raise ValueError(f"{name} holds more than its header says, and libsndfile would stop early; {INSTALL}")
     yield sound.samplerate, samples

@@ -11,11 +11,13 @@ from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import soundfile
 
+from union_torch._lazy import LateImport
 from union_torch.data.containers import container, looks_like_audio
 from union_torch.data.limits import check_audio
 from union_torch.data.sources import is_bytes
+
+soundfile = LateImport("soundfile")
 
 Blocks = Generator[tuple[int, np.ndarray], None, None]  # The rate, with each ``(samples, channels)``.
 _SAMPLE_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}

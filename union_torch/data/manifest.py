@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from union_torch._files import PathLike, from_os, to_os, write_table
-from union_torch.data.audio import read_audio
+from union_torch.data.audio import read_audio, read_channels
 from union_torch.data.kaldi import is_kaldi, read_kaldi
 from union_torch.data.tables import COLUMNS, Record, Report, read_table
 from union_torch.data.text import lower, normalize
@@ -55,6 +55,10 @@ class Utterance:
     def read(self, sample_rate: int, channel: int | None = None) -> np.ndarray:
         """The samples. ``channel`` applies if the row names none."""
         return read_audio(self.audio, sample_rate, start=self.start, end=self.end, channel=self.channel or channel)[0]
+
+    def read_channels(self, sample_rate: int | None = None, channel: int | None = None) -> tuple[np.ndarray, int]:
+        """The same as ``(channels, samples)``, and their rate."""
+        return read_channels(self.audio, sample_rate, start=self.start, end=self.end, channel=self.channel or channel)
 
     def columns(self) -> dict[str, object]:
         """The row, without its absent values."""

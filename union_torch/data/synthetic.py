@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soxr
 
+from union_torch._lazy import LateImport
 from union_torch.data.audio import write_audio
 from union_torch.data.manifest import Utterance, write_manifest
 from union_torch.data.recipes import DIGITS, STRING_LENGTHS, join_words
+
+soxr = LateImport("soxr")
 
 SAMPLE_RATE = 8000
 # Of eSpeak's variants, those that sound like people rather than robots or whispers.

@@ -10,12 +10,14 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import IO
 
 import numpy as np
-import soundfile
 
 from union_torch._files import PathLike, from_os
+from union_torch._lazy import LateImport
 from union_torch._writing import replacing
 from union_torch.data.decoders import BLOCK_SAMPLES, INSTALL
 from union_torch.data.folders import AUDIO_SUFFIXES
+
+soundfile = LateImport("soundfile")
 
 _LOSSLESS = {
     ".wav": "WAV",

@@ -5,11 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jiwer
 import numpy as np
 
+from union_torch._lazy import LateImport
 from union_torch._names import unknown
 from union_torch.evaluation.sweep import Trial
+
+jiwer = LateImport("jiwer")
 
 _Z = 1.96
 
@@ -80,7 +82,7 @@ def accuracy(trials: Sequence[Trial]) -> dict[str, Any]:
     return {"trials": len(trials)} | {name: round(100.0 * rate, 2) for name, rate in rates.items()}
 
 
-def _align(trials: Sequence[Trial]) -> jiwer.WordOutput:
+def _align(trials: Sequence[Trial]) -> Any:
     return jiwer.process_words([trial.truth for trial in trials], [trial.guess for trial in trials])
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-import jiwer
 import numpy as np
 import torch
 
 from union_torch import _distributed, registry
+from union_torch._lazy import LateImport
 from union_torch._progress import track
 from union_torch.data import Noise, Room
 from union_torch.decoding import Grammar
@@ -24,6 +24,8 @@ from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import Recording, in_room, read_sound
 from union_torch.systems.words.search import WordSearch
+
+jiwer = LateImport("jiwer")
 
 _PENALTIES = (-5, 0, 3, 6, 10, 15, 20, 27, 35, 45, 60, 80, 110, 150)
 # A penalty tuned on clean speech alone lets noise insert words. None stands for no noise.

@@ -52,8 +52,7 @@ def to_numpy(samples: Any) -> Any:
 
 def _read(audio: Audio, rate: int | None, target_rate: int | None, channel: int | None) -> tuple[np.ndarray, int]:
     if isinstance(audio, Utterance):
-        span = {"start": audio.start, "end": audio.end}
-        return read_channels(audio.audio, target_rate, channel=audio.channel or channel, **span)
+        return audio.read_channels(target_rate, channel)
     if is_source(audio):
         return read_channels(audio, target_rate, channel=channel)
     if rate is None:

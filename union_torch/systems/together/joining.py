@@ -8,12 +8,14 @@ from tempfile import SpooledTemporaryFile
 from typing import IO
 
 import numpy as np
-import soxr
 
+from union_torch._lazy import LateImport
 from union_torch.data.audio import mix_channels, pcm_scale
 from union_torch.data.limits import MAX_CHANNELS
 from union_torch.systems.sound.inputs import Audio, audio_name, in_blocks
 from union_torch.systems.together.clocks import MOST_MINUTES, Clock, find_clocks, find_matches, onsets
+
+soxr = LateImport("soxr")
 
 Device = Audio | tuple[Audio, int]  # Bare samples may come with a rate of their own.
 _BLOCK, _IN_MEMORY = 1 << 18, 1 << 23  # Samples, and bytes.

@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import soxr
 from numpy.random import Generator
 
+from union_torch._lazy import LateImport
 from union_torch.systems.sound.segments import Segments
+
+soxr = LateImport("soxr")
 
 _SPEEDS = 0.65, 1.55
 _LONG_SECONDS, _LONG_COPIES = 10, 12  # A long recording has more in it, and gives so many.
