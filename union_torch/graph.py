@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from union_torch._devices import send
+
 _ARC_FIELDS = ("sources", "targets", "log_weights")
 # Padding makes arcs that cannot be taken and states that cannot be reached.
 _PADDING = {"log_weights": -math.inf, "log_initial": -math.inf, "log_final": -math.inf, "words": -1}
@@ -64,7 +66,7 @@ class Graph:
 
     @classmethod
     def from_dense(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor | None = None) -> Self:
-        """Make a graph from a transition matrix. Entries of ``-inf`` become no arc.
+        """Make a graph from a transition matrix. Entries of ``-inf`` cost a search nothing.
 
         Args:
             log_initial: ``(states,)`` or ``(batch, states)``.
@@ -78,10 +80,12 @@ class Graph:
             )
         weights = log_transitions.flatten(-2)
         arcs = torch.arange(states * states, device=weights.device)
-        if not torch.compiler.is_compiling() and not weights.is_meta:  # Pruning makes shapes depend on values.
+        # Pruning makes shapes depend on values, which a GPU would be waited for. The kernels pass over such arcs.
+        if weights.is_cpu and not torch.compiler.is_compiling():
             arcs = arcs[~torch.atleast_2d(weights).isneginf().all(0)]
+            weights = weights[..., arcs]
         final = torch.zeros_like(log_initial) if log_final is None else log_final
-        return cls(arcs // states, arcs % states, weights[..., arcs], log_initial, final)
+        return cls(arcs // states, arcs % states, weights, log_initial, final)
 
     @classmethod
     def stack(cls, graphs: Sequence["Graph"]) -> Self:
@@ -134,8 +138,9 @@ class Graph:
         )
 
     def to(self, device: torch.device | str) -> Self:
-        """Return the graph on another device."""
-        return type(self)(**{name: tensor.to(device) for name, tensor in self.tensors().items()})
+        """Return the graph on a device: itself, if it is there already."""
+        moved = {name: send(tensor, device) for name, tensor in self.tensors().items()}
+        return self if all(tensor is getattr(self, name) for name, tensor in moved.items()) else type(self)(**moved)
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that it has, by name."""

@@ -76,6 +76,16 @@ def test_each_hypothesis_of_each_event_has_its_own_record(model, beams):
     assert torch.equal(alone, texts[3:])
 
 
+def test_a_new_prompt_of_the_next_steps_length_begins_anew():
+    union, logits = nn.TokenUnion(2), 3 * torch.randn(3, 2, 9)
+    union(start(2), logits[0])
+    prompt, fresh = torch.tensor([[5, 6], [5, 7]]), nn.TokenUnion(2)
+    text = torch.cat([prompt, torch.tensor([[1, 2]] * 2)], 1)
+    for length in (2, 3):
+        assert_close(*(one(text[:, :length], logits[length - 1]) for one in (union, fresh)))
+    assert_close(union.along(text).trust, fresh.along(text[:, 2:]).trust)
+
+
 def test_misuse_is_named(model):
     inputs = torch.randint(1, 12, (6, 6))
     for union, settings, message in [

@@ -2,18 +2,23 @@
 
 import math
 import os
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from union_torch._devices import fetch, send
 from union_torch.functional import BestPaths
 from union_torch.functional._checks import check_range, resolve_lengths
 from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
-from union_torch.kernels import backends, choices
+from union_torch.kernels import backends
 from union_torch.kernels.search import Arcs
+
+# A GPU gives each sequence one multiprocessor, which scans every arc, where the CPU visits only the live ones.
+_MOST_ON_HOST = 4
 
 
 class SearchState(NamedTuple):
@@ -70,13 +75,12 @@ class BeamSearch:
         A sequence whose every complete path fell out of the beam is searched again with none.
         """
         if len(emissions) <= self._most_on_host:
-            return self._back(self._on_host(emissions.cpu(), _to_host(lengths)))
+            return self._back(self._on_host(*_to_host(emissions, lengths)))
         best = self.finish(self.step(self.start(len(emissions)), emissions, lengths))
         if self.beam < math.inf and -math.inf in best.scores.tolist():
             lost = best.scores.isneginf().nonzero()[:, 0]
-            again = self._step(
-                self._start(len(lost)), emissions[lost], None if lengths is None else lengths[lost], math.inf
-            )
+            lengths = resolve_lengths(lengths, emissions.shape[:1], emissions.shape[1], emissions.device)
+            again = self._step(self._start(len(lost)), emissions[lost], lengths[lost], math.inf)
             best.scores[lost], best.paths[lost] = self._finish(again, partial=False)
         return best
 
@@ -92,7 +96,7 @@ class BeamSearch:
     def step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None = None) -> SearchState:
         """The state after some more ``emissions (batch, frames, columns)``. The one that was given stays as it is."""
         if len(state.scores) <= self._most_on_host:
-            return self._on_host.step(state, emissions.cpu(), _to_host(lengths))
+            return self._on_host.step(state, *_to_host(emissions, lengths))
         return self._step(state, emissions, lengths, self.beam)
 
     def _step(self, state: SearchState, emissions: Tensor, lengths: Tensor | None, beam: float) -> SearchState:
@@ -119,7 +123,7 @@ class BeamSearch:
         return self._finish(state, partial=partial)
 
     def _back(self, best: BestPaths) -> BestPaths:
-        return BestPaths(*(part.to(self.graph.log_weights.device) for part in best))
+        return BestPaths(*(send(part, self.graph.log_weights.device) for part in best))
 
     def _finish(self, state: SearchState, *, partial: bool) -> BestPaths:
         behind, last = (state.scores[:, :-1] + (0 if partial else self.graph.log_final.detach())).max(1)
@@ -135,8 +139,8 @@ def _most_on_host(device: torch.device) -> float:
     """The largest batch that the CPU should search in place of a device."""
     if backends.obstacle("cpu", torch.device("cpu")) and device.type == "cuda":
         return -1
-    return math.inf if backends.obstacle("triton", device) else choices.of(choices.SEARCH, device)
+    return math.inf if backends.obstacle("triton", device) else _MOST_ON_HOST
 
 
-def _to_host(lengths: Tensor | None) -> Tensor | None:
-    return lengths.cpu() if isinstance(lengths, Tensor) else lengths
+def _to_host(emissions: Tensor, lengths: Tensor | None) -> Sequence[Any]:
+    return fetch(emissions, lengths) if isinstance(lengths, Tensor) else (emissions.cpu(), lengths)

@@ -10,8 +10,8 @@ from union_torch.functional import BestPaths
 from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
 from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
+from union_torch.kernels.arcs import SortedArcs, sort_arcs
 from union_torch.kernels.backends import implementation
-from union_torch.kernels.hmm import sort_arcs
 
 
 @torch.no_grad()
@@ -43,7 +43,9 @@ def n_best(
     fields = {name: tensor.expand(size, -1) for name, tensor in graph.tensors().items()}
     for name, limit in (("columns", classes), ("sources", states), ("targets", states)):
         check_range(f"Graph.{name}", fields[name], limit - 1)
-    arcs = sort_arcs(fields["targets"].long(), fields["sources"].long(), fields["log_weights"].double(), states)
+    log_weights = fields["log_weights"].double()
+    table = sort_arcs(fields["sources"].long(), fields["targets"].long(), log_weights, states)
+    arcs = SortedArcs.of(table, log_weights).parts()
     columns = fields["columns"].long() if graph.emitting is None else fields["columns"].long().where(graph.emitting, -1)
     labels = torch.where(fields["word_starts"].bool(), fields["words"] + 1, 0).long()
     ends = fields["log_initial"].double(), fields["log_final"].double()

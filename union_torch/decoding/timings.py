@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from union_torch._devices import fetch
 from union_torch.graph import Graph
 
 
@@ -20,7 +21,8 @@ def word_spans(graph: Graph, paths: Tensor) -> list[list[WordSpan]]:
     """The words on each of ``paths (batch, frames)``, as :func:`~union_torch.functional.viterbi` gives them."""
     if graph.words is None or graph.word_starts is None:
         raise ValueError("word_spans needs a graph with words and word_starts")
-    words, starts = (np.atleast_2d(field.numpy(force=True)) for field in (graph.words, graph.word_starts))
+    paths, *fields = fetch(paths, graph.words, graph.word_starts)
+    words, starts = (np.atleast_2d(field.numpy()) for field in fields)
     return [
         _spans(path, words[item % len(words)], starts[item % len(starts)]) for item, path in enumerate(paths.tolist())
     ]

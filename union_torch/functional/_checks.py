@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from union_torch._devices import send
 from union_torch.kernels.backends import under_functorch
 
 
@@ -53,6 +54,14 @@ def can_inspect(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu and not under_functorch()
 
 
+def check_without_waiting(condition: Tensor, message: str) -> None:
+    """On a GPU this is an assertion on the device, which gives the message at some later call, as a bad index does."""
+    if condition.is_cuda:
+        torch._assert_async(condition, message)  # noqa: SLF001
+    elif not condition:
+        raise ValueError(message)
+
+
 def check_range(name: str, values: Tensor, highest: int) -> None:
     if can_inspect(values) and values.numel():
         low, high = (int(limit) for limit in ((values, values) if values.numel() == 1 else torch.aminmax(values)))
@@ -70,4 +79,4 @@ def resolve_lengths(lengths: Tensor | None, batch: torch.Size, longest: int, dev
             f"lengths must be integers of shape {tuple(batch)}, not {lengths.dtype} {tuple(lengths.shape)}"
         )
     check_range("lengths", lengths, longest)
-    return lengths.to(device, torch.long)
+    return send(lengths, device).long()

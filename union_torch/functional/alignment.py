@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from union_torch._devices import send
 from union_torch.functional._checks import can_inspect, check_range, compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask
 from union_torch.functional.hmm import viterbi
@@ -63,7 +64,7 @@ def forced_align(
         raise ValueError(f"blank must be one of the {classes} classes, not {blank}")
     counts = resolve_lengths(target_lengths, targets.shape[:1], tokens, device)
     real = frame_mask(counts, tokens)
-    targets = torch.where(real, targets.to(device, torch.long), blank)
+    targets = torch.where(real, send(targets, device).long(), blank)
     check_range("targets", targets, classes - 1)
     if can_inspect(targets) and (real & (targets == blank)).any():
         raise ValueError(f"targets hold the blank, {blank}; if that is their padding, give target_lengths")

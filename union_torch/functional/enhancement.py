@@ -85,7 +85,7 @@ def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, *,
     ):
         shapes = [tuple(part.shape) for part in (values, covered, means, slopes)]
         raise ValueError(f"two tensors (..., channels) and two (components, channels) are needed, not {shapes}")
-    backend = backends.choose(backend, values, "max_union")
+    backend = backends.choose(backend, values)
     with torch.no_grad():
         arguments = [part.detach().to(dtype).reshape(-1, means.shape[1]) for part in (values, covered, means, slopes)]
         if backend == "reference":

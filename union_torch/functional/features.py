@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -156,9 +157,21 @@ def _sorted(values: Tensor) -> Tensor:
 
 
 def project(values: Tensor, matrix: Tensor) -> Tensor:
-    """A matrix product in the precision of the values: half precision cannot hold the range of spectral power."""
+    """A matrix product in the precision of the values, whatever autocast or the caller's precision of products.
+
+    Half precision cannot hold the range of spectral power, and TF32 loses a variance that is a difference of squares.
+    """
+    dtype = torch.float64 if values.dtype == torch.float32 and _rounds_products(values.device) else values.dtype
     with without_autocast(values.device):
-        return values @ matrix.to(values.dtype)
+        return (values.to(dtype) @ matrix.to(dtype)).to(values.dtype)
+
+
+def _rounds_products(device: torch.device) -> bool:
+    """Whether float32 is rounded to TF32 or bfloat16 first. The compiler cannot trace the question."""
+    if torch.compiler.is_compiling() or device.type not in ("cpu", "cuda"):
+        return False
+    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return library.matmul.fp32_precision in ("tf32", "bf16")
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager:

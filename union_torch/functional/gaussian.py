@@ -51,7 +51,7 @@ def gmm_union(
     frames, means, rest, offsets = _arrange(
         features, means, log_variances, log_weights, streams, stream_offsets, stream_weights
     )
-    max_order, backend = check_order(max_order, len(streams)), backends.choose(backend, features, "gmm_union")
+    max_order, backend = check_order(max_order, len(streams)), backends.choose(backend, features)
     arguments = frames, kernel.make_table(means, rest), offsets, streams, max_order
     if backend == "reference":
         union = reference.gmm_union(*arguments)

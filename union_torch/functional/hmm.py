@@ -10,6 +10,7 @@ from union_torch.functional._checks import can_inspect, check_range, compute_dty
 from union_torch.graph import Graph
 from union_torch.kernels import backends, posteriors
 from union_torch.kernels import hmm as kernel
+from union_torch.kernels.arcs import sorted_once
 from union_torch.kernels.reference import hmm as reference
 
 
@@ -44,7 +45,7 @@ def hmm_forward(
     if backend == "reference":
         scores = reference.hmm_forward(*arguments, graph.emitting)
     else:
-        scores, _ = kernel.hmm_forward(*arguments, backend, graph.emitting)
+        scores, _ = kernel.hmm_forward(*arguments, backend, graph.emitting, _table(graph, arguments, backend))
     return scores.reshape(emissions.shape[:-2])
 
 
@@ -61,7 +62,7 @@ def hmm_posteriors(
     if backend == "reference":
         found = _by_gradient(*arguments, graph.emitting)
     else:
-        found = posteriors.hmm_posteriors(*arguments, backend, graph.emitting)
+        found = posteriors.hmm_posteriors(*arguments, backend, graph.emitting, _table(graph, arguments, backend))
     return found.reshape(per_state.shape)
 
 
@@ -79,8 +80,17 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
     if backend == "reference":
         scores, paths = reference.viterbi(*arguments, graph.emitting)
     else:
-        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend, graph.emitting)
+        table = _table(graph, arguments, backend)
+        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend, graph.emitting, table)
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
+
+
+def _table(graph: Graph, arguments: tuple[Tensor, ...], backend: str) -> Tensor | None:
+    """A sort is a dozen launches on a GPU, so both passes and later calls share one. Compiled code keeps nothing."""
+    emissions, _, sources, targets, log_weights, *_ = arguments
+    if backend != "triton" or torch.compiler.is_compiling() or not emissions.numel():
+        return None
+    return sorted_once(graph, sources, targets, log_weights.detach())
 
 
 def check_graph(emissions: Tensor, graph: Graph) -> None:

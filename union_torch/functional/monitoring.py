@@ -53,7 +53,7 @@ class RunningMeans:
 
 
 def _run(name: str, backend: str | None, values: Tensor, *rest: Any, fits: bool = True) -> Any:
-    backend = backends.choose(backend, values, "monitor")
+    backend = backends.choose(backend, values)
     if backend == "reference" or not fits or values.element_size() < 4:
         return getattr(reference, name)(values, *rest)
     return backends.call(getattr(kernel, name), values, *rest, backend)

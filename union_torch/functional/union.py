@@ -38,7 +38,7 @@ def log_union(log_likelihoods: Tensor, max_order: int, *, backend: str | None = 
     dtype = compute_dtype(log_likelihoods=log_likelihoods)
     scores = log_likelihoods.to(dtype)
     max_order = check_order(max_order, scores.shape[-1] if scores.dim() else 0)
-    backend = backends.choose(backend, scores, "log_union")
+    backend = backends.choose(backend, scores)
     if backend == "reference":
         return reference.log_union(scores, max_order)
     union = backends.call(kernel.log_union, scores.reshape(-1, scores.shape[-1]), max_order, backend)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.library import CustomOpDef
 
-from union_torch.kernels import choices, gpus
+from union_torch.kernels import gpus
 
 BACKENDS = ("reference", "cpu", "triton")
 PREFERENCE = "UNION_TORCH_BACKEND"  # This variable names the back end to use wherever it can run.
@@ -23,11 +23,8 @@ _INSTALLED = {backend: find_spec(package) is not None for backend, package in _C
 _FUNCTIONS: dict[CustomOpDef, Callable[..., Any]] = {}
 
 
-def choose(backend: str | None, tensor: Tensor, operator: str | None = None) -> str:
-    """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``.
-
-    For one of ``choices.OPERATORS`` on a GPU, that is the one that ``doctor`` found to be.
-    """
+def choose(backend: str | None, tensor: Tensor) -> str:
+    """Return the back end that was asked for if it can run on ``tensor``, or the fastest one for ``None``."""
     if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export():
         return "reference"  # ONNX knows only torch's own operators.
     if backend is not None:
@@ -41,8 +38,7 @@ def choose(backend: str | None, tensor: Tensor, operator: str | None = None) -> 
     fastest = _FASTEST.get(tensor.device.type)
     reason = obstacle(fastest, tensor.device) if fastest else f"there are no kernels for {tensor.device.type} tensors"
     if fastest and not reason:
-        measured = fastest == "triton" and operator and not _only_shapes()
-        return choices.of(str(operator), tensor.device) if measured else fastest
+        return fastest
     if not torch.compiler.is_compiling():
         _warn_once(f'using the slower backend="reference": {reason}')
     return "reference"

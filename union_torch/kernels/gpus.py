@@ -1,8 +1,9 @@
-"""Why a GPU, or Triton on it, cannot be used. Each answer is found once."""
+"""Choosing a device, and why a GPU, or Triton on it, cannot be used. Each such answer is found once."""
 
 import os
 import shutil
 import sysconfig
+import warnings
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +11,22 @@ from pathlib import Path
 import torch
 
 _OLDEST = (7, 0)  # The search needs its atomics.
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        if (found := torch.cuda.is_available()) and (reason := torch_obstacle(torch.device("cuda"))):
+            warnings.warn(f"using the CPU: {reason}", stacklevel=2)
+            return torch.device("cpu")
+        return torch.device("cuda" if found else "cpu")
+    kind, colon, index = name.partition(":")
+    if name != "cpu" and (kind != "cuda" or (colon and not index.isdecimal())):
+        raise ValueError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"there is no device {name}: torch sees {torch.cuda.device_count()} GPUs")
+    if kind == "cuda" and (reason := torch_obstacle(torch.device(name))):
+        raise ValueError(f"{reason}; install one that can, or give --device cpu")
+    return torch.device(name)
 
 
 @cache

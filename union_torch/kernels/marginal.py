@@ -18,11 +18,14 @@ MAX_STREAMS = 100  # The number of subsets of one size must fit in float32.
 
 
 @cache
-def quadrature(streams: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For an even number of Gauss-Legendre nodes q on 0 to 1: q, 1 - q, and q times its weight."""
+def quadrature(streams: int) -> tuple[float, ...]:
+    """For each of an even number of Gauss-Legendre nodes q on 0 to 1: q, 1 - q, and q times its weight.
+
+    They are plain numbers, since a CUDA graph may hold neither a copy from the host nor a tensor that outlives it.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(streams // 4 * 2 + 2)
     rule = np.stack([1 + nodes, 1 - nodes, (1 + nodes) * weights / 2], 1) / 2
-    return torch.tensor(rule, dtype=dtype, device=device)
+    return tuple(rule.ravel().tolist())
 
 
 @operator
@@ -39,9 +42,8 @@ def marginal_union(scores: Tensor, offsets: Tensor, counts: Tensor, backend: str
 def marginal_union_backward(grad: Tensor, scores: Tensor, offsets: Tensor, counts: Tensor, backend: str) -> Tensor:
     grad_scores = _empty_gradient(grad, scores)
     if grad.numel():
-        nodes = quadrature(scores.shape[-1], scores.dtype, scores.device)
         inputs = contiguous(scores[None].flatten(0, -3), offsets, counts, grad)
-        implementation(backend, "marginal").backward(*inputs, nodes, grad_scores)
+        implementation(backend, "marginal").backward(*inputs, grad_scores)
     return grad_scores
 
 
@@ -105,7 +107,7 @@ def gmm_marginal_backward(
             tuple(streams),
             found[0] if for_frames else None,
             found[1] if for_table else None,
-            (counts.contiguous(), quadrature(len(streams), features.dtype, features.device)),
+            counts.contiguous(),
         )
     return found
 

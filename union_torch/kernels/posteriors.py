@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from union_torch.kernels.arcs import sort_arcs
 from union_torch.kernels.backends import backward_operator, operator
 from union_torch.kernels.hmm import gradients_of_use, hmm_backward, hmm_forward
 
@@ -24,8 +25,10 @@ def hmm_posteriors(
     log_final: Tensor,
     backend: str,
     emitting: Tensor | None = None,
+    table: Tensor | None = None,
 ) -> Tensor:
-    return _use(emissions, lengths, sources, targets, log_weights, log_initial, log_final, backend, emitting)[1]
+    graph = sources, targets, log_weights, log_initial, log_final, backend, emitting
+    return _use(emissions, lengths, *graph, table=table, for_arcs=False)[1]
 
 
 @backward_operator
@@ -71,11 +74,16 @@ def hmm_posteriors_backward(
     return by_state.to(dtype), by_arc.to(dtype)
 
 
-def _use(emissions: Tensor, lengths: Tensor, *graph: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _use(
+    emissions: Tensor, lengths: Tensor, *graph: Any, table: Tensor | None = None, for_arcs: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each sequence's score, and how often its paths use each state in each frame, and each arc."""
-    *arcs, _, log_final, backend, emitting = graph
-    scores, alphas = hmm_forward(emissions, lengths, *graph)
-    return scores, *hmm_backward(torch.ones_like(scores), alphas, scores, lengths, *arcs, log_final, backend, emitting)
+    sources, targets, log_weights, _, log_final, backend, emitting = graph
+    if table is None:
+        table = sort_arcs(sources, targets, log_weights, emissions.shape[2], both_ways=backend == "triton")
+    scores, alphas = hmm_forward(emissions, lengths, *graph, table)
+    saved = alphas, scores, lengths, sources, targets, log_weights, log_final
+    return scores, *hmm_backward(torch.ones_like(scores), *saved, backend, emitting, table, for_arcs)
 
 
 def _empty_posteriors(emissions: Tensor, *_: Any) -> Tensor:
@@ -87,7 +95,7 @@ def _empty_gradients(grad: Tensor, emissions: Tensor, lengths: Tensor, sources: 
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, ctx.backend, emitting = inputs
+    *tensors, ctx.backend, emitting, _ = inputs
     ctx.save_for_backward(*tensors, emitting)
 
 

@@ -53,9 +53,9 @@ class Evidence(ABC):
         return None
 
 
-def marginal_backend(backend: str | None, tensor: Tensor, streams: int, operator: str) -> str | None:
+def marginal_backend(backend: str | None, tensor: Tensor, streams: int) -> str | None:
     """The compiled back end that can do the marginal union here, if any."""
-    chosen = backends.choose(backend, tensor, operator)
+    chosen = backends.choose(backend, tensor)
     return chosen if chosen != "reference" and 0 < streams <= MAX_STREAMS else None
 
 
@@ -92,7 +92,7 @@ class StreamScores(Evidence):
         return log_union(scores, max_order, backend=self.backend)
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
-        backend = marginal_backend(self.backend, self.scores, self.num_streams, "marginal_union")
+        backend = marginal_backend(self.backend, self.scores, self.num_streams)
         return None if backend is None else fused_marginal(self.scores, offsets, mask, backend)
 
     def per_stream(self, *, coarse: bool = False) -> Tensor:

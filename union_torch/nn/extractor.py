@@ -147,8 +147,8 @@ class FeatureExtractor(nn.Module):
     @property
     def channel_hz(self) -> Tensor:
         """The centre of each mel channel."""
-        bins = torch.linspace(0, self.sample_rate / 2, len(self.filters)).to(self.filters)
-        return spectral.project(bins, self.filters / self.filters.sum(0))
+        bins = torch.linspace(0, self.sample_rate / 2, len(self.filters), device=self.filters.device)
+        return spectral.project(bins.to(self.filters), self.filters / self.filters.sum(0))
 
     @property
     def stream_names(self) -> list[str]:

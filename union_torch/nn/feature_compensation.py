@@ -113,7 +113,7 @@ class MaxModel(MissingData):
             - masked_mean(noise.log_power.expand_as(values), frame_mask(lengths, values.shape[1]))
         )
         deviations = torch.stack([(variances + 0.05).sqrt() * factor for factor in (1, self.broader)])
-        weights = values.new_tensor([1 - self.rare, self.rare]).log()[:, None, None, None]
+        weights = torch.stack([values.new_full((1, 1, 1), share) for share in (1 - self.rare, self.rare)]).log()
         distances = (values - means) / deviations
         at = (log_normal(values, means, 2 * deviations.log()) + weights).logsumexp(0)
         total = at.logaddexp((torch.special.log_ndtr(distances) + weights).logsumexp(0))

@@ -1,5 +1,8 @@
 """The losses of :mod:`union_torch.functional` as modules."""
 
+from collections.abc import Callable
+from typing import Self
+
 from torch import Tensor, nn
 
 from union_torch.functional import frame_cross_entropy, mmi_loss, mpe_loss, sequence_loss
@@ -29,8 +32,20 @@ class SequenceLoss(nn.Module):
         return sequence_loss(scores, graphs, lengths, reduction=self.reduction, zero_infinity=self.zero_infinity)
 
 
-class MMILoss(nn.Module):
-    """See :func:`~union_torch.functional.mmi_loss`. The grammar follows the scores to their device."""
+class _GrammarLoss(nn.Module):
+    """Its grammar is in no ``state_dict``, but moves with the module, so that a training step need not copy it."""
+
+    grammar: Graph
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(self.grammar.sources).device
+        if device.type != "meta":  # Nothing could bring it back from there.
+            self.grammar = self.grammar.to(device)
+        return super()._apply(fn, recurse)
+
+
+class MMILoss(_GrammarLoss):
+    """See :func:`~union_torch.functional.mmi_loss`. The grammar moves with the module, or else follows the scores."""
 
     def __init__(
         self, grammar: Graph, *, scale: float = 1.0, reduction: Reduction = "mean", zero_infinity: bool = False
@@ -51,8 +66,8 @@ class MMILoss(nn.Module):
         )
 
 
-class MPELoss(nn.Module):
-    """See :func:`~union_torch.functional.mpe_loss`. The grammar follows the scores to their device."""
+class MPELoss(_GrammarLoss):
+    """See :func:`~union_torch.functional.mpe_loss`. The grammar moves with the module, or else follows the scores."""
 
     units: Tensor | None
 

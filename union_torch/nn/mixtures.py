@@ -121,7 +121,7 @@ class _GaussianEvidence(Evidence):
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
         model = self.mixtures
-        if (backend := marginal_backend(model.backend, self.features, self.num_streams, "gmm_marginal")) is None:
+        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
             return None
         parameters = model.means, model.log_variances, model.log_weights[..., 0]
         return gmm_marginal(self.features, *parameters, model.streams, offsets, mask, backend)
@@ -131,7 +131,7 @@ class _GaussianEvidence(Evidence):
         inputs = self.features, offsets, model.means, model.log_variances, model.log_weights
         if self.num_streams > MAX_SORTED_STREAMS or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
             return None
-        if (backend := marginal_backend(model.backend, self.features, self.num_streams, "gmm_marginal")) is None:
+        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
             return None
         model, offsets = model.collapsed(), mark_absent(offsets, mask)
         return gmm_corruption(self.features, model.means, model.log_variances, model.streams, offsets, backend)

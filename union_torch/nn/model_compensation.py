@@ -173,7 +173,8 @@ class VTS(PMC):
         weights, pulls = (to_kinds(part * precisions)[:, :, 0, :, None] for part in (counts, residuals))
         curvature = (slopes * weights).flatten(1, 2).mT @ slopes.flatten(1, 2)
         damping = _DAMPING * torch.eye(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device)
-        step = torch.linalg.solve(curvature + damping, (slopes * pulls).sum((1, 2))).clamp(-2, 2)
+        # Damped, it is never singular, so there is no error to wait for.
+        step = torch.linalg.solve_ex(curvature + damping, (slopes * pulls).sum((1, 2)))[0].clamp(-2, 2)
 
         # The mean over the frames of the noise's posterior second moment.
         surprise = to_kinds((squares * precisions - counts) * precisions) @ (by_noise @ self.inverse).square()

@@ -28,10 +28,12 @@ class JUD(VTS):
         iterations: As in :class:`VTS`, like ``floor``.
     """
 
+    _members: Tensor | None
+
     def __init__(self, front_end: FrontEnd, classes: int = 128, iterations: int = 2, *, floor: float = 1.0) -> None:
         super().__init__(front_end, iterations, floor=floor)
         self.classes, self._unfloored = classes, PMC(front_end, variances=True, floor=0)
-        self._members: Tensor | None = None
+        self.register_buffer("_members", None, persistent=False)
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
         noise, gain = self.estimate(mixtures.collapsed(), noise, features, lengths)
@@ -54,9 +56,12 @@ class JUD(VTS):
     def _classes(self, mixtures: Mixtures) -> tuple[Tensor, Mixtures]:
         """The class of each Gaussian, and each class's average Gaussian. The spread of its means would cancel."""
         means, weights = mixtures.means.flatten(0, 1), mixtures.log_weights.exp().mean(-1).flatten() + 1e-12
-        if self._members is None or self._members.shape != weights.shape:
-            self._members = k_means(self.front_end.to_kinds(means.detach())[:, 0], self.classes, iterations=4)
-        members = self._members.to(means.device, copy=True)
+        members = self._members
+        if members is None or members.shape != weights.shape:
+            members = k_means(self.front_end.to_kinds(means.detach())[:, 0], self.classes, iterations=4)
+            if not torch.compiler.is_compiling():  # A CUDA graph would write over it.
+                self._members = members
+        members = members.to(means.device, copy=True)
         shares = one_hot(members, min(self.classes, len(means))).T * weights
         shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-30)
         centres, variances = shares @ means, shares @ mixtures.log_variances.flatten(0, 1).exp()

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from union_torch._devices import send
+from union_torch.functional._checks import check_without_waiting
 from union_torch.nn.unions import MarginalUnion
 
 _SHORTLIST = 32
@@ -31,7 +33,7 @@ class TokenTrace(NamedTuple):
 class _Step(NamedTuple):
     """Each tensor begins with ``(events, beams)``."""
 
-    written: Tensor
+    tokens: Tensor  # Those so far, with the prompt, (..., streams, length).
     shortlist: Tensor
     each: Tensor  # Log-probabilities, (..., shortlist, streams).
     united: Tensor
@@ -43,10 +45,10 @@ class _Step(NamedTuple):
         events = torch.arange(len(beams), device=beams.device)[:, None]
         return _Step(*(part[events, beams] for part in self))
 
-    def leading_to(self, written: Tensor) -> "_Step":
-        """For each longer hypothesis, the beam that it grew from."""
-        same = written[:, :, None, : self.written.shape[-1]] == self.written[:, None]
-        return self.of_beams(same.all(-1).int().argmax(-1))
+    def leading_to(self, tokens: Tensor) -> tuple["_Step", Tensor]:
+        """For each longer hypothesis, the beam that it grew from. Also whether they all have one."""
+        same = (tokens[:, :, None, :, : self.tokens.shape[-1]] == self.tokens[:, None]).flatten(-2).all(-1)
+        return self.of_beams(same.int().argmax(-1)), same.any(-1).all()
 
     def of_token(self, values: Tensor, tokens: Tensor) -> Tensor:
         """Pick from ``(events, beams, shortlist, n)``."""
@@ -76,18 +78,19 @@ class TokenUnion:
         if log_odds.dim() not in (1, 2) or log_odds.shape[-1] != streams or log_odds.isnan().any():
             raise ValueError(f"log_odds must be numbers shaped ({streams},) or (events, {streams}), not {log_odds}")
         self.streams, self.beams, self.log_odds = streams, beams, log_odds.clamp(-1e4, 1e4).reshape(-1, 1, streams)
-        self._union, self._steps, self._prompt = MarginalUnion(), list[_Step](), torch.empty(0)
+        self._union = MarginalUnion()
+        self._steps = list[_Step]()
+        # Whether each step went on from the one before. It stays on the device, so that no step waits for it.
+        self._went_on = list[Tensor]()
 
     @torch.no_grad()
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         """From the tokens so far ``(rows, length)`` and logits ``(rows, vocabulary)`` to united log-probabilities."""
-        tokens, logits = self._by_event(input_ids), self._by_event(scores).float()
-        if not self._goes_on(tokens):
-            self._begin(tokens, logits)
-        written = tokens[..., self._prompt.shape[-1] :]
-        if not (written == written[:, :1]).all():
-            raise ValueError("the streams of an event wrote different tokens; TokenUnion needs do_sample=False")
-        step = self._step(written[:, 0], logits.log_softmax(-1).nan_to_num_(_NEVER, neginf=_NEVER))
+        tokens = self._by_event(input_ids).transpose(1, 2).clone()
+        logits = self._by_event(scores).float()
+        if not self._steps or tokens[..., 1:].shape != self._steps[-1].tokens.shape:
+            self._begin(logits)
+        step = self._step(tokens, logits.log_softmax(-1).nan_to_num_(_NEVER, neginf=_NEVER))
         self._steps.append(step)
         if self.streams == 1:
             return scores
@@ -96,47 +99,53 @@ class TokenUnion:
 
     def along(self, sequences: Tensor) -> TokenTrace:
         """For what the last ``generate`` gave: a sequence for each row, with or without its prompt."""
-        if not self._steps or len(sequences) != len(prompts := self._prompt[:, :, 0].flatten(0, 1)):
+        if not self._steps or len(sequences) != len(self._steps[0].tokens) * self.streams:
             raise ValueError("along takes what generate has just given with this TokenUnion, a sequence for each row")
-        if torch.equal(sequences[:, : prompts.shape[1]], prompts):
-            sequences = sequences[:, prompts.shape[1] :]
-        written = sequences[:: self.streams, None]
-        united, trust = [
-            self.log_odds.new_zeros(len(written), 0, size).to(written.device) for size in (1, self.streams)
-        ]
-        for step, tokens in zip(self._steps, written.unbind(-1), strict=False):
-            own = step.leading_to(written)
+        first = max(place for place, went_on in enumerate(torch.stack(self._went_on).tolist()) if not went_on)
+        prompts = self._steps[first].tokens[:, 0].flatten(0, 1)
+        if not torch.equal(sequences[:, : prompts.shape[1]], prompts):
+            sequences = torch.cat([prompts, sequences], 1)
+        whole = sequences.unflatten(0, (-1, 1, self.streams))
+        united, trust = (self.log_odds.new_zeros(len(whole), 0, size) for size in (1, self.streams))
+        for step, tokens in zip(self._steps[first:], whole[:, :, 0, prompts.shape[1] :].unbind(-1), strict=False):
+            own, _ = step.leading_to(whole)
             united = torch.cat([united, own.of_token(own.united[..., None], tokens)], 1)
             trust = torch.cat([trust, (own.log_odds + own.of_token(own.each, tokens)).softmax(-1)], 1)
         return TokenTrace(united[..., 0], trust)
 
-    def _goes_on(self, tokens: Tensor) -> bool:
-        """Whether this is the next step of the last search."""
-        *rows, length = self._prompt.shape
-        return tokens.shape == (*rows, length + len(self._steps)) and torch.equal(tokens[..., :length], self._prompt)
-
-    def _begin(self, tokens: Tensor, logits: Tensor) -> None:
-        self._steps, self._prompt = [], tokens.clone()
-        if len(self.log_odds) not in (1, len(tokens)):
-            raise ValueError(f"log_odds are of {len(self.log_odds)} events, and the batch has {len(tokens)}")
+    def _begin(self, logits: Tensor) -> None:
+        if len(self.log_odds) not in (1, len(logits)):
+            raise ValueError(f"log_odds are of {len(self.log_odds)} events, and the batch has {len(logits)}")
+        self._steps, self._went_on = [], [logits.new_zeros((), dtype=torch.bool)]
+        self.log_odds = send(self.log_odds, logits.device)
         chances = logits.softmax(-1).nan_to_num()
-        if (chances - chances[:, :, :1]).abs().max() > 0.05:  # The beams of a row all begin alike.
-            raise ValueError("the batch has more rows than one event; tell TokenUnion its streams and its beams")
+        check_without_waiting(
+            (chances - chances[:, :, :1]).abs().max() <= 0.05,  # The beams of a row all begin alike.
+            "the batch has more rows than one event; tell TokenUnion its streams and its beams",
+        )
 
-    def _step(self, written: Tensor, log_probabilities: Tensor) -> _Step:
+    def _records(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        """The short and the long. They are zero if a new prompt only happens to have the length of the next step."""
+        last, goes_on = self._steps[-1].leading_to(tokens)
+        newest = tokens[..., -1]
+        check_without_waiting(
+            (newest == newest[..., :1]).all() | ~goes_on,
+            "the streams of an event wrote different tokens; TokenUnion needs do_sample=False",
+        )
+        self._went_on.append(goes_on)
+        chosen = last.of_token(last.each, newest[..., 0]).logaddexp(last.each.new_full((), _FLOOR))
+        return (last.short_record + _SHORT * chosen) * goes_on, (last.long_record + _LONG * chosen) * goes_on
+
+    def _step(self, tokens: Tensor, log_probabilities: Tensor) -> _Step:
         best, shortlist = log_probabilities.amax(1).topk(min(_SHORTLIST, log_probabilities.shape[-1]))
         each = log_probabilities.take_along_dim(shortlist[:, None], -1).movedim(1, -1)
         tail = (1 - each.exp().sum(-2)).clamp_min(0)
         entropy = torch.special.entr(each.exp()).sum(-2) + torch.special.entr(tail) + _TAIL_NATS * tail
-        short = long = torch.zeros_like(entropy)
-        if self._steps:
-            last = self._steps[-1].leading_to(written)
-            chosen = last.of_token(last.each, written[..., -1]).logaddexp(each.new_tensor(_FLOOR))
-            short, long = last.short_record + _SHORT * chosen, last.long_record + _LONG * chosen
-        log_odds = self.log_odds.to(each.device) + short + long - _ENTROPY * entropy
+        short, long = self._records(tokens) if self._steps else [torch.zeros_like(entropy)] * 2
+        log_odds = self.log_odds + short + long - _ENTROPY * entropy
         united = self._unite(each, log_odds).where(best > _NEVER, -math.inf).log_softmax(-1)
         united = united if self.streams > 1 else each[..., 0]
-        return _Step(written, shortlist, each, united, log_odds, _FADE * short - _PAST_ENTROPY * entropy, long)
+        return _Step(tokens, shortlist, each, united, log_odds, _FADE * short - _PAST_ENTROPY * entropy, long)
 
     def _unite(self, each: Tensor, log_odds: Tensor) -> Tensor:
         """What all the streams expect from the text alone must count once, so each gives its ratio to their mean."""

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import soxr
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
@@ -17,6 +16,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from union_torch import _distributed
+from union_torch._devices import send
+from union_torch._lazy import LateImport
 from union_torch._torch_state import standard_torch
 from union_torch._writing import replacing
 from union_torch.data import Noise, Room
@@ -25,6 +26,8 @@ from union_torch.systems.model.model import Model
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.recordings import Recording, in_room, read_sound
 from union_torch.systems.sound.windows import group_by_length
+
+soxr = LateImport("soxr")
 
 # Part of every batch's name, and so of every checkpoint's. Change it only if the same settings give other features.
 _FEATURES_VERSION = "0.1.0"
@@ -41,6 +44,9 @@ class Batch(NamedTuple):
     graphs: Graph
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
+        """A copy to a GPU never blocks, since Lightning asks that only of bare tensors."""
+        if torch.device(device).type == "cuda":
+            return self._each(lambda tensor: send(tensor, device))
         return self._each(lambda tensor: tensor.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> "Batch":

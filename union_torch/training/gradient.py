@@ -9,10 +9,12 @@ from torch import Tensor
 
 from union_torch import _distributed, nn
 from union_torch import functional as F
+from union_torch._devices import send
 from union_torch.graph import Graph
 from union_torch.nn.networks import BandNetworks
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.training.corpus import Batch
+from union_torch.training.metrics import log_train_loss
 
 _WARM_UP = 0.05
 _WEIGHT_DECAY = 0.05
@@ -33,6 +35,7 @@ class GradientTraining(LightningModule):
     """
 
     variance_floor: Tensor
+    _fixed_rivals: tuple[Graph, Tensor] | None = None
 
     def __init__(
         self,
@@ -52,6 +55,18 @@ class GradientTraining(LightningModule):
         if isinstance(model, nn.DiagonalGMM):
             self.register_buffer("variance_floor", model.log_variances.detach().amin((0, 1)))
         self._dev_totals = torch.zeros(2, dtype=torch.float64)
+
+    def on_train_start(self) -> None:
+        # No step changes the rivals, so they go to the device, and have their arcs sorted, once for all.
+        if self.settings.objective in ("mmi", "mpe"):
+            self._fixed_rivals = self.system.answer_graph(), self.system.class_units()
+
+    def on_train_end(self) -> None:
+        self._fixed_rivals = None
+
+    def _rivals(self) -> tuple[Graph, Tensor]:
+        """The graph of all the answers, and the unit of each class."""
+        return self._fixed_rivals or (self.system.answer_graph(), self.system.class_units())
 
     def loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The loss for a frame, and the frames."""
@@ -78,12 +93,12 @@ class GradientTraining(LightningModule):
         if objective == "frame" and targets is not None:
             loss = F.frame_cross_entropy(scores, targets, lengths)
         elif objective == "mpe" and targets is not None:
-            grammar, units = self.system.answer_graph(), self.system.class_units()
+            grammar, units = self._rivals()
             loss = F.mpe_loss(scores, targets, grammar, lengths, units=units, scale=self.settings.scale)
         elif objective == "sequence":
             loss = F.sequence_loss(scores, graphs, lengths, zero_infinity=True)
         else:
-            grammar = self.system.answer_graph()
+            grammar, _ = self._rivals()
             loss = F.mmi_loss(scores, graphs, grammar, lengths, scale=self.settings.scale, zero_infinity=True)
         return loss + extra, lengths.sum()
 
@@ -95,7 +110,7 @@ class GradientTraining(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         loss, _ = self.loss(batch)
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.lengths))
+        log_train_loss(self, loss, len(batch.lengths))
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -105,7 +120,7 @@ class GradientTraining(LightningModule):
     def validation_step(self, batch: Batch | tuple[()]) -> None:
         if batch:
             loss, frames = self.loss(batch)
-            self._dev_totals = self._dev_totals.to(self.device) + torch.stack([loss * frames, frames])
+            self._dev_totals = send(self._dev_totals, self.device) + torch.stack([loss * frames, frames])
 
     def on_validation_epoch_end(self) -> None:
         total, frames = _distributed.add_up(self._dev_totals.to(self.device).clone())

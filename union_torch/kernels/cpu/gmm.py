@@ -9,7 +9,7 @@ from union_torch.kernels.cpu import memory, threads
 from union_torch.kernels.cpu.compiler import vectorised
 from union_torch.kernels.cpu.elementary import exp2, log
 from union_torch.kernels.cpu.gaussians import BITS_PER_NAT, TILE, Bounds, Gaussians, in_bits, items, plan
-from union_torch.kernels.cpu.marginal import MarginalRecursion
+from union_torch.kernels.cpu.marginal import MarginalRecursion, quadrature_table
 from union_torch.kernels.cpu.recursion import make_recursion
 from union_torch.kernels.cpu.vector import (
     Array,
@@ -48,11 +48,11 @@ def backward(
     streams: tuple[int, ...],
     grad_frames: Tensor | None,
     grad_table: Tensor | None,
-    counts_and_nodes: tuple[Tensor, Tensor] | None = None,
+    counts: Tensor | None = None,
 ) -> None:
     shifts, rest, fused = in_bits(*table.tensor_split([features.shape[-1]], -1))
     (known, sizes, spans), orders = plan(table, streams, features.shape[1]), union.shape[-1]
-    counts, nodes = (counts_and_nodes[0], counts_and_nodes[1][None]) if counts_and_nodes else (None, None)
+    nodes = None if counts is None else quadrature_table(len(streams), features.dtype)[None]
     given = (part is not None for part in (offsets, counts, grad_frames, grad_table))
     # Each task adds to a table of its own, so the result does not depend on which thread runs when.
     parts = [grad_table, *(None if grad_table is None else grad_table.clone() for _ in spans[1:])]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from union_torch.kernels.arcs import SortedArcs
 from union_torch.kernels.cpu import threads
 from union_torch.kernels.cpu.compiler import compiled, flush_denormals, restore_denormals
 from union_torch.kernels.cpu.hmm_steps import LANES, drain_hubs, emit, fill_hubs, flow_step, lay_out, max_step, sum_step
-from union_torch.kernels.hmm import SortedArcs, sort_arcs
 
 
 def forward(
@@ -29,15 +29,14 @@ def backward(
     grad: Tensor,
     alphas: Tensor,
     lengths: Tensor,
-    sources: Tensor,
-    targets: Tensor,
-    log_weights: Tensor,
+    arcs: SortedArcs,
     final: Tensor,
     posteriors: Tensor,
-    counts: Tensor,
+    counts: Tensor | None,
     emitting: Tensor | None = None,
 ) -> None:
-    arcs = sort_arcs(targets, sources, log_weights, alphas.shape[2])
+    arcs = SortedArcs(*(part[: len(final)] for part in arcs))  # It needs only those into each state.
+    counts = posteriors.new_empty(len(posteriors), 0) if counts is None else counts
     _launch(_backward, arcs, emitting, alphas, lengths, final, grad, posteriors, counts)
 
 
@@ -110,7 +109,8 @@ def _backward(
         graph, last = item % len(states), lengths[item] - 1
         # Unsigned indices spare Numba the test for negative ones.
         ranked, origins = states[graph].view(np.uint64), sources[graph].view(np.uint64)
-        flows = np.zeros(starts[graph, -1] * LANES)
+        slots = starts[graph, -1] * LANES
+        flows = np.zeros(slots if counts.shape[1] else 0)
         for frame in range(last, -1, -1):
             for rank in range(count):
                 alpha[rank] = alphas[item, frame, rank]
@@ -128,7 +128,7 @@ def _backward(
                 posterior[:] = 0
                 for arc in range(len(flows)):
                     flows[arc] += shares[arc]
-                for arc in range(len(flows)):
+                for arc in range(slots):
                     posterior[origins[arc]] += shares[arc]
                 drain_hubs(hubs, alpha, posterior, counts[item], grad[item])
             row, scale = posteriors[item, frame], grad[item]

@@ -12,10 +12,10 @@ import numpy as np
 from numba.extending import register_jitable
 from torch import Tensor
 
+from union_torch.kernels.arcs import SortedArcs
 from union_torch.kernels.cpu.compiler import inlined
 from union_torch.kernels.cpu.elementary import exp, log
 from union_torch.kernels.cpu.vector import Array, Buffer, Index, Vector, across_lanes, loop, maximum, where
-from union_torch.kernels.hmm import SortedArcs
 
 LANES = 16
 _NEGLIGIBLE = -60.0  # In nats. A share below this is lost in rounding, in float64 too.
@@ -60,7 +60,7 @@ class Hubs(NamedTuple):
 
 
 def lay_out(incoming: SortedArcs, emitting: Tensor | None) -> tuple[Layout, Hubs]:
-    bounds, sources, weights, order = (tensor.detach().numpy() for tensor in incoming)
+    bounds, sources, weights, order = (tensor.detach().numpy() for tensor in incoming.parts())
     degrees = np.diff(bounds)
     graphs, count = degrees.shape
     emits = np.ones(count, bool) if emitting is None else emitting.numpy()
@@ -114,7 +114,7 @@ def fill_hubs(hubs: Any, alpha: Any, winners: Any) -> None:
 
 @register_jitable
 def drain_hubs(hubs: Any, alpha: Any, posterior: Any, counts: Any, scale: float) -> None:
-    """Send each hub's posterior on to the states before it, and add that to the ``counts`` of its arcs."""
+    """Send each hub's posterior on to the states before it, and add that to the ``counts`` of its arcs, if any."""
     ranks, spans, sources, weights, arcs, _ = hubs
     for hub in range(len(ranks)):
         held, posterior[ranks[hub]] = posterior[ranks[hub]], 0
@@ -123,7 +123,8 @@ def drain_hubs(hubs: Any, alpha: Any, posterior: Any, counts: Any, scale: float)
             if behind > _NEGLIGIBLE:
                 flow = held * np.exp(behind)
                 posterior[sources[arc]] += flow
-                counts[arcs[arc]] += flow * scale
+                if len(counts):
+                    counts[arcs[arc]] += flow * scale
 
 
 def _sum_step(

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 
+import torch
 from torch import Tensor
 
 from union_torch.kernels.cpu import memory, threads
@@ -26,6 +28,7 @@ from union_torch.kernels.cpu.vector import (
     vectors,
     where,
 )
+from union_torch.kernels.marginal import quadrature
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 
 
@@ -113,7 +116,13 @@ def forward(scores: Tensor, offsets: Tensor, counts: Tensor, union: Tensor, orde
     _launch(_forward, scores, offsets, counts, union, orders)
 
 
-def backward(scores: Tensor, offsets: Tensor, counts: Tensor, grad: Tensor, nodes: Tensor, grad_scores: Tensor) -> None:
+@cache
+def quadrature_table(streams: int, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(quadrature(streams), dtype=dtype, device="cpu").view(-1, 3)
+
+
+def backward(scores: Tensor, offsets: Tensor, counts: Tensor, grad: Tensor, grad_scores: Tensor) -> None:
+    nodes = quadrature_table(scores.shape[-1], scores.dtype)
     _launch(_backward, scores, offsets, counts, grad, nodes, grad_scores)
 
 

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.kernels.triton.recursion import NEVER
+from union_torch.kernels.triton.tiles import load_fours, load_rows
 
 _GROUP = tl.constexpr(16)
 MOST_NARROW = tl.constexpr(64)  # Features. With more, a kernel must be sparing with its other registers.
@@ -83,8 +84,7 @@ def hear(columns, item, frame, frames, BOUNDS: tl.constexpr, HELD: tl.constexpr)
     stride, values = frames.to(tl.int64), ()
     place = columns + item * (WIDTH - 1) * stride + frame
     if HELD:
-        for d in tl.static_range(WIDTH):
-            values += (tl.load(place + d * stride),)
+        values = load_rows(place, stride, WIDTH, WIDTH)
     return place, stride, values
 
 
@@ -139,9 +139,8 @@ def zero_after(value, heard):
 def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: tl.constexpr):
     """Those of some streams, from a frame in registers. The compiler drops the loads that these do not need."""
     SIZE: tl.constexpr = BOUNDS[len(BOUNDS) - 1]
-    model, scores = (), ()
-    for first in tl.static_range(0, 2 * SIZE + len(BOUNDS) - 1, 4):
-        model += _four(row + first)
+    model = load_fours(row, (2 * SIZE + len(BOUNDS) + 2) // 4)
+    scores = ()
     for n in tl.static_range(FIRST, STOP):
         score = model[2 * SIZE + n] - values[SIZE + n]
         for d in tl.static_range(tl.constexpr(BOUNDS[n]), tl.constexpr(BOUNDS[n + 1])):  # Triton 3.5 gives bare ints.
@@ -149,16 +148,6 @@ def _held_scores(values, row, BOUNDS: tl.constexpr, FIRST: tl.constexpr, STOP: t
             score += deviation * model[SIZE + d] * deviation
         scores += (score,)
     return scores
-
-
-@triton.jit
-def _four(place):
-    """Four neighbours, for every thread, in one load."""
-    values = tl.load(place[:, None] + tl.arange(0, 4)[None, :])
-    even, odd = tl.split(tl.reshape(values, (place.numel, 2, 2)))
-    first, third = tl.split(even)
-    second, fourth = tl.split(odd)
-    return first, second, third, fourth
 
 
 @triton.jit

@@ -43,6 +43,7 @@ from union_torch.kernels.triton.recursion import (
     tape_programs,
     unrolled_orders,
 )
+from union_torch.kernels.triton.tiles import load_rows, store_rows
 
 _SCRATCH = 1 << 25
 _DIMS = tl.constexpr(8)
@@ -65,7 +66,7 @@ def backward(
     streams: tuple[int, ...],
     grad_frames: Tensor | None,
     grad_table: Tensor | None,
-    counts_and_nodes: tuple[Tensor, Tensor] | None = None,
+    counts: Tensor | None = None,
 ) -> None:
     """The scratch is ``shares (batch, classes * gaussians, streams + 1, frames)``, with the log-weight's last."""
     if union.shape[-1] == 1 and len(streams) > 1 and offsets is grad_frames is None and grad_table is not None:
@@ -73,7 +74,7 @@ def backward(
     (batch, frames, size), rows, settings = features.shape, table.shape[1:3].numel(), constants(streams)
     del settings["HELD"]
     offsets, padded = _or_zero(offsets, features, streams), in_fours(table)
-    by_frame = union, grad, *(counts_and_nodes or ())[:1]
+    by_frame = (union, grad) if counts is None else (union, grad, counts)
     step = max(1, _SCRATCH // (batch * rows * (len(streams) + 1)))
     for first in range(0, frames, step):
         part = slice(first, first + step)
@@ -81,8 +82,8 @@ def backward(
         inputs = [columns, *(own[:, part].clone(memory_format=torch.contiguous_format) for own in by_frame)]
         count = columns.shape[2]
         shares = table.new_empty(batch, rows, len(streams) + 1, count)
-        if counts_and_nodes:
-            gmm_marginal.share_out(inputs, padded, counts_and_nodes[1], streams, shares)
+        if counts is not None:
+            gmm_marginal.share_out(inputs, padded, streams, shares)
         else:
             _share_out(inputs, padded, streams, shares)
         tensors = columns[:, :size].contiguous(), table, shares
@@ -194,12 +195,8 @@ def _gmm_shares(
 
 
 @triton.jit
-def _by_order(union, grad, live, frames, orders, ORDERS: tl.constexpr):
-    results, wanted = (), ()
-    for m in tl.static_range(ORDERS):
-        results += (tl.load(union + m * frames, live & (m < orders), 0.0),)
-        wanted += (tl.load(grad + m * frames, live & (m < orders), 0.0),)
-    return results, wanted
+def _by_order(union, grad, stride, orders, ORDERS: tl.constexpr):
+    return load_rows(union, stride, orders, ORDERS), load_rows(grad, stride, orders, ORDERS)
 
 
 @triton.jit
@@ -213,13 +210,13 @@ def _share(
     heard = hear(columns, item, frame, frames, BOUNDS, HELD)
     place = (item * classes + k) * orders * frames + (frame - item * frames)
     if not WIDE:
-        results, wanted = _by_order(union + place, grad + place, live, frames, orders, ORDERS)
+        results, wanted = _by_order(union + place, grad + place, heard[1], orders, ORDERS)
     for gaussian in range(first, stop):
         row, log_weight = row_of(table, gaussian, BOUNDS)
         own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
         tops, factors, steps = _unite(heard, row, tape, BOUNDS, ORDERS, NETWORK)
         if WIDE:  # The frame leaves no registers to keep these in.
-            results, wanted = _by_order(union + place, grad + place, live, frames, orders, ORDERS)
+            results, wanted = _by_order(union + place, grad + place, heard[1], orders, ORDERS)
         adjoints, whole = (), tl.zeros_like(tops[0])
         for m in tl.static_range(ORDERS):
             adjoints += (wanted[m] * ratio(tops[m] + log_weight - results[m]),)
@@ -232,9 +229,7 @@ def _share(
                 tl.store(own + n * frames, gradient, live)
             tl.debug_barrier()
         else:
-            gradients = sorted_backward(adjoints, steps, NETWORK)
-            for n in tl.static_range(STREAMS):
-                tl.store(own + n * frames, gradients[n], live)
+            store_rows(own, heard[1], sorted_backward(adjoints, steps, NETWORK), live)
 
 
 @triton.jit(do_not_specialize=["frames", "rows"])

@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from union_torch.kernels.gmm import make_table
+from union_torch.kernels.marginal import quadrature
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.kernels.triton.gaussians import (
     by_dimension,
@@ -32,6 +33,7 @@ from union_torch.kernels.triton.marginal import (
     top_of,
 )
 from union_torch.kernels.triton.recursion import NEVER, filled
+from union_torch.kernels.triton.tiles import store_rows
 
 _MOST_KEPT = tl.constexpr(10)  # With more streams, their terms at the nodes are found twice, to save registers.
 
@@ -52,11 +54,12 @@ def forward(
     launch(_gmm_marginal, programs, *tensors, frames, classes, means.shape[2], UNROLLED=unrolled, **settings)
 
 
-def share_out(inputs: list[Tensor], table: Tensor, nodes: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
+def share_out(inputs: list[Tensor], table: Tensor, streams: tuple[int, ...], shares: Tensor) -> None:
     """``inputs`` are the frames, the union, its gradient and the counts. See ``gmm.backward`` for ``shares``."""
     (batch, _, _, frames), settings = shares.shape, constants(streams)
     programs = batch * triton.cdiv(frames, settings["BLOCK"]) * gaussian_groups(table)
-    launch(_marginal_shares, programs, *inputs, table, nodes, shares, frames, *table.shape[1:3], **settings)
+    rule = quadrature(len(streams))
+    launch(_marginal_shares, programs, *inputs, table, shares, frames, *table.shape[1:3], RULE=rule, **settings)
 
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
@@ -94,14 +97,14 @@ def _gmm_marginal(
 
 @triton.jit(do_not_specialize=["frames", "classes", "gaussians"])
 def _marginal_shares(
-    columns, union, grad, counts, table, rule, shares, frames, classes, gaussians,
-    BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
+    columns, union, grad, counts, table, shares, frames, classes, gaussians,
+    RULE: tl.constexpr, BOUNDS: tl.constexpr, HELD: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     STREAMS: tl.constexpr = len(BOUNDS) - 1
     item, frame, live, k, first, stop = group_of(tl.program_id(0).to(tl.int64), frames, classes, gaussians, BLOCK)
     heard, count = hear(columns, item, frame, frames, BOUNDS, HELD), tl.load(counts + frame)
     result, adjoint = tl.load(union + frame * classes + k), tl.load(grad + frame * classes + k)
-    nodes = read_nodes(rule, STREAMS)
+    nodes = read_nodes(RULE, count.dtype)
     for gaussian in range(first, stop):
         row, log_weight = row_of(table, gaussian, BOUNDS)
         own = shares + gaussian * (STREAMS + 1) * frames + (frame - item * frames)
@@ -118,13 +121,13 @@ def _marginal_shares(
         weight = tl.where(excess > NEVER, adjoint * tl.exp(tl.minimum(excess, 80.0)), 0.0)
         tl.store(own + STREAMS * frames, weight * add_up(state, count, STREAMS)[0], live)
         if HELD:
-            share = weight
+            found = (weight,)
             for n in tl.static_range(STREAMS):
                 score = scores[n]
                 if STREAMS > _MOST_KEPT:
-                    score += zero_after(share, heard)
-                share = weight * slope(state, products, score, nodes)
-                tl.store(own + n * frames, share, live)
+                    score += zero_after(found[n], heard)
+                found += (weight * slope(state, products, score, nodes),)
+            store_rows(own, heard[1], found[1:], live)
         else:
             for n in range(STREAMS):
                 score = stream_score(heard, row, n, BOUNDS)

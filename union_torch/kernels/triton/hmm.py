@@ -13,10 +13,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels import choices
-from union_torch.kernels.hmm import SortedArcs, sort_arcs
+from union_torch.kernels.arcs import SortedArcs
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, ratio
+
+_BLOCK = 256
 
 
 def forward(
@@ -29,7 +30,21 @@ def forward(
     alphas: Tensor,
     emitting: Tensor | None = None,
 ) -> None:
-    _launch(_hmm_forward, arcs, emitting, emissions, lengths, initial, final, scores, alphas, None, None, None)
+    _launch(
+        _hmm_forward,
+        arcs,
+        emitting,
+        emissions,
+        lengths,
+        initial,
+        final,
+        scores,
+        alphas,
+        None,
+        None,
+        None,
+        graphs=len(final),
+    )
 
 
 def viterbi(
@@ -43,39 +58,62 @@ def viterbi(
     taken: Tensor,
     emitting: Tensor | None = None,
 ) -> None:
-    alphas, winners = emissions.new_empty(len(emissions), 2, emissions.shape[2]), arcs.bounds.new_empty(emissions.shape)
-    _launch(_hmm_forward, arcs, emitting, emissions, lengths, initial, final, scores, alphas, winners, paths, taken)
+    alphas, winners = emissions.new_empty(len(emissions), 2, emissions.shape[2]), arcs.table.new_empty(emissions.shape)
+    _launch(
+        _hmm_forward,
+        arcs,
+        emitting,
+        emissions,
+        lengths,
+        initial,
+        final,
+        scores,
+        alphas,
+        winners,
+        paths,
+        taken,
+        graphs=len(final),
+    )
 
 
 def backward(
     grad: Tensor,
     alphas: Tensor,
     lengths: Tensor,
-    sources: Tensor,
-    targets: Tensor,
-    log_weights: Tensor,
+    arcs: SortedArcs,
     final: Tensor,
     posteriors: Tensor,
-    counts: Tensor,
+    counts: Tensor | None,
     emitting: Tensor | None = None,
 ) -> None:
     batch, _, states = alphas.shape
-    incoming = sort_arcs(targets, sources, log_weights, states)
-    outgoing = sort_arcs(sources, targets, log_weights, states)
     scratch = alphas.new_empty(batch, 2, states)
-    _launch(_hmm_backward, incoming, emitting, alphas, lengths, final, grad, posteriors, counts, scratch, *outgoing)
+    _launch(_hmm_backward, arcs, emitting, alphas, lengths, final, grad, posteriors, counts, scratch, graphs=len(final))
 
 
 def _launch(
-    kernel: triton.JITFunction, arcs: SortedArcs, emitting: Tensor | None, frames: Tensor, *tensors: Tensor | None
+    kernel: triton.JITFunction,
+    arcs: SortedArcs,
+    emitting: Tensor | None,
+    frames: Tensor,
+    *tensors: Tensor | None,
+    graphs: int,
 ) -> None:
-    sizes, hubs = (*frames.shape[1:], *arcs.others.shape), None
+    sizes = *frames.shape[1:], graphs, arcs.log_weights.shape[1]
+    hubs = None
     if emitting is not None:  # The hubs' number, and then the states with those first. The host need not know it.
         emitting = emitting.int()
         hubs = torch.cat([(1 - emitting).sum()[None], emitting.argsort(stable=True)]).int()
     # Left to itself, NVIDIA's assembler spills to stay within 40 registers, which gains one block a sequence nothing.
-    settings = {"BLOCK": choices.of("hmm", frames.device)} | ({} if torch.version.hip else {"maxnreg": 96})
+    settings = {"BLOCK": _BLOCK} | ({} if torch.version.hip else {"maxnreg": 96})
     launch(kernel, len(frames), frames, *tensors, *arcs, emitting, hubs, *sizes, **settings)
+
+
+@triton.jit
+def _arcs_of(table, weights, row, states, arcs):
+    """What ``SortedArcs.parts`` gives, for one row."""
+    bounds = table + row * (states + 1) + row * 2 * arcs
+    return bounds, bounds + states + 1, weights + row * arcs, bounds + states + 1 + arcs
 
 
 @triton.jit
@@ -128,8 +166,10 @@ def _flow(alpha, peaks, rates, counts, targets, weights, order, arc, live):
     """The posterior of some arcs in one frame. An arc leaves one state, so its count is added to once in a frame."""
     target = tl.load(targets + arc, live, 0)
     share = ratio(alpha + tl.load(weights + arc, live, NEVER) - tl.load(peaks + target, live, 0.0))
-    flow, count = share * tl.load(rates + target, live, 0.0), counts + tl.load(order + arc, live, 0)
-    tl.store(count, tl.load(count, live) + flow, live)
+    flow = share * tl.load(rates + target, live, 0.0)
+    if counts is not None:
+        count = counts + tl.load(order + arc, live, 0)
+        tl.store(count, tl.load(count, live) + flow, live)
     return flow
 
 
@@ -179,12 +219,12 @@ def _close(alpha, final, states, BLOCK: tl.constexpr):
 @triton.jit(do_not_specialize=["frames", "states", "graphs", "arcs"])
 def _hmm_forward(
     emissions, lengths, initial, final, scores, alphas, winners, paths, taken,
-    bounds, sources, weights, order, emitting, hubs, frames, states, graphs, arcs, BLOCK: tl.constexpr,
+    table, log_weights, emitting, hubs, frames, states, graphs, arcs, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """The forward pass; or, given ``winners``, Viterbi with its backtrace, on two rows of ``alphas`` in turn."""
     item = tl.program_id(0).to(tl.int64)
     graph, length, rows = item % graphs, tl.load(lengths + item), frames if winners is None else 2
-    bounds, sources, weights = bounds + graph * (states + 1), sources + graph * arcs, weights + graph * arcs
+    bounds, sources, weights, order = _arcs_of(table, log_weights, graph, states, arcs)
     alphas += item * rows * states
     score = tl.zeros((), tl.float64)
     for frame in range(length):
@@ -227,27 +267,27 @@ def _hmm_forward(
                 tl.store(paths + position, end.to(tl.int64))
                 if step < length - 1:
                     arc = tl.load(winners + position * states + end)
-                    tl.store(taken + 2 * position, tl.load(order + graph * arcs + arc))
+                    tl.store(taken + 2 * position, tl.load(order + arc).to(tl.int64))
                     end = tl.load(sources + arc)
                     if hubs is not None:  # noqa: SIM102 One condition is a constant.
                         if tl.load(emitting + end) == 0:
                             arc = tl.load(winners + (position - 1) * states + end)
-                            tl.store(taken + 2 * position + 1, tl.load(order + arc))
+                            tl.store(taken + 2 * position + 1, tl.load(order + arc).to(tl.int64))
                             end = tl.load(sources + arc)
 
 
 @triton.jit(do_not_specialize=["frames", "states", "graphs", "arcs"])
 def _hmm_backward(
-    alphas, lengths, final, grad, posteriors, counts, scratch, out_bounds, targets, out_weights, out_order,
-    bounds, sources, weights, order, emitting, hubs, frames, states, graphs, arcs, BLOCK: tl.constexpr,
+    alphas, lengths, final, grad, posteriors, counts, scratch,
+    table, log_weights, emitting, hubs, frames, states, graphs, arcs, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """Send each state's posterior back along its incoming arcs, in the shares that they had going forwards."""
     item = tl.program_id(0).to(tl.int64)
     graph, length = item % graphs, tl.load(lengths + item)
-    bounds, sources, weights = bounds + graph * (states + 1), sources + graph * arcs, weights + graph * arcs
-    out_bounds, targets = out_bounds + graph * (states + 1), targets + graph * arcs
-    out_weights, out_order = out_weights + graph * arcs, out_order + graph * arcs
-    counts += item * arcs
+    bounds, sources, weights, _order = _arcs_of(table, log_weights, graph, states, arcs)
+    out_bounds, targets, out_weights, out_order = _arcs_of(table, log_weights, graphs + graph, states, arcs)
+    if counts is not None:
+        counts += item * arcs
     peaks, rates = scratch + item * 2 * states, scratch + (item * 2 + 1) * states
 
     if length > 0:

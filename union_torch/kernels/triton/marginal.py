@@ -1,26 +1,32 @@
 """The marginal union, with a row to each thread. ``docs/reference/methods.md`` derives both passes."""
 
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels import choices
+from union_torch.kernels.marginal import quadrature
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import NEVER, filled, ratio
+
+_BLOCK = 128
 
 
 def forward(scores: Tensor, offsets: Tensor, counts: Tensor, union: Tensor, orders: Tensor) -> None:
     _launch(_marginal_forward, scores, offsets, counts, union, orders)
 
 
-def backward(scores: Tensor, offsets: Tensor, counts: Tensor, grad: Tensor, nodes: Tensor, grad_scores: Tensor) -> None:
-    _launch(_marginal_backward, scores, offsets, counts, grad, nodes, grad_scores)
+def backward(scores: Tensor, offsets: Tensor, counts: Tensor, grad: Tensor, grad_scores: Tensor) -> None:
+    _launch(_marginal_backward, scores, offsets, counts, grad, grad_scores, RULE=quadrature(scores.shape[-1]))
 
 
-def _launch(kernel: triton.JITFunction, scores: Tensor, *tensors: Tensor) -> None:
-    (frames, classes, streams), block = scores.shape, choices.of("union", scores.device)
+def _launch(kernel: triton.JITFunction, scores: Tensor, *tensors: Tensor, **constants: Any) -> None:
+    frames, classes, streams = scores.shape
     rows = frames * classes
-    launch(kernel, triton.cdiv(rows, block), scores, *tensors, rows, classes, STREAMS=streams, BLOCK=block)
+    launch(
+        kernel, triton.cdiv(rows, _BLOCK), scores, *tensors, rows, classes, STREAMS=streams, BLOCK=_BLOCK, **constants
+    )
 
 
 @triton.jit
@@ -70,11 +76,11 @@ def add_up(terms, count, STREAMS: tl.constexpr):
 
 
 @triton.jit
-def read_nodes(rule, STREAMS: tl.constexpr):
-    """The quadrature's rule, row after row."""
+def read_nodes(RULE: tl.constexpr, dtype: tl.constexpr):
+    """The quadrature's rule, in the precision of the scores."""
     nodes = ()
-    for i in tl.static_range(3 * (STREAMS // 4 * 2 + 2)):
-        nodes += (tl.load(rule + i),)
+    for i in tl.static_range(len(RULE)):
+        nodes += (tl.full((), RULE[i], dtype),)
     return nodes
 
 
@@ -135,8 +141,9 @@ def _marginal_forward(
 
 @triton.jit(do_not_specialize=["rows", "classes"])
 def _marginal_backward(
-    scores, offsets, counts, grad, rule, grad_scores, rows, classes, STREAMS: tl.constexpr, BLOCK: tl.constexpr
-):
+    scores, offsets, counts, grad, grad_scores, rows, classes,
+    RULE: tl.constexpr, STREAMS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
     position = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     row = tl.minimum(position, rows - 1)
     scores, offsets, count = (
@@ -148,7 +155,7 @@ def _marginal_backward(
     for n in range(STREAMS):
         state = step(state, _score(scores, offsets, n))
     total, _ = add_up(state, count, STREAMS)
-    nodes = read_nodes(rule, STREAMS)
+    nodes = read_nodes(RULE, count.dtype)
     adjoint, products = tl.load(grad + row) / total, start_products(count, nodes, STREAMS)
     for n in range(STREAMS):
         products = step_products(products, _score(scores, offsets, n), nodes)

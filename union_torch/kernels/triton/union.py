@@ -6,7 +6,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from union_torch.kernels import choices
 from union_torch.kernels.triton.launch import launch
 from union_torch.kernels.triton.recursion import (
     NEVER,
@@ -22,26 +21,28 @@ from union_torch.kernels.triton.recursion import (
     unrolled_orders,
 )
 
+_BLOCK = 128
+
 
 def forward(scores: Tensor, union: Tensor) -> None:
     rows, orders = union.shape
     constants = _constants(scores, unrolled_orders(scores.shape[1], orders))
-    launch(_log_union_forward, triton.cdiv(rows, constants["BLOCK"]), scores, union, rows, orders, **constants)
+    launch(_log_union_forward, triton.cdiv(rows, _BLOCK), scores, union, rows, orders, **constants)
 
 
 def backward(grad: Tensor, scores: Tensor, grad_scores: Tensor) -> None:
     (rows, streams), orders = scores.shape, grad.shape[1]
     constants = _constants(scores, orders)
-    programs, tape = triton.cdiv(rows, block := constants["BLOCK"]), None
+    programs, tape = triton.cdiv(rows, _BLOCK), None
     if constants["NETWORK"] is None:
-        programs = min(programs, tape_programs(streams, orders, block))
-        tape = make_tape(scores, streams, orders, programs, block)
+        programs = min(programs, tape_programs(streams, orders, _BLOCK))
+        tape = make_tape(scores, streams, orders, programs, _BLOCK)
     launch(_log_union_backward, programs, scores, grad, grad_scores, tape, rows, **constants)
 
 
 def _constants(scores: Tensor, orders: int) -> dict[str, Any]:
-    streams, block = scores.shape[1], choices.of("union", scores.device)
-    return {"STREAMS": streams, "ORDERS": orders, "NETWORK": network(streams, orders), "BLOCK": block}
+    streams = scores.shape[1]
+    return {"STREAMS": streams, "ORDERS": orders, "NETWORK": network(streams, orders), "BLOCK": _BLOCK}
 
 
 @triton.jit

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from union_torch._devices import send
 from union_torch.registry import roles
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.model.info import ModelInfo
@@ -27,5 +28,5 @@ def with_doubt(frames: FrameScores, log_odds: np.ndarray, surest: np.ndarray | f
     doubt = np.minimum(begins, surest - _BELOW_SUREST) - log_odds
     gain, scores = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST), frames.scores.clone()
     silence = scores[..., scores.shape[-1] - info.silence_states :]
-    silence += torch.from_numpy(gain[..., None]).to(scores.dtype).to(scores.device)
+    silence += send(torch.from_numpy(gain[..., None]).to(scores.dtype), scores.device)
     return frames._replace(scores=scores)

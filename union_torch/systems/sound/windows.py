@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from union_torch._devices import send
 from union_torch.config import ConstantsConfig
 
 _MOST_COPIED = 1 << 21  # Samples.
@@ -42,11 +43,11 @@ def windows(samples: int, sample_rate: int, constants: ConstantsConfig, *, overl
 def pad_windows(parts: Sequence[np.ndarray], device: torch.device) -> Tensor:
     """One row for each part, which is ``(..., samples)``."""
     if len(parts) == 1 and parts[0].size > _MOST_COPIED and is_plain_array(parts[0]):
-        return torch.from_numpy(parts[0][None]).to(device)
+        return send(torch.from_numpy(parts[0][None]), device)
     rows = np.zeros((len(parts), *parts[0].shape[:-1], max(part.shape[-1] for part in parts)), parts[0].dtype)
     for row, part in zip(rows, parts, strict=True):
         row[..., : part.shape[-1]] = part
-    return torch.from_numpy(rows).to(device)
+    return send(torch.from_numpy(rows), device)
 
 
 def is_plain_array(sound: np.ndarray) -> bool:
@@ -55,7 +56,7 @@ def is_plain_array(sound: np.ndarray) -> bool:
 
 
 def as_lengths(numbers: Sequence[int], device: torch.device) -> Tensor:
-    return torch.from_numpy(np.array(numbers, np.int64)).to(device)  # Several times as fast as torch.tensor.
+    return send(torch.from_numpy(np.array(numbers, np.int64)), device)  # Several times as fast as torch.tensor.
 
 
 def group_by_length(lengths: Sequence[int], budget: float, overhead: int = 0) -> list[list[int]]:

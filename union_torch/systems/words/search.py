@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from union_torch import decoding
+from union_torch._devices import fetch, send
 from union_torch._torch_state import standard_torch
 from union_torch.decoding.jsgf import ANY_SPEECH
 from union_torch.decoding.network import count_strings
@@ -100,11 +101,14 @@ class WordSearch(WordDecision):
         assert graph.columns is not None
         scores, paths = scores[:, : self.n_best], paths[:, : self.n_best]
         classes, spans = graph.columns[paths.clamp_min(0)], iter(decoding.word_spans(graph, paths.flatten(0, 1)))
-        pauses = self.pauses.to(classes.device)[:, None].expand(len(classes), -1, classes.shape[2])
-        shares, leads = (own.numpy(force=True) for own in misfits(frames.scores, torch.cat([classes, pauses], 1)))
-        states, silence = paths.numpy(force=True), shares[:, paths.shape[1] :].min(1, initial=1)
-        orders, findings = orders_along(frames, classes[:, 0], paths[:, 0] >= 0), []
-        rows = zip(scores.tolist(), lengths.tolist(), count_orders(orders, self.scorer.info.streams), strict=True)
+        pauses = send(self.pauses, classes.device)[:, None].expand(len(classes), -1, classes.shape[2])
+        fit_of_paths = misfits(frames.scores, torch.cat([classes, pauses], 1))
+        orders = orders_along(frames, classes[:, 0], paths[:, 0] >= 0)
+        *fitted, totals, ends, used = fetch(*fit_of_paths, paths, scores, lengths, orders)
+        shares, leads, states = (part.numpy(force=True) for part in fitted)
+        silence = shares[:, paths.shape[1] :].min(1, initial=1)
+        findings = []
+        rows = zip(totals.tolist(), ends.tolist(), count_orders(used, self.scorer.info.streams), strict=True)
         for item, (row, length, counts) in enumerate(rows):
             fits = (
                 Fit(path[:length], own[:length], leads[item, :length], silence[item, :length])

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from union_torch import _distributed
+from union_torch._devices import send
 from union_torch.nn import FeatureExtractor
 from union_torch.training.phones.generated_noise import random_cry, random_sound
 from union_torch.training.phones.recorded_noise import variations
@@ -67,7 +68,7 @@ class Distortions(nn.Module):
         self.sounds = torch.stack([*self.sounds.cpu(), *spectra])
 
     def forward(self, log_mel: Tensor, wordless: Tensor | None = None) -> Tensor:
-        self.sounds = self.sounds.to(log_mel.device)
+        self.sounds = send(self.sounds, log_mel.device)
         speech = self._in_room(self._warp(log_mel, 0.07).exp(), 0 if self.hard else 0.35)
         level, noise = loudness(speech), torch.zeros_like(speech)
         for name, share, low_db, high_db in (*_NOISES, _TALKER) if self.hard else _NOISES:
@@ -170,7 +171,7 @@ class Distortions(nn.Module):
 def _some_rows(like: Tensor, share: float) -> Tensor:
     """They are drawn on the CPU, so that a GPU is not waited for."""
     rows = (torch.rand(len(like), device="cpu") < share).nonzero()[:, 0]
-    return (rows.pin_memory() if like.is_cuda else rows).to(like.device, non_blocking=True)
+    return send(rows, like.device)
 
 
 def loudness(power: Tensor) -> Tensor:

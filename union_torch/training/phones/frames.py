@@ -16,6 +16,7 @@ from union_torch.functional.features import without_autocast
 from union_torch.systems import Recognizer
 from union_torch.training.corpus import Corpus
 from union_torch.training.fitting import Fitter
+from union_torch.training.metrics import log_train_loss
 from union_torch.training.phones.alignment import Alignments, align
 from union_torch.training.phones.distortions import Distortions
 from union_torch.training.phones.muon import Muon
@@ -43,7 +44,7 @@ class _FrameTraining(LightningModule):
             heard = self.distortions(spectra, (classes >= self._silence).all(1))
         scores = self.network(heard, classes.new_full(classes.shape[:1], classes.shape[1])).float().log_softmax(-1)
         loss = nll_loss(scores.flatten(0, 1), classes.flatten())
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(classes))
+        log_train_loss(self, loss, len(classes))
         return loss if self.sequences is None else loss + self.sequences(scores - self.network.log_prior, classes)
 
     def configure_optimizers(self) -> Any:

@@ -56,8 +56,8 @@ class SequenceLoss(nn.Module):
     def _truths(self, classes: Tensor) -> Graph:
         """A chain for each row. It has a state for each frame, of which those past the last class are not reached."""
         places = pad(classes.diff() != 0, (1, 0)).cumsum(1)
-        columns, states = torch.zeros_like(classes).scatter(1, places, classes), torch.arange(classes.shape[1])
-        states = states.to(classes.device)
+        columns = torch.zeros_like(classes).scatter(1, places, classes)
+        states = torch.arange(classes.shape[1], device=classes.device)
         weights = self.log_pairs[columns, columns], self.log_pairs[columns[:, :-1], columns[:, 1:]]
         return Graph(
             torch.cat([states, states[:-1]]),

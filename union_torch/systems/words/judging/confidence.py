@@ -40,7 +40,8 @@ def misfits(scores: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
         The misfits, shaped as ``classes``, and each frame's lead, ``(batch, frames)``.
     """
     best = scores.amax(-1, keepdim=True)
-    if not (average := scores.mean(-1, keepdim=True)).isfinite().all():  # A class may be impossible.
+    average = scores.mean(-1, keepdim=True)
+    if not (scores.is_cpu and average.isfinite().all()):  # A class may be impossible. Asking a GPU would be a wait.
         average = scores.where(scores.isfinite(), math.nan).nanmean(-1, keepdim=True)
     leads = (best - average).nan_to_num(0.0).clamp_min(1e-6)
     return ((best - scores.gather(-1, classes.mT)) / leads).nan_to_num(1.0).clamp_max(2).mT, leads[..., 0]
