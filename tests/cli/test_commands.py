@@ -15,6 +15,7 @@ import union_torch
 from tests.helpers import run_python, speak
 from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
+from union_torch.kernels.cpu import gmm_marginal
 from union_torch.training import EMTraining
 
 
@@ -294,3 +295,12 @@ def test_words_and_a_grammar_with_tags(cli, digits_model, rows, tmp_path):
     outcome = cli("recognize", digits_model, rows[0].audio, rows[1].audio, "--words", "one,sevn")
     assert (outcome.status, outcome.out, outcome.err.count("\n")) == (1, "", 1)
     assert "the phrase 'sevn': unknown word 'sevn'; did you mean 'seven'" in outcome.err
+
+
+def test_a_back_end_can_be_chosen_for_a_command(cli, digits_model, rows, monkeypatch):
+    usual = cli("recognize", digits_model, rows[0].audio)
+    monkeypatch.setattr(gmm_marginal, "forward", None)
+    assert cli("recognize", digits_model, rows[0].audio, "--backend", "reference", "--batch-seconds", "9") == usual
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    refused = cli("recognize", digits_model, rows[0].audio, "--backend", "triton", "--device", "cpu")
+    assert (refused.status, "needs CUDA tensors" in refused.err) == (1, True)

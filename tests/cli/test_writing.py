@@ -83,8 +83,7 @@ def test_inputs_old_outputs_and_modes_are_kept(cli, command, monkeypatch):
     line, out, inputs = WRITERS[command]
     arguments, out = [command.strip(), *line.split()], Path(out)
     monkeypatch.setattr(words, "choose_penalties", lambda *_: {})
-    for slow in ("_check_backend", "_train", "_time"):
-        monkeypatch.setattr(doctor, slow, lambda *_: None)
+    monkeypatch.setattr(doctor.runner, "FULL", [])
     monkeypatch.setattr(demo, "train", lambda *_, **__: sys.exit(0))  # It has written its recordings by then.
 
     for turn, source in enumerate(map(Path, inputs.split())):

@@ -1,19 +1,20 @@
 """What a GPU would meet, as far as it can be staged without one."""
 
 import math
-import warnings
+import time
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
 import torch
 
 from union_torch import functional as F
-from union_torch.cli.commands._shared import choose_device
 from union_torch.decoding import BeamSearch, Lexicon, beam, word_loop
-from union_torch.evaluation import health, timing
+from union_torch.doctor import operators
 from union_torch.functional.features import lower_median
-from union_torch.kernels import backends, choices, gpus
-from union_torch.kernels.triton import gaussians, launch
+from union_torch.kernels import backends, gpus
+from union_torch.kernels.gpus import choose_device
+from union_torch.kernels.triton import gaussians, hmm, launch
 from union_torch.training.data import ReadingAhead
 
 GPU = torch.device("cuda", 0)
@@ -22,14 +23,12 @@ GPU = torch.device("cuda", 0)
 @pytest.fixture
 def gpu(monkeypatch, tmp_path):
     """A stand-in for a tensor on a GPU on which everything works, and of which nothing is known yet."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CC", "cc")
     monkeypatch.setenv("CPATH", str(tmp_path))
     (tmp_path / "Python.h").touch()
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
-    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "T4")
     monkeypatch.setattr(launch, "try_out", lambda _: None)
-    caches = gpus.triton_obstacle, gpus.torch_obstacle, backends._warn_once, choices._chosen
+    caches = gpus.triton_obstacle, gpus.torch_obstacle, backends._warn_once
     for cache in caches:
         cache.cache_clear()
     yield mock.Mock(device=GPU)
@@ -83,23 +82,6 @@ def test_a_gpu_that_torch_has_no_code_for_is_passed_over(gpu, monkeypatch):
         choose_device("cuda")
 
 
-def test_plain_torch_is_used_for_an_operator_for_which_it_was_measured_to_be_faster(gpu):
-    choices.tune("max_union", lambda: 1 + (backends.choose(None, gpu, "max_union") == "triton"), GPU, math.inf)
-    choices._chosen.cache_clear()
-    with warnings.catch_warnings(action="error"):
-        assert backends.choose(None, gpu, "max_union") == "reference"
-        assert backends.choose(None, gpu, "log_union") == backends.choose("triton", gpu, "max_union") == "triton"
-
-
-def test_doctor_times_every_choice_forwards_and_backwards(gpu, monkeypatch):
-    monkeypatch.setattr(timing, "cases", lambda batch, *_: health.cases(batch, 5, 3, 1, [1, 1]))
-    monkeypatch.setattr(timing, "seconds", lambda job, _: float(job() is not None))
-    tuned = dict(timing.tune(torch.device("cpu"), math.inf))
-    assert {kind: set(times) for kind, times in tuned.items()} == {
-        kind: set(own) for kind, own in choices.CHOICES.items()
-    }
-
-
 def test_the_cpu_searches_small_batches_and_all_those_of_a_device_without_kernels(gpu):
     assert (beam._most_on_host(GPU), beam._most_on_host(torch.device("mps"))) == (4, math.inf)
 
@@ -115,11 +97,29 @@ def test_a_search_that_is_handed_to_the_cpu_gives_the_same_paths(monkeypatch):
 
 
 def test_the_large_checks_of_doctor_fill_several_blocks_and_pass():
-    large, cpu = health.large_cases(), torch.device("cpu")
-    assert large["hmm_forward, many states"].shapes[0][2] > 2 * max(choices.TILES["hmm"])
+    large, cpu = operators.large_cases(), torch.device("cpu")
+    assert large["hmm_forward, many states"].shapes[0][2] > 4 * hmm._BLOCK
     assert large["gmm_marginal, many frames"].shapes[0][1] > 2 * gaussians.constants((1,))["BLOCK"]
     assert large["viterbi, with hubs"].shapes[1][0] < 300**2
-    assert max(health.error_of(case, "cpu", cpu) for case in large.values()) < health.TOLERANCE / 3
+    assert max(operators.error_of(case, "cpu", cpu) for case in large.values()) < operators.TOLERANCE / 3
+
+
+def test_a_slow_first_launch_says_that_it_is_compiling(monkeypatch, caplog):
+    monkeypatch.setattr(launch, "_QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    kernel, heard = mock.MagicMock(__name__="_slow"), []
+
+    def compile_until_announced(*_, **__):
+        end = time.monotonic() + (20 if not heard else 0.2)
+        while len(caplog.messages) <= len(heard) and time.monotonic() < end:
+            time.sleep(0.01)
+        heard.append(list(caplog.messages))
+
+    kernel.__getitem__.return_value = compile_until_announced
+    for _ in range(2):
+        launch.launch(kernel, 1, mock.Mock(is_cuda=True, dtype=torch.float32), STREAMS=3)
+    assert [len(messages) for messages in heard] == [1, 1]
+    assert "compiling the GPU kernel slow" in heard[0][0]
 
 
 def test_a_median_off_the_cpu_is_the_same_and_is_found_by_sorting():

@@ -175,7 +175,10 @@ def test_triton_is_the_default_on_cuda():
         emissions = F.log_union(union, 0).squeeze(-1)
         assert F.hmm_posteriors(emissions, graph).is_cuda
         assert F.viterbi(emissions, graph).paths.is_cuda
-    backends_used = {operator.name().split("::")[1]: arguments[-1] for operator, arguments in calls.ours.items()}
+    backends_used = {
+        operator.name().split("::")[1]: next(one for one in arguments if isinstance(one, str))
+        for operator, arguments in calls.ours.items()
+    }
     assert backends_used == dict.fromkeys(["gmm_union", "log_union", "hmm_posteriors", "viterbi"], "triton")
 
 

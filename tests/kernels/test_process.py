@@ -14,7 +14,7 @@ from llvmlite import ir
 
 import union_torch.functional as F
 from tests.helpers import assert_same_with_gradients, random_gmm, run_python
-from union_torch.evaluation.health import kernel_errors
+from union_torch.doctor.operators import error_of, small_cases
 from union_torch.kernels.cpu import compiler, threads, union, vector
 from union_torch.kernels.sorting import comparators
 
@@ -134,8 +134,8 @@ def test_the_network_puts_the_smallest_first(size):
 
 CHECK = """
 import torch
-from union_torch.evaluation.health import kernel_errors
-print(max(error for _, error in kernel_errors("cpu", torch.device("cpu"))))
+from union_torch.doctor.operators import error_of, small_cases
+print(max(error_of(case, "cpu", torch.device("cpu")) for case in small_cases().values()))
 """
 
 
@@ -146,7 +146,7 @@ with event.install_recorder("numba:compile") as recorder:
     exec({CHECK!r})
 print(len(recorder.buffer))
 """
-    assert max(error for _, error in kernel_errors("cpu", torch.device("cpu"))) < 1e-4
+    assert max(error_of(case, "cpu", torch.device("cpu")) for case in small_cases().values()) < 1e-4
     assert run_python(code).splitlines()[-1] == "0"
 
 

@@ -13,8 +13,7 @@ import torch
 import union_torch.functional as F
 from tests.helpers import assert_close, assert_same_with_gradients, enumerate_gmm_union, enumerate_union, random_gmm
 from union_torch.decoding import Lexicon, word_loop
-from union_torch.kernels import choices
-from union_torch.kernels.hmm import sort_arcs
+from union_torch.kernels.arcs import SortedArcs, sort_arcs
 
 pytest.importorskip("triton")
 from union_torch.kernels.triton import gmm, hmm, union
@@ -51,12 +50,13 @@ def test_huge_batches_take_one_launch_a_pass_and_never_wait_for_the_host(monkeyp
     with torch.device("meta"):
         emissions, lengths, scores = torch.empty(batch, frames, 113), torch.empty(batch).long(), torch.empty(batch)
         ends, weights, final = torch.empty(1, 300).long(), torch.empty(1, 300), torch.empty(1, 113)
-        arcs, paths = sort_arcs(ends, ends, weights, 113), torch.empty(batch, frames).long()
+        arcs = SortedArcs.of(sort_arcs(ends, ends, weights, 113, both_ways=True), weights)
+        paths = torch.empty(batch, frames).long()
         features = torch.empty(1, batch * frames, 30)
         table = torch.empty(1, 113, 8, 71)
         result = torch.empty(1, batch * frames, 113, 6)
         hmm.forward(emissions, lengths, arcs, final, final, scores, emissions)
-        hmm.backward(scores, emissions, lengths, ends, ends, weights, final, emissions, weights)
+        hmm.backward(scores, emissions, lengths, arcs, final, emissions, weights)
         hmm.viterbi(emissions, lengths, arcs, final, final, scores, paths, paths)
         gmm.forward(features, table, None, (3,) * 10, result)
     assert [programs for programs, _ in launches[:3]] == [batch] * 3
@@ -113,19 +113,3 @@ def test_more_states_than_threads(backend):
     assert_close(found[0], F.hmm_posteriors(emissions, graph, backend="cpu"))
     assert torch.equal(found[1], F.viterbi(emissions, graph, backend="cpu").paths)
     backend.ran.remove("cpu")
-
-
-def test_the_fastest_tile_is_remembered_and_tuning_stops_in_time(monkeypatch, tmp_path, request):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    request.addfinalizer(choices._chosen.cache_clear)
-    choices._chosen.cache_clear()
-    device = torch.device("cpu")
-    assert choices.tune("union", lambda: 1 / choices.of("union", device), device, 0) == {128: 1 / 128}
-    assert len(choices.tune("union", lambda: 1 / choices.of("union", device), device, float("inf"))) == len(
-        choices.CHOICES["union"]
-    )
-    choices._chosen.cache_clear()
-    assert choices.of("union", device) == 256
-    (tmp_path / "union-torch" / "tiles.json").write_text("[damaged")
-    choices._chosen.cache_clear()
-    assert choices.of("union", device) == 128

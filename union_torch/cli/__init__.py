@@ -6,6 +6,7 @@ import io
 import os
 import runpy
 import sys
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -39,10 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with stopping_on_signals(), guarding_inputs(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            began = time.monotonic()
             early = early_arguments(arguments)
-            for source in early.plugin:
-                _load_plugin(source)
-            parsed = make_parser(early.all_methods).parse_args(arguments)
+            load_plugins(early.plugin)
+            parsed = make_parser(early.all_methods).parse_args(arguments, Namespace(began=began, plugins=early.plugin))
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             command = import_module(f"{__name__}.commands.{parsed.command}")
             with _using_backend(parsed):
@@ -83,8 +84,8 @@ def _using_backend(parsed: Namespace) -> Iterator[None]:
     if not getattr(parsed, "backend", None):
         yield
         return
-    from union_torch.cli.commands._shared import choose_device
     from union_torch.kernels.backends import PREFERENCE, obstacle
+    from union_torch.kernels.gpus import choose_device
 
     if reason := obstacle(parsed.backend, choose_device(parsed.device)):
         raise ValueError(f"--backend {parsed.backend} cannot run: {reason}")
@@ -95,14 +96,15 @@ def _using_backend(parsed: Namespace) -> Iterator[None]:
         os.environ[PREFERENCE] = before
 
 
-def _load_plugin(source: str) -> None:
-    if not source.endswith(".py"):
-        note_input(getattr(import_module(source), "__file__", None) or "")
-    elif Path(source).is_file():
-        note_input(source)
-        runpy.run_path(source, run_name=Path(source).stem)
-    else:
-        raise FileNotFoundError(f"the plugin {source} does not exist")
+def load_plugins(sources: Sequence[str]) -> None:
+    for source in sources:
+        if not source.endswith(".py"):
+            note_input(getattr(import_module(source), "__file__", None) or "")
+        elif Path(source).is_file():
+            note_input(source)
+            runpy.run_path(source, run_name=Path(source).stem)
+        else:
+            raise FileNotFoundError(f"the plugin {source} does not exist")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

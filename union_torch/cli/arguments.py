@@ -186,6 +186,13 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def duration(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 86_400:
+            return float(text)
+    raise ArgumentTypeError(f"expected a number of seconds up to a day, not {text!r}")
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 1000:
         raise ArgumentTypeError(f"expected a whole number from 1 to 1000, not {text!r}")

@@ -28,6 +28,7 @@ from union_torch.cli.arguments import (
     add_together,
     add_update,
     count,
+    duration,
 )
 from union_torch.config import preset_files, settings
 from union_torch.registry import roles
@@ -283,9 +284,11 @@ def _methods(parser: Parser) -> None:
 
 
 def _doctor(parser: Parser) -> None:
-    """Print versions and devices, and check each usable back end against the reference."""
+    """Print versions and devices, and check each operator against float64."""
     parser.add_argument(
-        "--report", metavar="FILE", help="also train a preset, tune and time the kernels, and write it all here"
+        "--report", metavar="FILE", help="also try the layers, train a preset and time the kernels, and write it here"
     )
-    parser.add_argument("--seconds", type=float, default=600, help="after so long, no more tuning or compiling begins")
+    parser.add_argument(
+        "--seconds", type=duration, default=600, metavar="N", help="the most that the whole run may take"
+    )
     add_device(parser)

@@ -1,6 +1,5 @@
 """What several commands do alike."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
@@ -15,7 +14,7 @@ from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi
 from union_torch.data.tables import Report
-from union_torch.kernels.gpus import torch_obstacle
+from union_torch.kernels.gpus import choose_device
 from union_torch.systems import Options, load
 from union_torch.systems.own_engines import EngineSystem
 
@@ -26,22 +25,6 @@ _COMMANDS = {
     "enhancement": "union-torch enhance",
 }
 _MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", ".ndjson")
-
-
-def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        if (found := torch.cuda.is_available()) and (reason := torch_obstacle(torch.device("cuda"))):
-            warnings.warn(f"using the CPU: {reason}", stacklevel=2)
-            return torch.device("cpu")
-        return torch.device("cuda" if found else "cpu")
-    kind, colon, index = name.partition(":")
-    if name != "cpu" and (kind != "cuda" or (colon and not index.isdecimal())):
-        raise ValueError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"there is no device {name}: torch sees {torch.cuda.device_count()} GPUs")
-    if kind == "cuda" and (reason := torch_obstacle(torch.device(name))):
-        raise ValueError(f"{reason}; install one that can, or give --device cpu")
-    return torch.device(name)
 
 
 def load_as(kind: type[S], arguments: Namespace, device: str | None = None) -> S:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from union_torch._files import describe, from_os
 from union_torch.cli.commands._inference import text_line
-from union_torch.cli.commands._shared import choose_device, expand
+from union_torch.cli.commands._shared import expand
 from union_torch.cli.output import complain
+from union_torch.kernels.gpus import choose_device
 from union_torch.systems import SpeechDetector
 
 

@@ -8,12 +8,13 @@ from union_torch._distributed import launch, rank
 from union_torch._files import from_os, write_results
 from union_torch._writing import check_writable, updating
 from union_torch.cli.commands._models import warn_of_people
-from union_torch.cli.commands._shared import choose_device, load_as, method_options
+from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
 from union_torch.evaluation import SetUp, evaluate, recommend, summarize, write_report
 from union_torch.evaluation.metrics import check_column
 from union_torch.evaluation.report import REPORT_FILES
+from union_torch.kernels.gpus import choose_device
 from union_torch.systems.pipeline.system import System
 
 _RANKING = "recommendations.csv"

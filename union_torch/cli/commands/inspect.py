@@ -1,10 +1,11 @@
 from argparse import Namespace
 
 from union_torch._writing import note_output
-from union_torch.cli.commands._shared import choose_device, method_options
+from union_torch.cli.commands._shared import method_options
 from union_torch.cli.output import printable
 from union_torch.evaluation import inspect
 from union_torch.evaluation.pictures import check_picture
+from union_torch.kernels.gpus import choose_device
 from union_torch.systems import load
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from union_torch._distributed import rank
 from union_torch._signals import Stopped
 from union_torch._writing import check_writable
-from union_torch.cli.commands._shared import choose_device
 from union_torch.cli.output import complain, printable
 from union_torch.config import Config, settings
+from union_torch.kernels.gpus import choose_device
 
 _LITERALS = {"true": True, "false": False, "null": None, "none": None}
 
