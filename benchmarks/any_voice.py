@@ -17,7 +17,6 @@ import numpy as np
 import soxr
 import tasks
 import torch
-from common import race
 from corpora import Bench, main, recipe
 from costs import run
 from pretrained import WAV2VEC2
@@ -26,6 +25,7 @@ from tasks import RATE, Task
 import union_torch
 from union_torch.data import read_manifest
 from union_torch.decoding import CompiledGrammar, Grammar
+from union_torch.doctor.clock import race
 from union_torch.training import train
 
 _BRIEF = {"gradient.epochs": 2, "gradient.batch_frames": 2400}

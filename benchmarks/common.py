@@ -1,14 +1,15 @@
-"""What the benchmarks share: the papers' shapes, timing, and results as CSV with the hardware."""
+"""What the benchmarks share: the papers' shapes, peak memory, and results as CSV with the hardware."""
 
 import platform
 import re
-import statistics
-import time
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable
 from itertools import accumulate
 from pathlib import Path
 
 import torch
+
+sys.path.append(str(Path(__file__).parents[1]))  # For a checkout that is not installed, as on a borrowed GPU.
 
 from union_torch._files import write_results
 from union_torch.cli.output import print_table
@@ -24,34 +25,6 @@ def hardware(device: torch.device | None = None) -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return f"{name[1] if name else platform.processor()}, {torch.get_num_threads()} threads"
-
-
-def seconds(job: Callable[[], object], device: torch.device) -> float:
-    """Time one call. A GPU is timed by events, since its work outlasts the call."""
-    if device.type != "cuda":
-        start = time.perf_counter()
-        job()
-        return time.perf_counter() - start
-    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-    start.record()
-    job()
-    end.record()
-    end.synchronize()
-    return start.elapsed_time(end) / 1000
-
-
-def race(jobs: Mapping[str, Callable[[], object]], device: torch.device, rounds: int = 3) -> dict[str, float]:
-    """The median seconds of warm jobs. They take turns, so that a drift in the machine's speed affects them alike."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
-        for name, job in jobs.items():
-            if sum(times[name]) > 4:  # One run is enough for the very slow.
-                continue
-            turn = [seconds(job, device)]
-            while sum(turn) < 0.3 and len(turn) < 50:
-                turn.append(seconds(job, device))
-            times[name] += turn
-    return {name: statistics.median(samples) for name, samples in times.items()}
 
 
 def peak_bytes(job: Callable[[], object], device: torch.device) -> int:

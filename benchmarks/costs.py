@@ -13,12 +13,12 @@ import jiwer
 import numpy as np
 import soundfile
 import torch
-from common import race
 from corpora import Bench, main
 from pretrained import sentences
 
 import union_torch
 from union_torch.data import read_manifest, write_manifest
+from union_torch.doctor.clock import race
 from union_torch.training import GradientTraining, SpeechData
 
 CPU = torch.device("cpu")

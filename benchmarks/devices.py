@@ -3,55 +3,45 @@
 UNION_TORCH_DATA=FOLDER python benchmarks/devices.py [--only SUITE...] [--work DIR]
 """
 
+import json
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import product
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import torch
 from corpora import Bench, main
-from pytorch_lightning import LightningModule
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton_resources import recording
 
-from union_torch import Config, Recognizer, SpeakerIdentifier, load, nn, registry
+from tests.gpu.simulator import Counts, simulated_gpu
+from tests.gpu.steps import counting_steps
+from union_torch import Config, Recognizer, cli, registry
 from union_torch.config import preset_files
 from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
-from union_torch.graph import Graph
 from union_torch.kernels import backends
-from union_torch.systems import Enhancer
-from union_torch.training import EMTraining, GradientTraining, train
+from union_torch.training import train, tuning
 from union_torch.training.compensation_tables import trained_kind
-from union_torch.training.corpus import Batch
-from union_torch.training.phones.distortions import Distortions
-from union_torch.training.phones.frames import _FrameTraining
 
-_WAITS = {"cpu", "numpy", "tolist", "item", "__bool__", "__int__", "__float__", "__index__"}
 _OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")
-_READS = {
-    "_local_scalar_dense": lambda _: 0,
-    "nonzero": lambda values: values.new_empty(1, values.dim(), dtype=torch.long),
-    "_unique2": lambda values: (values.new_empty(1), values, values.new_empty(0)),
-}
 
 
 class Counting(TorchDispatchMode):
-    """Counts the operations that are no views, and follows the bytes that they make until those are freed."""
+    """Follows the bytes that operations make, until those are freed."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.operations, self.held, self.peak, self._known = 0, 0, 0, set()
+        self.held, self.peak, self._known = 0, 0, set()
 
     def __torch_dispatch__(self, operator, types, arguments, keywords=None):
         result = operator(*arguments, **keywords or {})
-        self.operations += not (operator.is_view or "empty" in operator.__name__)
         for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if torch.is_tensor(leaf)):
             if storage._cdata not in self._known:
                 self._known.add(storage._cdata)
@@ -65,46 +55,39 @@ class Counting(TorchDispatchMode):
         self.held -= size
 
 
-class Waiting(TorchFunctionMode):
-    """Counts the calls that bring a value to the host."""
-
-    waits = 0
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        self.waits += getattr(function, "__name__", "") in _WAITS
-        return function(*arguments, **keywords or {})
-
-
-def count_calls(system: Recognizer, sounds: list[np.ndarray], **options: object) -> dict[str, int]:
-    """A kernel is one operation. What is done on the host's copies counts too, so both are upper bounds."""
-    pipeline, real, counting = system.pipeline(batch_seconds=1e4, **options), backends.implementation, Counting()
-
-    def kernel(function, *arguments):
-        counting.operations += 1
-        with _disable_current_modes(), torch._C.DisableTorchFunction():
-            return function(*arguments)
-
-    def implementation(backend, module):
-        entries = {name: getattr(real(backend, module), name, None) for name in ("forward", "advance", "trace")}
-        return SimpleNamespace(**{name: partial(kernel, entry) for name, entry in entries.items()})
-
-    # The checks of ranges, and NumPy's sort, are for a CPU alone. Under torch.func, they are skipped as on a GPU.
-    on_gpu = mock.patch("union_torch.functional._checks.under_functorch", return_value=True)
-    with mock.patch.object(backends, "implementation", implementation), on_gpu:
-        pipeline.run(sounds, system.sample_rate)
-        with counting, Waiting() as waiting:
-            pipeline.run(sounds, system.sample_rate)
-    return {"device_operations": counting.operations, "host_waits": waiting.waits}
-
-
 def device_calls(bench: Bench) -> Iterator[dict]:
-    """In one batch of the default recogniser."""
+    """In one batch of the default recogniser, on the simulated GPU."""
     speech = np.concatenate([row.read(8000) for row in read_manifest(bench.manifest("fsdd", "test"))[:20]])
-    for detect in (False, True):
-        for count, seconds in ((1, 2), (4, 2), (4, 8), (4, 14)):
+    system = bench.system("fsdd", "digits")
+    with simulated_gpu() as gpu:
+        for detect, (count, seconds) in product((False, True), ((1, 2), (4, 2), (4, 14), (16, 2))):
             sounds = [speech[at * 4000 :][: seconds * 8000] for at in range(count)]
-            calls = count_calls(bench.system("fsdd", "digits"), sounds, detect=detect)
-            yield {"detect": detect, "recordings": count, "seconds": seconds} | calls
+            for _ in range(2):
+                gpu.take_counts()
+                system.cuda().recognize_batch(sounds, 8000, detect=detect)
+            yield {"detect": detect, "recordings": count, "seconds": seconds} | _totals([gpu.counts])
+
+
+def _totals(counted: list[Counts]) -> dict[str, int]:
+    """The most in any of them."""
+    names = "operations", "waits", "blocking_copies", "copies"
+    return {name: max(getattr(counts, name).total() for counts in counted) for name in names}
+
+
+def main_job(bench: Bench) -> Iterator[dict]:
+    """``train --config digits`` on FSDD, and then ``recognize``, on the CPU and on the simulated GPU."""
+    train_on, dev, test = (str(bench.manifest("fsdd", split)) for split in ("train", "dev", "test"))
+    for device, context in (("cpu", nullcontext), ("cuda", simulated_gpu)):
+        model, texts = (bench.work / f"main-job-{device}.{suffix}" for suffix in ("safetensors", "jsonl"))
+        with context():
+            for command in (
+                ["train", "--config", "digits", "--train", train_on, "--dev", dev, "--out", str(model)],
+                ["recognize", str(model), test, "--json", "--out", str(texts)],
+            ):
+                assert cli.main([*command, "--device", device]) == 0
+        found = [json.loads(line)["text"] for line in texts.read_text().splitlines()]
+        right = [text == row.text for text, row in zip(found, read_manifest(test), strict=True)]
+        yield {"device": device, "strings": len(right), "accuracy": round(100 * np.mean(right), 1)}
 
 
 @contextmanager
@@ -148,81 +131,18 @@ def device_memory(bench: Bench) -> Iterator[dict]:
             yield {"compensation": name, "seconds": seconds} | peak_of_a_batch(name, seconds)
 
 
-class Transfers(TorchDispatchMode):
-    """Counts what would cross to or from a GPU, for tensors on the meta device. A read gets a made-up answer."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts = Counter(dict.fromkeys(["device_operations", "blocking_copies", "other_copies", "host_waits"], 0))
-
-    def __torch_dispatch__(self, operator, types, arguments, keywords=None):
-        name, keywords = operator.overloadpacket.__name__, keywords or {}
-        tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)]
-        if name in _READS and tensors[0].is_meta:
-            self.counts["host_waits"] += 1
-            return _READS[name](tensors[0])
-        result = operator(*arguments, **keywords)
-        if any(torch.is_tensor(leaf) and leaf.is_meta for leaf in tree_leaves(result)):
-            from_host = (name == "lift_fresh" and result.dim()) or any(own.is_cpu and own.dim() for own in tensors)
-            kind = "other_copies" if keywords.get("non_blocking") else "blocking_copies"
-            self.counts[kind if from_host else "device_operations"] += bool(from_host) or not (
-                operator.is_view or "empty" in name
-            )
-        return result
-
-
-def _steps(config: Config, rows: int, frames: int) -> Iterator[tuple[str, Callable[[], object]]]:
-    """A step of each kind of training that a preset has, on a batch that is already on the device."""
-    if config.kind == "phones":
-        system = load("english")
-        distortions = Distortions(system.front_end, 2, 0)
-        module = _FrameTraining(system, distortions, 0).to("meta")
-        batch = torch.empty(rows, frames, 64, device="meta"), torch.empty(rows, frames, device="meta").long()
-        yield "frames", partial(_descend, module, batch)
-        return
-    kind = {"words": Recognizer, "speakers": SpeakerIdentifier, "enhancement": Enhancer}[config.task]
-    system = kind(config, () if kind is Enhancer else DIGITS)
-    size, graphs = sum(system.front_end.streams), Graph.stack([system.truth_graph("one")] * rows).to("meta")
-    batch = Batch(torch.empty(rows, frames, size, device="meta"), torch.empty(rows, device="meta").long(), graphs)
-    gaussians = nn.DiagonalGMM(system.num_classes, config.model.gaussians, system.front_end.streams)
-    transitions = getattr(system, "log_transitions", None)
-    em = EMTraining(gaussians, config.training, torch.zeros(size), torch.ones(size), transitions).to("meta")
-    em.optimizers = mock.Mock()
-    with Transfers():
-        em.on_train_epoch_start()
-    yield "EM", partial(em.training_step, batch)
-    if config.gradient.epochs:
-        aligner = None if "gaussians" in system.provides else gaussians
-        yield config.gradient.objective, partial(_descend, GradientTraining(system, aligner=aligner).to("meta"), batch)
-
-
-def _descend(module: LightningModule, batch: object) -> None:
-    if not hasattr(module, "optimizer"):
-        module.trainer, module.log = mock.Mock(estimated_stepping_batches=100), mock.Mock()
-        module.optimizer = module.configure_optimizers()["optimizer"]
-    module.training_step(batch).backward()
-    module.optimizer.step()
-    module.optimizer.zero_grad()
-
-
-def count_steps(preset: str, rows: int, frames: int) -> Iterator[dict]:
-    """The second step of each. Each of our operators counts as one operation."""
-    with _as_on_a_gpu():
-        for stage, step in _steps(Config.load(preset), rows, frames):
-            with Transfers():
-                step()
-            with Transfers() as transfers:
-                step()
-            yield {"preset": preset, "stage": stage, **transfers.counts}
-
-
 def training_steps(bench: Bench) -> Iterator[dict]:
+    """Through Lightning's own loop, on a few FSDD strings. The steps that log the loss are counted apart."""
+    rows = read_manifest(bench.manifest("fsdd", "train"))[::12]
     for preset in preset_files():
-        for small, large in zip([*count_steps(preset, 40, 60)], [*count_steps(preset, 80, 600)], strict=True):
-            crossings = [
-                sum(row[name] for name in row if "copies" in name or "waits" in name) for row in (small, large)
-            ]
-            yield small | {"more_in_a_batch_20_times_as_large": crossings[1] - crossings[0]}
+        short = {"training.initial_iterations": 2, "training.iterations": 1, "training.dev_share": 0.01}
+        config = Config.load(preset, short | ({"units.dictionary": "letters"} if preset == "phones" else {}))
+        config = config.replace({"gradient.epochs": min(2, config.gradient.epochs)})
+        with simulated_gpu() as gpu, counting_steps(gpu) as steps, mock.patch.object(tuning, "_TRIALS", 3):
+            train(config, rows, device="cuda")
+        for kind in dict.fromkeys(step.kind for step in steps):
+            counted = [step.counts for step in steps if step.kind == kind and not step.logs]
+            yield {"preset": preset, "stage": kind, "steps": len(counted)} | _totals(counted)
 
 
 def triton_variants(bench: Bench) -> Iterator[dict]:
@@ -254,4 +174,4 @@ def triton_variants(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, device_calls, device_memory, training_steps, triton_variants)
+    main(__doc__, main_job, device_calls, device_memory, training_steps, triton_variants)

@@ -12,7 +12,6 @@ import noisereduce
 import numpy as np
 import soxr
 import torch
-from common import race
 from corpora import Bench, main
 from pretrained import RATE, letters, logits, sentences, spell, word_errors
 from pyrnnoise import rnnoise
@@ -21,6 +20,7 @@ from scenes import everyday_sounds
 
 import union_torch
 from union_torch.data import Noise, read_audio
+from union_torch.doctor.clock import race
 
 SENTENCES = 33  # Three for each of the 11 ring tones.
 _RNNOISE_DELAY = 960  # Samples at 48 kHz.

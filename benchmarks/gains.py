@@ -15,7 +15,6 @@ import rooms
 import scipy.signal
 import tasks
 import torch
-from common import race
 from corpora import VARIANTS, WIDE, Bench, main, recipe
 from pretrained import word_errors
 from tasks import Task
@@ -24,6 +23,7 @@ import union_torch
 import union_torch.functional as F
 from union_torch.data import read_manifest
 from union_torch.data.dictionary import Dictionary
+from union_torch.doctor.clock import race
 from union_torch.systems import MVDR, Dereverberation, MaskedMVDR, Separation
 from union_torch.training import adapt, learn, train
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import torch
 import torchaudio
-from common import peak_bytes, race
+from common import peak_bytes
 from corpora import Bench, main
 from pretrained import RATE, sentences
 from sklearn.datasets import load_digits
@@ -21,6 +21,7 @@ import union_torch.functional as F
 from union_torch import Graph, nn
 from union_torch.data import Noise, read_channels
 from union_torch.decoding import Lexicon, transcript, word_loop
+from union_torch.doctor.clock import race
 
 SEEDS = 3
 LAYERS = {

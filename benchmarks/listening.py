@@ -18,12 +18,12 @@ import numpy as np
 import soxr
 import tasks
 import torch
-from common import race
 from corpora import Bench, main, recipe
 from tasks import RATE, Task, percent
 
 import union_torch
 from union_torch.data import read_manifest
+from union_torch.doctor.clock import race
 from union_torch.systems import Recognition
 from union_torch.systems.sound.segments import bridged, runs
 

@@ -127,7 +127,10 @@ def watching_loads() -> Iterator[dict[str, str]]:
 
 def _pattern(addresses: np.ndarray, mask: np.ndarray, size: int) -> str:
     """Triton lays the lanes along whichever axis is consecutive, and gives each lane up to 16 bytes of it."""
-    live = addresses[np.broadcast_to(mask, addresses.shape).astype(bool)]
+    mask = np.broadcast_to(mask, addresses.shape).astype(bool)
+    if addresses.ndim == 3:  # Each thread takes the first axis in turn.
+        addresses, mask = addresses[0], mask[0]
+    live = addresses[mask]
     if not live.size or np.ptp(live) < 16:
         return "uniform"
     places = np.where(mask, addresses, np.nan)

@@ -1,13 +1,15 @@
 """Other ways to compute what the kernels do, each at its best settings."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from union_torch.doctor import rivals
+from union_torch.doctor.rivals import quadratic_terms
 
 
 def eager_union(scores: Sequence[Tensor], max_order: int) -> Tensor:
@@ -27,13 +29,6 @@ def enumerated_union(scores: Sequence[Tensor], max_order: int) -> Tensor:
         kept = torch.tensor(list(itertools.combinations(range(count), count - order)), device=stacked.device)
         sums.append((stacked @ stacked.new_zeros(len(kept), count).scatter(1, kept, 1).T).logsumexp(-1))
     return torch.stack(sums)
-
-
-def quadratic_terms(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
-    """A Gaussian's log-density as a weight for each of (x, x squared) and a constant, so that a matmul scores it."""
-    precisions = (-log_variances).exp()
-    constants = -0.5 * (means.square() * precisions + log_variances + math.log(2 * math.pi)).sum(-1)
-    return torch.cat([means * precisions, -0.5 * precisions], -1), constants
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
@@ -71,14 +66,18 @@ def plain_full_band_gmm(features: Tensor, means: Tensor, log_variances: Tensor, 
 
 def full_band_gmm(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, chunk: int) -> Tensor:
     """The same in chunks that fit the cache, with frames along the inner dimension."""
-    weights, constants = quadratic_terms(means.flatten(0, 1), log_variances.flatten(0, 1))
-    constants = (constants + log_weights.flatten())[:, None]
+    return in_chunks(lambda frames: rivals.full_band(frames, means, log_variances, log_weights), features, chunk)
 
-    def score(frames: Tensor) -> Tensor:
-        scores = torch.addmm(constants, weights, torch.cat([frames, frames.square()], -1).T)
-        return scores.unflatten(0, log_weights.shape).logsumexp(1).T
 
-    return in_chunks(score, features, chunk)
+def compiled_gmm_union(streams: int, max_order: int, chunk: int) -> Callable[..., Tensor]:
+    """The kernel's own recursion and backward pass, under ``torch.compile``."""
+    union = rivals.of_gaussians(rivals.Sorted(streams, max_order), streams)
+
+    def gmm_union(features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, *_: object) -> Tensor:
+        offsets = features.new_zeros(chunk, streams)
+        return in_chunks(lambda frames: union(frames, means, log_variances, log_weights, offsets), features, chunk)
+
+    return gmm_union
 
 
 def hmmlearn_model(initial: Tensor, transitions: Tensor, implementation: str):

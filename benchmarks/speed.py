@@ -3,6 +3,7 @@
     python benchmarks/speed.py [--device cpu|cuda] [--only GROUP...] [--out CSV]
 
 Every result is checked against ours before it is timed. A peer with several settings is timed at its fastest.
+A library that is not installed is left out.
 """
 
 import argparse
@@ -10,18 +11,23 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
-import peers
 import torch
-from common import RESULTS, SHAPES, peak_bytes, race, report, seconds
+from common import RESULTS, SHAPES, peak_bytes, report
 from torch import Tensor
+
+from union_torch.doctor.clock import race, seconds
+
+# isort: split
+import peers  # After common, which finds the package in a bare checkout.
 
 import union_torch.functional as F
 from union_torch import Graph
 from union_torch.decoding import Lexicon, word_loop
+from union_torch.doctor import rivals
 from union_torch.nn import DiagonalGMM
-from union_torch.training.statistics import Statistics
 
 OURS = "union_torch"
 FRAMES = 8192
@@ -73,11 +79,9 @@ def gmm_contests(shape: str) -> Iterator[Contest]:
     inputs = random_model(classes, gaussians, sum(streams))
     full_band = random_model(classes, gaussians, {"digits": 20, "speakers": 24}[shape])  # The papers' baselines.
     eager = [peers.gmm_union_with(peers.eager_union, size) for size in chunk_sizes(128, 512)]
-    compiled = peers.gmm_union_with(torch.compile(peers.eager_union, dynamic=False), *chunk_sizes(128))
+    compiled = [peers.compiled_gmm_union(len(streams), max_order, size) for size in chunk_sizes(32, 128)]
     for name, run in (("forwards", forwards), ("both ways", both_ways)):
-        entrants = {OURS: [F.gmm_union], "eager recursion": eager}
-        if run is forwards:
-            entrants["torch.compile"] = [compiled]
+        entrants = {OURS: [F.gmm_union], "torch.compile": compiled, "eager recursion": eager}
         jobs = {
             entrant: [run(function, inputs, streams, max_order) for function in functions]
             for entrant, functions in entrants.items()
@@ -88,29 +92,28 @@ def gmm_contests(shape: str) -> Iterator[Contest]:
         }
         yield Contest(f"gmm_union {name}, {shape}", jobs | baselines, unlike=tuple(baselines))
     few = [inputs[0][:512], *inputs[1:]]
-    rivals = {OURS: F.gmm_union, "enumeration": peers.gmm_union_with(peers.enumerated_union, *chunk_sizes(4))}
-    jobs = {name: [forwards(function, few, streams, max_order)] for name, function in rivals.items()}
+    entrants = {OURS: F.gmm_union, "enumeration": peers.gmm_union_with(peers.enumerated_union, *chunk_sizes(4))}
+    jobs = {name: [forwards(function, few, streams, max_order)] for name, function in entrants.items()}
     yield Contest(f"gmm_union forwards, {shape}, 512 frames", jobs)
 
 
-def eager_log_union(
-    scores: Tensor, max_order: int, chunk: int, union: Callable[..., Tensor] = peers.eager_union
-) -> Tensor:
-    flat = peers.in_chunks(lambda rows: union(rows.T.contiguous().unbind(), max_order).T, scores.flatten(0, -2), chunk)
-    return flat.unflatten(0, scores.shape[:-1])
+def eager_log_union(scores: Tensor, max_order: int) -> Tensor:
+    return peers.eager_union(scores.flatten(0, -2).T.contiguous().unbind(), max_order).T.unflatten(0, scores.shape[:-1])
 
 
 def union_contests() -> Iterator[Contest]:
-    inputs = [3 * torch.randn(32, 200, 500, 8)]
+    inputs = [3 * torch.randn(32 * 200, 500, 8)]
+    eager, compiled = partial(eager_log_union, max_order=4), rivals.of_scores(rivals.Sorted(8, 4))
     for name, run in (("forwards", forwards), ("both ways", both_ways)):
-        entrants = {
-            OURS: [run(F.log_union, inputs, 4)],
-            "eager recursion": [run(eager_log_union, inputs, 4, size) for size in chunk_sizes(40_000, 160_000)],
-            "torch.compile": [
-                run(eager_log_union, inputs, 4, *chunk_sizes(160_000), torch.compile(peers.eager_union, dynamic=False))
-            ],
-        }
+        entrants = {OURS: [run(F.log_union, inputs, 4)]}
+        for entrant, union in (("torch.compile", compiled), ("eager recursion", eager)):
+            entrants[entrant] = [run(partial(peers.in_chunks, union), inputs, size) for size in chunk_sizes(80, 320)]
         yield Contest(f"log_union {name}", entrants)
+
+
+def installed(library: str, *settings: object) -> tuple[object, ...]:
+    """The settings to run a library in, which are none if it is not there."""
+    return settings if find_spec(library) else ()
 
 
 def hmm_contests() -> Iterator[Contest]:
@@ -123,13 +126,20 @@ def hmm_contests() -> Iterator[Contest]:
     initial, emissions = loop.log_initial.log_softmax(0), 3 * torch.randn(64, 128, 113)
     graph = Graph.from_dense(initial, transitions)
     sequences = (emissions.flatten(0, 1).double().cpu().numpy(), [128] * 64)
-    hmmlearn = [peers.hmmlearn_model(initial, transitions, implementation) for implementation in ("log", "scaling")]
-    pomegranate = [peers.pomegranate_model(initial, transitions, sparse) for sparse in (False, True)]
+    hmmlearn = [
+        peers.hmmlearn_model(initial, transitions, implementation)
+        for implementation in installed("hmmlearn", "log", "scaling")
+    ]
+    pomegranate = [
+        peers.pomegranate_model(initial, transitions, sparse) for sparse in installed("pomegranate", False, True)
+    ]
     yield Contest(
         "Viterbi",
         {
             OURS: [lambda: F.viterbi(emissions, graph).paths],
-            "hmmlearn": [lambda: torch.tensor(hmmlearn[0].decode(*sequences)[1]).view(64, 128)],
+            "hmmlearn": [
+                lambda model=model: torch.tensor(model.decode(*sequences)[1]).view(64, 128) for model in hmmlearn[:1]
+            ],
         },
     )
     yield Contest(
@@ -148,6 +158,8 @@ def hmm_contests() -> Iterator[Contest]:
 
 
 def em_contests() -> Iterator[Contest]:
+    from union_torch.training.statistics import Statistics  # It brings Lightning, which the others do without.
+
     features, means = torch.randn(100_000, 24), 0.5 * torch.randn(32, 24)
     lengths = torch.full((50,), 2000)
     graphs = Graph.stack([Graph(*torch.zeros(2, 1).long(), *torch.zeros(3, 1), columns=torch.zeros(1).long())] * 50)
@@ -164,7 +176,12 @@ def em_contests() -> Iterator[Contest]:
     arrays = features.cpu().numpy(), means.cpu().numpy()
     yield Contest(
         f"{EM_ITERATIONS} EM iterations",
-        {OURS: [ours], "scikit-learn": [lambda: torch.tensor(peers.scikit_learn_em(*arrays, EM_ITERATIONS))]},
+        {
+            OURS: [ours],
+            "scikit-learn": list(
+                installed("sklearn", lambda: torch.tensor(peers.scikit_learn_em(*arrays, EM_ITERATIONS)))
+            ),
+        },
     )
 
 
@@ -186,6 +203,8 @@ def sweep_contests() -> Iterator[Contest]:
 def hold(contest: Contest, device: torch.device) -> Iterator[dict]:
     jobs, expected = {}, None
     for name, settings in contest.entrants.items():
+        if not settings:
+            continue
         for job in settings:  # This also warms them up.
             result = job().to(device).double()
             expected = result if expected is None else expected

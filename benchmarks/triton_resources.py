@@ -1,6 +1,6 @@
 """Compile every Triton kernel, without a GPU, and report its registers, its spills and what its inner loop holds.
 
-    python benchmarks/triton_resources.py [--out CSV] [--presets NAME...] [--targets NAME...] [--all-tiles]
+    python benchmarks/triton_resources.py [--out CSV] [--presets NAME...] [--targets NAME...]
 
 The kernels are taken from real calls of the operators, so they are compiled with the arguments that a GPU would get.
 """
@@ -33,7 +33,7 @@ from union_torch import Config, nn
 from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
 from union_torch.functional.spectra import wiener_filter
-from union_torch.kernels import backends, choices
+from union_torch.kernels import backends
 from union_torch.systems.model.front_ends import make_front_end
 
 TARGETS = {
@@ -104,7 +104,9 @@ def run_searches(frames: int = FRAMES) -> None:
     for words in (3, 101):  # The second loop has hubs.
         lexicon = Lexicon([str(word) for word in range(words)], 10, 3)
         graph, emissions = word_loop(lexicon), torch.zeros(4, frames, lexicon.num_columns, requires_grad=True)
-        F.hmm_forward(emissions, graph, backend="triton").sum().backward()
+        for learnt in (False, True):
+            graph.log_weights.requires_grad_(learnt)
+            F.hmm_forward(emissions, graph, backend="triton").sum().backward()
         F.viterbi(emissions, graph, backend="triton")
     for streams in (3, 4, 8):
         nn.MonitoredUnion(backend="triton")(torch.zeros(1, frames, 40, streams, requires_grad=True)).sum().backward()
@@ -128,12 +130,9 @@ def load_patterns() -> dict[str, str]:
     return json.loads(subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": paths}))
 
 
-def launches_of(preset: str, all_tiles: bool) -> Iterable[Launch]:
+def launches_of(preset: str) -> Iterable[Launch]:
     with recording() as launches:
-        for choice in range(max(map(len, choices.TILES.values())) if all_tiles else 1):
-            sizes = {kind: own[min(choice, len(own) - 1)] for kind, own in choices.TILES.items()}
-            with mock.patch.object(choices, "of", lambda kind, _, sizes=sizes: sizes[kind]):
-                run_searches() if preset == ANY else run_preset(Config.load(preset))
+        run_searches() if preset == ANY else run_preset(Config.load(preset))
     return launches.values()
 
 
@@ -187,12 +186,11 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=RESULTS / "triton_resources.csv")
     parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--all-tiles", action="store_true", help="also the sizes that doctor may choose")
     chosen, rows, known = parser.parse_args(), [], {}
     patterns = load_patterns() if machine_code.CHIPS.keys() & set(chosen.targets) else {}
     with tempfile.TemporaryDirectory() as triton.knobs.cache.dir:
         for preset in chosen.presets:
-            for launch, target in product(launches_of(preset, chosen.all_tiles), chosen.targets):
+            for launch, target in product(launches_of(preset), chosen.targets):
                 if (key := (launch.variant, target)) not in known:
                     known[key] = measure(launch, target, patterns)
                 about = {
@@ -204,6 +202,9 @@ def main() -> None:
                 }
                 rows.append(about | known[key])
     report(chosen.out, rows, triton=triton.__version__)
+    for preset, target in product(chosen.presets, chosen.targets):
+        spent = sum(row["compile_seconds"] for row in rows if (row["preset"], row["target"]) == (preset, target))
+        print(f"Compiling {preset} for {target} took {spent:.0f} s")
     if "digits" in chosen.presets and machine_code.CHIPS.keys() <= set(chosen.targets):
         report(chosen.out.with_name("triton_estimates.csv"), list(estimates(rows)), triton=triton.__version__)
 

@@ -16,7 +16,6 @@ import scenes
 import soundfile
 import soxr
 import torch
-from common import seconds
 from corpora import Bench, main
 from costs import command
 from pretrained import RATE, WAV2VEC2, capped_errors, load_network, sentences, word_errors
@@ -24,6 +23,7 @@ from scipy.signal import oaconvolve
 
 import union_torch
 from union_torch.data import Noise
+from union_torch.doctor.clock import seconds
 
 TINY, BASE = "openai/whisper-tiny", "openai/whisper-base"
 SENTENCES, WORDS, SPLIT = 25, range(32, 61), "test-clean"
