@@ -83,7 +83,7 @@ def test_each_broken_operator_fails_its_own_line_and_all_the_others_are_reported
 def test_a_check_that_hangs_is_stopped_with_its_children_and_the_report_is_written_as_it_goes(cli, monkeypatch):
     monkeypatch.setattr(runner, "FULL", [[Stage("operators", 1)]])
     Path("hangs.py").write_text("""
-import multiprocessing, subprocess, sys, types
+import subprocess, sys, types
 from pathlib import Path
 
 def hang():
@@ -91,7 +91,7 @@ def hang():
     Path("child").write_text(str(child.pid))
     child.wait()
 
-if multiprocessing.parent_process():  # With no torch, the processes start at once.
+if "pytest" not in sys.modules:  # With no torch, the processes start at once.
     checks = {"first": lambda: "done", "hangs": hang, "last": lambda: str("done" in Path("report.txt").read_text())}
     sys.modules["union_torch.kernels.gpus"] = types.SimpleNamespace(choose_device=str)
     sys.modules["union_torch.doctor.operators"] = types.SimpleNamespace(checks=lambda _: checks)
@@ -104,6 +104,20 @@ if multiprocessing.parent_process():  # With no torch, the processes start at on
         ["ps", "-o", "stat=", "-p", Path("child").read_text()], capture_output=True, text=True
     ).stdout
     assert state.strip()[:1] in ("", "Z")
+
+
+def test_a_script_that_calls_it_is_run_once():
+    Path("script.py").write_text("""
+from union_torch import cli
+from union_torch.doctor import runner
+
+print("started")
+runner.QUICK = [[runner.Stage("missing", 1)]]
+cli.main(["doctor"])
+""")
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert (done.stdout + done.stderr).count("started") == 1
+    assert "No module named 'union_torch.doctor.missing'" in done.stdout
 
 
 def test_a_run_with_no_time_ends_at_once_and_does_not_pass(cli):

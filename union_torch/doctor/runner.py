@@ -92,8 +92,8 @@ class Examination:
     def _stop(self) -> None:
         with self._lock:
             self._stopped = True
-        for worker in self._workers:
-            worker.stop()
+            for worker in self._workers:
+                worker.stop()
 
     def _work(self, stage: Stage, threads: int) -> None:
         """One process after another, until the stage's checks or its time are used up."""
@@ -108,7 +108,9 @@ class Examination:
             try:
                 going = self._begin(worker, stage, deadline) and self._check(worker, stage, deadline)
             finally:
-                worker.stop()
+                with self._lock:
+                    self._workers.remove(worker)
+                worker.close()
 
     def _begin(self, worker: Worker, stage: Stage, deadline: float) -> bool:
         """Learn the stage's checks, or why there are none."""

@@ -1,15 +1,20 @@
-"""A process that makes the checks of one stage, one at a time, as it is asked."""
+"""A process that makes the checks of one stage, one at a time, as it is asked.
 
-import multiprocessing
+It is no child of ``multiprocessing``, which would run the script of whoever called the command a second time.
+"""
+
 import os
+import pickle
 import signal
+import subprocess
+import sys
 import time
 import traceback
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
-from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 from union_torch.doctor.lines import FAILED, OK, SKIPPED, InapplicableError, WrongResultError
 
@@ -37,62 +42,85 @@ class Worker:
     """
 
     def __init__(self, stage: str, setting: Setting, threads: int, spare: bool) -> None:
-        context = multiprocessing.get_context("spawn")
-        self._pipe, other_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(other_end, stage, setting, threads, spare))
-        self._process.start()
-        other_end.close()
+        variables = {"PYTHONPATH": os.pathsep.join(sys.path)}
+        if threads:
+            variables["TORCHINDUCTOR_COMPILE_THREADS"] = str(threads)
+        if threads and not spare:  # What a spare one compiles is for a process that has all the threads.
+            variables["OMP_NUM_THREADS"] = str(threads)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__name__} as worker; worker.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | variables,
+            process_group=0,
+        )
+        self._questions = cast(IO[bytes], self._process.stdin)
+        self._answers = cast(IO[bytes], self._process.stdout)
+        self._reader = ThreadPoolExecutor(1)
+        self.ask((stage, setting, spare))
 
-    def ask(self, check: str) -> None:
+    def ask(self, question: object) -> None:
         with suppress(OSError):  # The answer will say that it has ended.
-            self._pipe.send(check)
+            _send(question, self._questions)
 
     def answer(self, deadline: float) -> Any:
         """``None`` if it has not come by that value of ``time.monotonic``."""
         try:
-            return self._pipe.recv() if self._pipe.poll(max(0, deadline - time.monotonic())) else None
-        except (EOFError, OSError):
-            self._process.join(1)
-            code = self._process.exitcode or 0
+            return self._reader.submit(pickle.load, self._answers).result(max(0, deadline - time.monotonic()))
+        except TimeoutError:
+            return None
+        except (EOFError, pickle.UnpicklingError):
+            code = self._process.wait()
             return FAILED, f"the process ended with {signal.strsignal(-code) if code < 0 else f'status {code}'}", ""
 
     def stop(self) -> None:
         """With the compilers that it has started."""
-        if hasattr(os, "killpg") and self._process.pid:
+        if hasattr(os, "killpg"):
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)
         self._process.kill()
-        self._process.join(1)
+
+    def close(self) -> None:
+        self.stop()
+        self._reader.submit(self._answers.close)
+        self._reader.shutdown(wait=False)
+        with suppress(OSError):
+            self._questions.close()
+        with suppress(subprocess.TimeoutExpired):  # A process that is stuck in a driver may not even die.
+            self._process.wait(1)
 
 
-def _serve(pipe: Connection, stage: str, setting: Setting, threads: int, spare: bool) -> None:
-    os.dup2(2, 1)  # Standard output is for the table.
-    if hasattr(os, "setpgid"):
-        os.setpgid(0, 0)
-        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # It is in the background now, and still writes to the terminal.
+def serve() -> None:
+    """The process's own side."""
+    questions = sys.stdin.buffer
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What a library prints must not get among the answers.
+    stage, setting, spare = pickle.load(questions)
+    if hasattr(os, "nice"):
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # It is in the background, and still writes to the terminal.
         os.nice(19 * spare)
-    if threads:
-        os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = str(threads)
-    if threads and not spare:  # What a spare one compiles is for a process that has all the threads.
-        os.environ["OMP_NUM_THREADS"] = str(threads)
-    multiprocessing.set_start_method(None, force=True)  # Under "spawn", a library's locks would outlive a kill.
     try:
         setting.prepare()
         from union_torch.kernels.gpus import choose_device
 
         checks = import_module(f"{__package__}.{stage}").checks(choose_device(setting.device))
     except Exception as error:
-        pipe.send(_outcome_of(error))
+        _send(_outcome_of(error), answers)
         return
-    pipe.send(list(checks))
+    _send(list(checks), answers)
     with suppress(EOFError):
         while True:
-            check = checks[pipe.recv()]
+            check = checks[pickle.load(questions)]
             try:
                 outcome = OK, check(), ""
             except Exception as error:  # A broken compiler or driver can raise anything, and reporting it is the job.
                 outcome = _outcome_of(error)
-            pipe.send(outcome)
+            _send(outcome, answers)
+
+
+def _send(message: object, pipe: IO[bytes]) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
 
 
 def _outcome_of(error: Exception) -> tuple[str, str, str]:
