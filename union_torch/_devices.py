@@ -8,7 +8,8 @@ from torch import Tensor
 
 def send(tensor: Tensor, device: torch.device | str) -> Tensor:
     """As ``tensor.to(device)``. From the host to a GPU, it does not wait for the work that is queued there."""
-    if tensor.is_cpu and torch.device(device).type == "cuda" and not torch.compiler.is_compiling():
+    plain = type(tensor) is Tensor and not tensor.requires_grad and not torch.compiler.is_compiling()
+    if plain and tensor.is_cpu and torch.device(device).type == "cuda":
         return tensor.contiguous().pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 
