@@ -15,7 +15,7 @@ from union_torch.doctor.runner import Stage
 
 ROOT = Path(__file__).parents[2]
 FAULTS = """
-import os, time, torch
+import os, sys, torch
 from union_torch.kernels.cpu import corruption, max_union, search, union, wiener
 
 def unsteady(*arguments, right=corruption.forward):
@@ -24,10 +24,11 @@ def unsteady(*arguments, right=corruption.forward):
     calls.append(1)
 
 calls = []
-corruption.forward = unsteady
-union.backward = lambda grad, scores, result: result.fill_(torch.nan)
-max_union.forward = lambda *_: os.kill(os.getpid(), 9)
-search.advance = lambda *_: 1 / 0
+if "pytest" not in sys.modules:  # The command's own process, which loads the plugin too, goes on to other tests.
+    corruption.forward = unsteady
+    union.backward = lambda grad, scores, result: result.fill_(torch.nan)
+    max_union.forward = lambda *_: os.kill(os.getpid(), 9)
+    search.advance = lambda *_: 1 / 0
 """
 
 

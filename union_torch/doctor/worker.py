@@ -18,6 +18,8 @@ from typing import IO, Any, NamedTuple, cast
 
 from union_torch.doctor.lines import FAILED, OK, SKIPPED, InapplicableError, WrongResultError
 
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as worker; worker.serve()"
+
 
 class Setting(NamedTuple):
     """What every process of a run is given.
@@ -42,13 +44,13 @@ class Worker:
     """
 
     def __init__(self, stage: str, setting: Setting, threads: int, spare: bool) -> None:
-        variables = {"PYTHONPATH": os.pathsep.join(sys.path)}
+        variables = {}
         if threads:
             variables["TORCHINDUCTOR_COMPILE_THREADS"] = str(threads)
         if threads and not spare:  # What a spare one compiles is for a process that has all the threads.
             variables["OMP_NUM_THREADS"] = str(threads)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__name__} as worker; worker.serve()"],
+            [sys.executable, "-c", _PROGRAM, *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | variables,
