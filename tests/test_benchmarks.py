@@ -26,7 +26,7 @@ def _bare(tmp_path, monkeypatch):
 
 
 def test_the_notebook_runs_doctor_within_its_time(tmp_path, monkeypatch):
-    seconds = 60
+    seconds = 25
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     monkeypatch.setenv("UNION_TORCH_SOURCE", str(ROOT))
     monkeypatch.setenv("UNION_TORCH_SECONDS", str(seconds))
