@@ -4,12 +4,14 @@ UNION_TORCH_DATA=FOLDER python benchmarks/devices.py [--only SUITE...] [--work D
 """
 
 import json
+import sys
 import weakref
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import product
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -19,6 +21,8 @@ from corpora import Bench, main
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton_resources import recording
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # Another package, spafe, installs a folder that is named tests.
 
 from tests.gpu.simulator import Counts, simulated_gpu
 from tests.gpu.steps import counting_steps

@@ -90,3 +90,14 @@ def test_a_batch_waits_a_few_times_whatever_its_size(digits_model, rows, gpu, co
     system.recognize_batch(sounds, 8000)
     assert not gpu.counts.blocking_copies
     assert gpu.counts.waits.total() <= 4
+
+
+@pytest.mark.parametrize("compensation", ["pmc-mask", "wiener"])
+def test_no_count_grows_with_the_frames(digits_model, rows, gpu, compensation):
+    system, speech = load(digits_model, "cuda"), np.concatenate([row.read(8000) for row in rows])
+    counts = []
+    for samples in (20_000, 20_000, 100_000):
+        gpu.take_counts()
+        system.recognize_batch([speech[:samples]] * 2, 8000, compensation=compensation, detect=False)
+        counts.append((gpu.counts.operations.total(), gpu.counts.waits.total()))
+    assert all(long <= short for short, long in zip(*counts[1:], strict=True))

@@ -4,7 +4,6 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -48,16 +47,6 @@ def test_batch_seconds_bounds_a_batch(recognizer, rows, batch_sizes):
     assert batch_sizes == [3, 3, 1]
     with pytest.raises(ValueError, match="batch_seconds must be above 0"):
         recognizer.pipeline(batch_seconds=0)
-
-
-def test_no_count_grows_with_the_frames(devices, recognizer, rows):
-    speech = np.concatenate([row.read(8000) for row in rows])
-    for compensation in ("pmc-mask", "wiener"):
-        short, long = (
-            devices.count_calls(recognizer, [speech[:n]] * 2, compensation=compensation, detect=False)
-            for n in (20_000, 100_000)
-        )
-        assert all(long[name] <= count for name, count in short.items())
 
 
 @pytest.mark.parametrize("name", ["none", "pmc", "pmc-mask", "pmc-lognormal-v", "vts", "jud", "environment"])
