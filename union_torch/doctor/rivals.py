@@ -143,14 +143,19 @@ def of_scores(recursion: Recursion, class_average: bool = False) -> Callable[[Te
         tops, factors, _ = recursion.forward(ratios(scores).unbind())
         return torch.stack([top + factor.log() for top, factor in zip(tops, factors, strict=True)])
 
-    def backward(grad: Tensor, _: Tensor, scores: Tensor) -> tuple[Tensor]:
-        _tops, factors, tape = recursion.forward(ratios(scores).unbind())
-        shares = torch.stack(
-            recursion.backward([one / factor for one, factor in zip(grad, factors, strict=True)], tape)
-        )
-        return (shares - scores.softmax(-1) * shares.sum(-1, keepdim=True) if class_average else shares,)
+    @compiled
+    def shares_of(grad: Tensor, log_ratios: Tensor) -> Tensor:
+        _tops, factors, tape = recursion.forward(log_ratios.unbind())
+        return torch.stack(recursion.backward([one / factor for one, factor in zip(grad, factors, strict=True)], tape))
 
-    both_ways = partial(_BothWays.apply, compiled(forward), compiled(backward))
+    # Compiled as one with the sums over the classes, the recursion would be run again for each stream.
+    before = compiled(ratios)
+    after = compiled(lambda shares, scores: shares - scores.softmax(-1) * shares.sum(-1, keepdim=True))
+
+    def backward(grad: Tensor, _: Tensor, scores: Tensor) -> tuple[Tensor]:
+        return (after(shares_of(grad, before(scores)), scores) if class_average else shares_of(grad, scores),)
+
+    both_ways = partial(_BothWays.apply, compiled(forward), backward)
     # A copy outside the compiler puts the streams first, or it would read them in place and not use a CPU's vectors.
     return lambda scores: both_ways(_streams_first(scores)).movedim(0, -1)
 
@@ -257,16 +262,36 @@ def trellis(best: bool) -> Callable[[Tensor, Graph], Tensor]:
         transitions = log_transitions.exp()
         for emission in frames.unbind(1):
             if best:
-                alpha = (alpha[:, :, None] + log_transitions).max(1).values + emission
+                alpha = (alpha[:, :, None] + log_transitions).amax(1) + emission
             else:
                 peak = alpha.detach().amax(1, keepdim=True)
                 alpha = ((alpha - peak).exp() @ transitions).clamp_min(1e-30).log() + peak + emission
         return alpha
 
+    @compiled
+    def origin(alpha: Tensor, log_transitions: Tensor, state: Tensor) -> Tensor:
+        return (alpha + log_transitions.T[state]).argmax(1)
+
+    def along_best_path(emissions: Tensor, log_transitions: Tensor, graph: Graph) -> Tensor:
+        """Only the path's own terms have a gradient, so autograd need see no others."""
+        with torch.no_grad():
+            alphas = [graph.log_initial + emissions[:, 0]]
+            for frame in emissions[:, 1:].split(1, 1):
+                alphas.append(steps(alphas[-1], frame.contiguous(), log_transitions.detach()))
+            states = [(alphas.pop() + graph.log_final).argmax(1)]
+            for alpha in reversed(alphas):
+                states.append(origin(alpha, log_transitions.detach(), states[-1]))
+        path = torch.stack(states[::-1], 1)
+        moves = log_transitions[path[:, :-1], path[:, 1:]].sum(1)
+        ends = graph.log_initial[path[:, 0]] + graph.log_final[path[:, -1]]
+        return emissions.gather(2, path[..., None]).sum((1, 2)) + moves + ends
+
     def score(emissions: Tensor, graph: Graph) -> Tensor:
         emissions = state_emissions(emissions, graph)
         log_transitions = emissions.new_full((graph.num_states,) * 2, -math.inf)
         log_transitions = log_transitions.index_put((graph.sources, graph.targets), graph.log_weights)
+        if best and torch.is_grad_enabled():
+            return along_best_path(emissions, log_transitions, graph)
         alpha = graph.log_initial + emissions[:, 0]
         for frames in emissions[:, 1:].split(_UNROLLED_FRAMES, 1):
             alpha = steps(alpha, frames.contiguous(), log_transitions)
