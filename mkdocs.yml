@@ -28,6 +28,7 @@ nav:
       - docs/how-to/pretrained.md
       - docs/how-to/whisper.md
       - docs/how-to/training-networks.md
+      - docs/how-to/gpu.md
       - docs/how-to/recognizing.md
       - docs/how-to/phrases.md
       - docs/how-to/listening.md

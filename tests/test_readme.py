@@ -58,8 +58,8 @@ def test_speakers_are_compared_like_with_like():
 
 def test_speed():
     jobs = [f"gmm_union forwards, {shape}" for shape in ("digits", "speakers")]
-    expected = [measured("speed_cpu", "times_ours", job=job, implementation="eager recursion") for job in jobs]
-    assert figures("is # to # times as fast") == pytest.approx(expected, abs=0.5)
+    expected = [measured("speed_cpu", "times_ours", job=job, implementation="torch.compile") for job in jobs]
+    assert figures("is # to # times as fast") == pytest.approx(expected, abs=0.05)
     assert figures("about # times real") == pytest.approx(
         [measured("throughput", "times_real_time", scoring="default")], abs=5
     )
