@@ -54,3 +54,26 @@ def test_absent_streams_and_padding_have_no_loss_whatever_they_hold():
 def test_bad_input(shape, targets, message):
     with pytest.raises(ValueError, match=message):
         nn.UnionLoss()(torch.zeros(shape), targets)
+
+
+@pytest.mark.parametrize("multilabel", [False, True])
+def test_targets_that_are_no_probabilities_are_refused(multilabel):
+    loss = nn.UnionLoss(nn.MarginalUnion(multilabel=multilabel))
+    for targets in (-torch.rand(6, 4), 1 + torch.rand(6, 4), torch.full((6, 4), math.nan)):
+        with pytest.raises(ValueError, match="is for classification"):
+            loss(torch.randn(6, 4, 3), targets)
+    if not multilabel:
+        with pytest.raises(ValueError, match="use multilabel=True"):
+            loss(torch.randn(6, 4, 3), torch.ones(6, 4))
+
+
+def test_a_label_of_minus_100_is_left_out():
+    loss, logits = nn.UnionLoss(nn.MarginalUnion(multilabel=True)), torch.randn(6, 4, 3)
+    targets = torch.randint(2, (6, 4))
+    expected = loss(logits[1:, 1:], targets[1:, 1:])
+    targets[0] = targets[:, 0] = -100
+    assert_close(loss(logits, targets), expected)
+
+
+def test_a_training_that_has_diverged_does_not_show_a_loss_of_zero():
+    assert nn.UnionLoss()(torch.full((6, 4, 3), math.nan), torch.zeros(6, dtype=torch.long)).isnan()

@@ -81,3 +81,38 @@ def test_a_wrong_stream_gains_nothing_by_claiming_to_be_precise():
     streams = torch.randn(500, 8, 5) + torch.tensor([0, 0, 0, 0, 20])
     found = nn.UnionMean()(streams, variance=[1, 1, 1, 1, 1e-9])
     assert error(found, torch.zeros(1)) < 1.05 * error(streams[..., :4].mean(-1), torch.zeros(1))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 16])
+@pytest.mark.parametrize("fault", [None, "a little noisy", "noisy", "dead", "both wrong alike"])
+def test_it_is_no_worse_than_the_median(size, fault):
+    truth, noise = 10 * torch.randn(20_000 // size, size, 1), torch.randn(20_000 // size, size, 5)
+    streams = truth + noise
+    if fault:
+        streams[..., 3:] = FAULTS.get(fault, lambda truth, noise: truth + 3 * noise)(truth, noise[..., 3:])
+    assert error(nn.UnionMean()(streams), truth) < 1.05 * error(streams.median(-1).values, truth)
+
+
+def test_dead_sensors_among_single_numbers_are_not_trusted():
+    mean, trust, _ = nn.UnionMean().with_trust(torch.tensor([[18.0, 21, 24, 0, 0]]))
+    assert 20 < mean < 21
+    assert trust[3:].max() < 0.1
+
+
+@pytest.mark.parametrize("odd", [-math.inf, math.nan])
+def test_an_odd_value_that_all_share_stays_and_one_that_is_alone_is_outvoted(odd):
+    row, other = torch.tensor([[-0.3, -1.3, odd]]), torch.tensor([[-0.3, -1.3, -9]])
+    torch.testing.assert_close(nn.UnionMean()([row] * 3), row, equal_nan=True)
+    torch.testing.assert_close(nn.UnionMean()([row, row * math.nan, row, row + 50]), row, equal_nan=True)
+    torch.testing.assert_close(nn.UnionMean()([other, row, other]), other)
+
+
+def test_streams_that_each_lack_a_value_give_no_zeros():
+    assert nn.UnionMean()(torch.ones(3, 3).fill_diagonal_(math.nan)).isnan().all()
+
+
+def test_a_list_of_numbers_for_each_item_is_not_taken_for_one_vector():
+    streams = list(torch.randn(5, 8))
+    with pytest.raises(ValueError, match="one vector or a batch of numbers"):
+        nn.UnionMean()(streams)
+    assert_close(nn.UnionMean(class_dim=0)(streams), nn.UnionMean()(torch.stack(streams, -1)))

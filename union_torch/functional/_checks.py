@@ -1,5 +1,6 @@
 """Argument checks that the functions share."""
 
+import math
 import operator
 from collections.abc import Sequence
 
@@ -54,11 +55,24 @@ def can_inspect(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu and not under_functorch()
 
 
+def surely_finite(tensor: Tensor) -> bool:
+    """True only if a quick look shows that it holds no NaN and no infinity."""
+    return _can_branch_on(tensor) and math.isfinite(tensor.detach().sum())
+
+
+def surely_no_nan(tensor: Tensor) -> bool:
+    return _can_branch_on(tensor) and not math.isnan(tensor.detach().sum())
+
+
+def _can_branch_on(tensor: Tensor) -> bool:
+    return can_inspect(tensor) and not torch.jit.is_tracing()
+
+
 def check_without_waiting(condition: Tensor, message: str) -> None:
     """On a GPU this is an assertion on the device, which gives the message at some later call, as a bad index does."""
     if condition.is_cuda:
         torch._assert_async(condition, message)  # noqa: SLF001
-    elif not condition:
+    elif _can_branch_on(condition) and not condition:
         raise ValueError(message)
 
 

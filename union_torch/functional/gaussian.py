@@ -159,6 +159,11 @@ def spread_streams(values: Tensor, streams: Sequence[int]) -> Tensor:
     return torch.cat([values[..., n, None].expand(*values.shape[:-1], size) for n, size in enumerate(streams)], -1)
 
 
+def check_features(features: Tensor, size: int) -> None:
+    if features.shape[-1:] != (size,):
+        raise ValueError(f"features have shape {tuple(features.shape)}, but the means have {size} dimensions")
+
+
 def _check_shapes(
     features: Tensor,
     means: Tensor,
@@ -171,8 +176,7 @@ def _check_shapes(
     if means.dim() not in (3, 4) or means.shape[-2] == 0:
         raise ValueError(f"means must be (classes, gaussians, D) with one Gaussian or more, not {tuple(means.shape)}")
     shape = tuple(means.shape[-3:])
-    if features.shape[-1:] != shape[-1:]:
-        raise ValueError(f"features have shape {tuple(features.shape)}, but the means have {shape[-1]} dimensions")
+    check_features(features, shape[-1])
     if not streams or min(streams) < 1 or sum(streams) != shape[-1]:
         raise ValueError(f"streams must be positive sizes that add up to the {shape[-1]} dimensions, not {streams}")
     models = 1

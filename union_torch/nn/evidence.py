@@ -2,15 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from union_torch.functional import UnionScores, log_union
-from union_torch.functional.union import class_average, fused_marginal
+from union_torch.functional._checks import surely_no_nan
+from union_torch.functional.union import class_average, fused_marginal, mark_absent
 from union_torch.kernels import backends
 from union_torch.kernels.marginal import MAX_STREAMS
+from union_torch.kernels.reference.logspace import finite_or_zero
 from union_torch.nn._streams import checked_scores
 
 
@@ -40,6 +43,22 @@ class Evidence(ABC):
     def per_stream(self, *, coarse: bool = False) -> Tensor:
         """Each stream's score alone, ``(..., classes, streams)``. With ``coarse``, a cheap approximation will do."""
 
+    def without_absent(self, mask: Tensor | None) -> tuple[Self, Tensor | None]:
+        """Evidence in which the absent streams hold harmless values, and the mask less the streams that hold a NaN."""
+        return self, mask
+
+    def union_of_present(
+        self, mask: Tensor, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None
+    ) -> Tensor:
+        """The ``union`` of the streams in the mask. Orders are capped to keep one, and it is zero if there is none."""
+        # The absent ones are made impossible, and dropped on top of the order.
+        last = self.num_streams - 1
+        offsets = torch.where(mask, 0.0, math.inf) if offsets is None else mark_absent(offsets, mask)
+        union = self.union(last, offsets, weights)
+        absent = (~mask).sum(-1)[..., None, None]
+        orders = (absent + torch.arange(max_order + 1, device=mask.device)).clamp_max(last)
+        return torch.where(absent > last, 0, union.gather(-1, orders.expand(*union.shape[:-1], -1)))
+
     def class_average(self) -> Tensor:
         """The log of each stream's mean likelihood over the classes, ``(..., streams)``."""
         return class_average(self.per_stream())
@@ -51,6 +70,10 @@ class Evidence(ABC):
     def corruption(self, offsets: Tensor, mask: Tensor | None) -> Tensor | None:
         """The probability that each stream is corrupt, ``(..., streams)``, if there is a fused operator for it."""
         return None
+
+
+def both(mask: Tensor | None, other: Tensor) -> Tensor:
+    return other if mask is None else mask & other
 
 
 def marginal_backend(backend: str | None, tensor: Tensor, streams: int) -> str | None:
@@ -80,7 +103,36 @@ class StreamScores(Evidence):
     def class_average(self) -> Tensor:
         return class_average(self.scores, self.backend)
 
+    def without_absent(self, mask: Tensor | None) -> tuple[Self, Tensor | None]:
+        if not surely_no_nan(self.scores):
+            mask = both(mask, ~self.scores.isnan().any(-2))
+        return self.zeroed(mask), mask
+
+    def zeroed(self, mask: Tensor | None) -> Self:
+        return self if mask is None else replace(self, scores=torch.where(mask[..., None, :], self.scores, 0))
+
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        return log_union(self._adjusted(offsets, weights), max_order, backend=self.backend)
+
+    def union_of_present(
+        self, mask: Tensor, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None
+    ) -> Tensor:
+        """It needs no higher orders: an absent stream scores so far above the rest that no subset without it counts."""
+        if 2 * max_order >= self.num_streams - 1:
+            return super().union_of_present(mask, max_order, offsets, weights)
+        scores = self._adjusted(offsets, weights)
+        present = mask[..., None, :]
+        if not max_order:
+            return log_union(torch.where(present, scores, 0), 0, backend=self.backend)
+        best = torch.where(present, scores.detach(), -math.inf).amax(-1, keepdim=True)
+        stand_in = finite_or_zero(best) + math.log(self.num_streams**2 / torch.finfo(scores.dtype).eps)
+        union = log_union(torch.where(present, scores, stand_in), max_order, backend=self.backend)
+        count = present.sum(-1, keepdim=True)
+        orders = torch.arange(max_order + 1, device=mask.device).minimum(count - 1).clamp_min(0)
+        union = union.gather(-1, orders.expand(*union.shape[:-1], -1)) - (self.num_streams - count) * stand_in
+        return torch.where(count > 0, union, 0)
+
+    def _adjusted(self, offsets: Tensor | None, weights: Tensor | None) -> Tensor:
         scores = self.per_stream()
         if weights is not None:
             weights = weights.view(*weights.shape[:-1], *[1] * (scores.dim() - weights.dim()), -1)
@@ -89,7 +141,7 @@ class StreamScores(Evidence):
         if offsets is not None:
             offsets = offsets[..., None, :]
             scores = (scores - offsets).masked_fill(offsets == math.inf, -math.inf)
-        return log_union(scores, max_order, backend=self.backend)
+        return scores
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
         backend = marginal_backend(self.backend, self.scores, self.num_streams)
@@ -113,6 +165,10 @@ class EvidenceWithPrior(Evidence):
     @property
     def rows(self) -> torch.Size | None:
         return self.evidence.rows
+
+    def without_absent(self, mask: Tensor | None) -> tuple[Self, Tensor | None]:
+        evidence, mask = self.evidence.without_absent(mask)
+        return replace(self, evidence=evidence), mask
 
     def class_average(self) -> Tensor:
         return self.evidence.class_average()

@@ -41,7 +41,8 @@ class RandomFaults(nn.Module):
         known = real & features.isfinite()
         values, count = torch.where(known, features, 0).to(dtype), known.sum(axes).clamp_min(1)
         mean = values.sum(axes) / count
-        deviation = (((values - mean) * known).square().sum(axes) / count).clamp_min(1e-30).sqrt()
+        variance = (((values - mean) * known).square() / count).sum(axes)
+        deviation = variance.clamp_min(torch.finfo(dtype).tiny).sqrt()
 
         item = features.shape[0], *[1] * (features.dim() - 1)
         size, frames = features.shape[-1], real.sum(-2, keepdim=True)

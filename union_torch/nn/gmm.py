@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from union_torch.functional._checks import compute_dtype
 from union_torch.functional.estimation import fit_mixture, mean_and_scale
 from union_torch.functional.gaussian import spread_streams
+from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.mixtures import Mixtures
 
 
-class DiagonalGMM(nn.Module):
+class DiagonalGMM(SizedByStreams):
     """A mixture for each class.
 
     Args:

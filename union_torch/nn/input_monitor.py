@@ -4,21 +4,23 @@ from collections.abc import Sequence
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from union_torch.functional._checks import can_inspect, check_rows
 from union_torch.functional.features import project, real_rows
 from union_torch.functional.gaussian import sum_streams
 from union_torch.functional.union import class_average
+from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import stack_streams
 
 _SHRINKAGE = 0.05  # The share of its variance that each feature is given again, so that no direction is too strict.
 _ABOVE, _BELOW, _SLOPE = 2.5, 4.0, 3.0  # Deviations at which the odds are even, and nats for each further one.
 _LEAST_LOG_ODDS, _MAX_LOG_ODDS = -2.0, 30.0  # A stream that looks clean can still be outvoted.
 _LEAST_MOMENTUM = 0.02
+_LEAST_VARIANCE = 1e-36  # Near the least of float32, so that it plays no part in any units.
 
 
-class InputMonitor(nn.Module):
+class InputMonitor(SizedByStreams):
     """Learns what each stream's clean input looks like, and gives a union its ``background``.
 
     A network is often sure of itself on input that it never saw, so its output cannot show that a sensor has failed.
@@ -99,7 +101,7 @@ class InputMonitor(nn.Module):
         variances = [
             (part - part.mean(-1, keepdim=True)).square().mean(-1) for part in features.split(self.streams, -1)
         ]
-        scales = sum_streams(self.squares.diagonal(), self.streams).clamp_min(1e-20)
+        scales = sum_streams(self.squares.diagonal(), self.streams).clamp_min(torch.finfo(distances.dtype).tiny)
         return (torch.stack([distances, torch.stack(variances, -1) / scales], -2) + 1e-6).log()
 
     @torch.no_grad()
@@ -119,7 +121,11 @@ class InputMonitor(nn.Module):
         blocks, start = [], 0
         for size in self.streams:
             block = self.squares[start : start + size, start : start + size].double()
-            floor = _SHRINKAGE * (block.diagonal() + block.diagonal().median()) + 1e-6 * block.diagonal().mean() + 1e-20
+            floor = (
+                _SHRINKAGE * (block.diagonal() + block.diagonal().median())
+                + 1e-6 * block.diagonal().mean()
+                + _LEAST_VARIANCE
+            )
             blocks.append(torch.linalg.inv_ex(torch.linalg.cholesky_ex(block + floor.diag()).L).inverse.T)
             start += size
         self.whitening.copy_(torch.block_diag(*blocks))

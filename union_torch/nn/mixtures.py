@@ -10,14 +10,21 @@ from torch import Tensor
 
 from union_torch._lazy import lazy
 from union_torch.functional import UnionScores, gmm_union
-from union_torch.functional._checks import can_inspect
+from union_torch.functional._checks import can_inspect, surely_finite
 from union_torch.functional.features import project
-from union_torch.functional.gaussian import gmm_corruption, gmm_marginal, log_normal, spread_streams, sum_streams
+from union_torch.functional.gaussian import (
+    check_features,
+    gmm_corruption,
+    gmm_marginal,
+    log_normal,
+    spread_streams,
+    sum_streams,
+)
 from union_torch.functional.union import mark_absent
 from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.kernels.shortcuts import shortcut
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
-from union_torch.nn.evidence import Evidence, StreamScores, marginal_backend
+from union_torch.nn.evidence import Evidence, StreamScores, both, marginal_backend
 
 
 def chunk_values(device: torch.device) -> int:
@@ -51,7 +58,11 @@ class Mixtures:
     def evidence(self, features: Tensor, lengths: Tensor | None = None) -> Evidence:
         """What to give a union layer, so that it uses the fused operator."""
         evidence = _GaussianEvidence(self, features)
-        return evidence if self.shared else StreamScores(evidence.per_stream(), self.backend)
+        if self.shared:
+            return evidence
+        evidence, mask = evidence.without_absent(None)
+        scores = evidence.per_stream()
+        return StreamScores(scores if mask is None else torch.where(mask[..., None, :], scores, math.nan), self.backend)
 
     def collapsed(self) -> Self:
         """One Gaussian for each class, with the mean and variance of its mixture."""
@@ -92,8 +103,9 @@ def _overall(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
     return mean[..., 0, :], (log_variances.exp() + (means - mean).square()).mean(-3)
 
 
-@dataclass(frozen=True)
-class _GaussianEvidence(Evidence):
+class _OfFeatures(Evidence):
+    """The base of the dataclasses that score features under mixtures."""
+
     mixtures: Mixtures
     features: Tensor
 
@@ -104,6 +116,20 @@ class _GaussianEvidence(Evidence):
     @property
     def rows(self) -> torch.Size:
         return self.features.shape[:-1]
+
+    def without_absent(self, mask: Tensor | None) -> tuple[Self, Tensor | None]:
+        if surely_finite(self.features):
+            return self, mask
+        check_features(self.features, sum(self.mixtures.streams))
+        finite = self.features.isfinite()
+        whole = sum_streams((~finite).float(), self.mixtures.streams) == 0
+        return replace(self, features=torch.where(finite, self.features, 0)), both(mask, whole)  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class _GaussianEvidence(_OfFeatures):
+    mixtures: Mixtures
+    features: Tensor
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         model = self.mixtures
@@ -174,7 +200,7 @@ class _GaussianEvidence(Evidence):
 
 
 @dataclass(frozen=True)
-class DensityEvidence(Evidence):
+class DensityEvidence(_OfFeatures):
     """Mixtures under another density than the Gaussian. No kernel is fused for it, so it goes a few frames at a time.
 
     Attributes:
@@ -189,14 +215,6 @@ class DensityEvidence(Evidence):
     density: Callable[..., Tensor]
     features: Tensor
     extras: tuple[Tensor, ...] = ()
-
-    @property
-    def num_streams(self) -> int:
-        return len(self.mixtures.streams)
-
-    @property
-    def rows(self) -> torch.Size:
-        return self.features.shape[:-1]
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         model = self.mixtures

@@ -13,7 +13,7 @@ from union_torch.functional.monitoring import Moments, RunningMeans, agreement, 
 from union_torch.functional.union import class_totals
 from union_torch.nn._streams import check_state
 from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores
-from union_torch.nn.union_layer import Monitored, Streams, UnionLayer
+from union_torch.nn.union_layer import Arranged, Monitored, Streams, UnionLayer, for_finite_input
 from union_torch.nn.unions import MarginalUnion
 
 # The nats that each measure adds to a stream's log-odds of being clean, and how fast an unclear stream's vote fades.
@@ -29,7 +29,6 @@ class MonitoredUnion(UnionLayer):
 
     It maps ``(batch, frames, classes, streams)`` to log-probabilities ``(batch, frames, classes)``, and takes
     ``lengths`` by name. With fewer dimensions and no lengths, the rows are unrelated, and only their votes count.
-    A stream with a NaN in a frame is taken to be absent from that frame.
 
     Args:
         window: Frames over which a stream is judged. The default is 2 s of wav2vec2's.
@@ -39,6 +38,7 @@ class MonitoredUnion(UnionLayer):
 
     detach_state = True  # For a layer that an earlier release pickled.
     _reads = ("lengths",)
+    _looks_for_nan = False  # The totals over the classes, which it needs anyway, show them.
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class MonitoredUnion(UnionLayer):
     ) -> None:
         super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
         self.window, self.causal, self.detach_state = check_window(window), causal, detach_state
-        self._union = MarginalUnion(backend=backend)
+        self._union = for_finite_input(MarginalUnion(backend=backend))
 
     def with_trust(
         self, scores: Streams, mask: Tensor | None = None, *, state: tuple[Tensor, ...] | None = None, **context: Any
@@ -66,6 +66,13 @@ class MonitoredUnion(UnionLayer):
         evidence, mask, context, class_dim = self._arrange(scores, mask, context)
         united, trust, state = self._monitor(evidence, mask, context.get("lengths"), state or ())
         return Monitored(self._present(united, class_dim).scores, trust, state)
+
+    def _arrange(self, scores: Streams, mask: Tensor | None, context: dict[str, Any]) -> Arranged:
+        given = super()._arrange(scores, mask, context)
+        if isinstance(given.evidence, StreamScores):
+            return given
+        evidence, mask = given.evidence.without_absent(given.mask)  # Or a NaN would reach the model's gradient.
+        return given._replace(evidence=evidence, mask=mask)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None, lengths: Tensor | None = None) -> UnionScores:
         return self._monitor(evidence, mask, lengths, ())[0]

@@ -11,13 +11,14 @@ from torch.nn.functional import logsigmoid
 
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask, splice
+from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_classes, stack_streams, two_classes
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.gmm import DiagonalGMM
 from union_torch.nn.input_monitor import InputMonitor
 
 
-class MultiStreamHead(nn.Module):
+class MultiStreamHead(SizedByStreams):
     """One encoder for each stream, which keeps noise from spreading: ``(..., D) -> (..., classes, streams)``.
 
     It also takes a list with an input for each encoder. These may be unlike, such as an image and a sound.

@@ -11,6 +11,7 @@ from union_torch.functional.features import frame_mask, lower_median
 from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.blocks import Block, convolve, convolve_groups, linear, normed_linear
 from union_torch.nn.evidence import Evidence, StreamScores
+from union_torch.nn.union_layer import for_finite_input
 from union_torch.nn.unions import MarginalUnion
 
 _STRIDE = 3  # Frames in a step of the trunk.
@@ -51,7 +52,8 @@ class PhoneNetwork(nn.Module):
                 f"a phone network needs channels that are a multiple of {4 * bands} for {bands} bands, and a width "
                 f"that is a multiple of {_VALUES}, not {channels} and {width}"
             )
-        self.union, size = MarginalUnion(dim=0) if union else None, channels // 4 // bands * _FILTERS[1]
+        self.union = for_finite_input(MarginalUnion(dim=0)) if union else None
+        size = channels // 4 // bands * _FILTERS[1]
         self.fine = nn.Conv2d(2, _FILTERS[0], (3, 5), (1, 2), (1, 2))
         self.coarse = nn.Conv2d(*_FILTERS, (5, 3), (_STRIDE, 2), 1)
         self.votes = nn.ModuleList(nn.Linear(size, width) for _ in range(bands))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from union_torch.functional import log_union, marginal_union
 from union_torch.functional._checks import can_inspect, compute_dtype
@@ -15,6 +15,7 @@ from union_torch.functional.gaussian import log_student, spread_streams, sum_str
 from union_torch.functional.monitoring import RunningMeans, check_window
 from union_torch.kernels.reference.logspace import logsumexp
 from union_torch.nn._rows import Rows, sample_rows
+from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_mask, check_state
 from union_torch.nn._whitening import StreamWhitening
 from union_torch.nn.mixtures import Mixtures, chunk_values
@@ -28,7 +29,7 @@ _RARE, _FEW_REPEATS, _SHORTLIST = 0.005, 0.02, 32
 _ROUNDS, _MEMORY_NATS, _USUAL_DOUBT = 2, 7.0, 0.25
 
 
-class StreamRepair(nn.Module):
+class StreamRepair(SizedByStreams):
     """Restores the corrupt streams of each row from the others: ``(..., D) -> (..., D)``.
 
     :meth:`fit` learns a mixture of Gaussians from clean rows, with no labels. The union inside each Gaussian then gives

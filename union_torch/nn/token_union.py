@@ -1,6 +1,7 @@
 """A union at each token, for a decoder that others trained."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from union_torch._devices import send
 from union_torch.functional._checks import check_without_waiting
+from union_torch.nn.union_layer import for_finite_input
 from union_torch.nn.unions import MarginalUnion
 
 _SHORTLIST = 32
@@ -68,17 +70,26 @@ class TokenUnion:
         streams: The rows that make one event. Those of an event lie next to each other.
         beams: The ``num_beams`` of the search. If it is omitted, the batch must be one event.
         log_odds: What is known beforehand of each stream's being clean, ``(streams,)`` or ``(events, streams)``.
+            Several streams need it, since a decoder is as sure of what it writes for a dead device as for speech.
+            :func:`~union_torch.systems.device_streams` works it out. Give zeros if you know that all are live.
     """
 
-    def __init__(self, streams: int, *, beams: int | None = None, log_odds: Tensor | None = None) -> None:
+    def __init__(
+        self, streams: int, *, beams: int | None = None, log_odds: Tensor | Sequence[float] | None = None
+    ) -> None:
         for name, value in (("streams", streams), ("beams", 1 if beams is None else beams)):
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
+        if log_odds is None and streams > 1:
+            raise ValueError(
+                "TokenUnion needs log_odds, or a dead device could win; take them from systems.device_streams, "
+                f"or if you know that all the streams are live, give log_odds=[0] * {streams}"
+            )
         log_odds = torch.zeros(streams) if log_odds is None else torch.as_tensor(log_odds, dtype=torch.float32)
         if log_odds.dim() not in (1, 2) or log_odds.shape[-1] != streams or log_odds.isnan().any():
             raise ValueError(f"log_odds must be numbers shaped ({streams},) or (events, {streams}), not {log_odds}")
         self.streams, self.beams, self.log_odds = streams, beams, log_odds.clamp(-1e4, 1e4).reshape(-1, 1, streams)
-        self._union = MarginalUnion()
+        self._union = for_finite_input(MarginalUnion())
         self._steps = list[_Step]()
         # Whether each step went on from the one before. It stays on the device, so that no step waits for it.
         self._went_on = list[Tensor]()

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from union_torch.functional import UnionScores
-from union_torch.functional._checks import check_rows
+from union_torch.functional._checks import check_rows, surely_no_nan
 from union_torch.nn._streams import check_classes, check_mask, place_classes, stack_streams, two_classes
-from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores
+from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores, both
 
 Streams = Tensor | Sequence[Tensor] | Evidence
 
@@ -44,7 +44,8 @@ class UnionLayer(nn.Module):
     The scores may also be a list with a tensor ``(..., classes)`` for each stream, or :class:`Evidence`.
 
     Every layer takes an optional boolean ``mask (..., streams)``, False for the streams that are known to be absent.
-    The result is then that of the other streams alone, with orders capped to keep one, and zero if none is left.
+    A stream with a NaN in a row is absent from that row too. The result is then that of the other streams alone, with
+    orders capped to keep one, and zero if none is left.
     Every layer also takes ``lengths`` by name, which matter only to those that judge sequences.
 
     Args:
@@ -62,6 +63,7 @@ class UnionLayer(nn.Module):
 
     _reads: tuple[str, ...] = ()  # The keywords of _combine.
     _compares_classes = True
+    _looks_for_nan = True
 
     def __init__(
         self, *, dim: int = -1, class_dim: int | None = None, multilabel: bool = False, backend: str | None = None
@@ -114,8 +116,14 @@ class UnionLayer(nn.Module):
             check_rows("background", background, scores.rows, scores.num_streams)
         if mask is not None:
             check_mask(mask, scores.rows, scores.num_streams)
-            if isinstance(scores, StreamScores):  # An absent stream may hold anything, even NaN.
-                scores = StreamScores(torch.where(mask[..., None, :], scores.scores, 0), scores.backend)
+        if self._looks_for_nan:
+            if isinstance(background, Tensor) and not surely_no_nan(background):
+                known = ~background.isnan()
+                mask = both(mask, known.expand(*known.shape[:-1], scores.num_streams))
+                context["background"] = background = torch.where(known, background, 0)
+            scores, mask = scores.without_absent(mask)
+        elif isinstance(scores, StreamScores):
+            scores = scores.zeroed(mask)
         if self.multilabel:
             scores = StreamScores(two_classes(scores.per_stream()), self.backend)
             mask = None if mask is None else _for_each_label(mask, scores)
@@ -129,6 +137,15 @@ class UnionLayer(nn.Module):
             scores = scores[..., 0] - scores[..., 1]
             orders = torch.where(scores > 0, orders[..., 0], orders[..., 1])
         return UnionScores(place_classes(scores, class_dim), place_classes(orders, class_dim))
+
+
+_Layer = TypeVar("_Layer", bound=UnionLayer)
+
+
+def for_finite_input(layer: _Layer) -> _Layer:
+    """Spare a layer the search for NaN, which on a GPU costs it a mask in every call."""
+    layer._looks_for_nan = False  # noqa: SLF001
+    return layer
 
 
 def without_each(evidence: Evidence, like: Tensor) -> Iterator[Evidence]:

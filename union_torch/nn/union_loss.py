@@ -1,17 +1,21 @@
 """The loss for a network whose streams a union will combine."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from union_torch.functional._checks import check_range, compute_dtype
+from union_torch.functional._checks import check_range, check_without_waiting, compute_dtype, surely_no_nan
 from union_torch.functional.features import real_rows
 from union_torch.functional.losses import Reduction
 from union_torch.nn._streams import check_classes, check_mask, place_classes, stack_streams
+from union_torch.nn.evidence import both
 from union_torch.nn.union_layer import UnionLayer
 from union_torch.nn.unions import MarginalUnion
+
+_ROUNDING = 0.03  # Of a sum of probabilities in half precision.
 
 
 class UnionLoss(nn.Module):
@@ -45,8 +49,9 @@ class UnionLoss(nn.Module):
         Args:
             scores: Logits or log-posteriors, ``(..., classes, streams)``, or a list of streams.
             targets: Each row's class, ``(...)``; a negative one leaves the row out. Or probabilities in the shape of
-                one stream's scores, as ``multilabel`` needs.
-            mask: False for the streams that are absent, ``(..., streams)``. They have no loss.
+                one stream's scores, as ``multilabel`` needs. There a negative whole number leaves its label out.
+            mask: False for the streams that are absent, ``(..., streams)``. They have no loss, nor has a stream that
+                holds a NaN. If NaN leaves no row at all, as when a training diverges, the loss is NaN.
             lengths: Frames in each sequence, if the rows are ``(..., frames)``.
         """
         logits, class_dim = stack_streams(scores, self.union.dim, self.union.class_dim)
@@ -60,11 +65,17 @@ class UnionLoss(nn.Module):
             kinds = "shaped like one stream's scores" if not hard else f"classes {tuple(rows)}"
             raise ValueError(f"targets must be {kinds}, not {targets.dtype} {tuple(targets.shape)}")
         counted = real_rows(logits[..., 0], lengths)[..., None].expand(*rows, streams)
-        if hard:
-            counted = counted & (targets >= 0)[..., None]
+        if not hard:
+            self._check_probabilities(targets, counted[..., 0])
+        counted = counted & (targets >= 0 if hard else (targets >= 0).any(-1))[..., None]
         if mask is not None:
             check_mask(mask, rows, streams)
             counted = counted & mask
+        diverged = None
+        if not surely_no_nan(logits):
+            whole = ~logits.isnan().any(-2)
+            diverged = counted.any() & ~(counted & whole).any()
+            counted, mask = counted & whole, both(mask, whole)
         logits, scored = torch.where(counted[..., None, :], logits, 0), counted.any(-1)
         losses = self._losses(logits, targets, scored, hard)
         by_row = torch.where(counted, losses, 0).sum(-1) / counted.sum(-1).clamp_min(1)
@@ -73,9 +84,22 @@ class UnionLoss(nn.Module):
             given = torch.stack(parts, self.union.dim) if isinstance(scores, Tensor) else parts
             united = self.union(given, mask, lengths=lengths).movedim(class_dim, -1)
             by_row = by_row + self.weight * scored * self._losses(united[..., None], targets, scored, hard)[..., 0]
+        if diverged is not None:
+            by_row = by_row + torch.where(diverged, math.nan, 0.0)
         if self.reduction == "none":
             return by_row
         return by_row.sum() / (scored.sum().clamp_min(1) if self.reduction == "mean" else 1)
+
+    def _check_probabilities(self, targets: Tensor, real: Tensor) -> None:
+        left_out = (targets < 0) & (targets % 1 == 0)
+        valid = (targets >= 0) & (targets <= 1)
+        if self.union.multilabel:
+            rows, kind = (valid | left_out).all(-1), "from 0 to 1, or negative whole numbers to leave a label out"
+        else:
+            totals = targets.float().sum(-1)
+            rows = left_out.all(-1) | (valid.all(-1) & (((totals - 1).abs() < _ROUNDING) | (totals == 0)))
+            kind = "classes as integers, or probabilities that add up to 1; for several labels, use multilabel=True"
+        check_without_waiting((rows | ~real).all(), f"UnionLoss is for classification, so targets must be {kind}")
 
     def _losses(self, logits: Tensor, targets: Tensor, counted: Tensor, hard: bool) -> Tensor:
         if hard:
@@ -84,5 +108,7 @@ class UnionLoss(nn.Module):
             return -logits.log_softmax(-2).take_along_dim(targets[..., None, None], -2)[..., 0, :]
         targets = torch.where(counted[..., None], targets, 0).to(logits.dtype)[..., None].expand_as(logits)
         if self.union.multilabel:
-            return binary_cross_entropy_with_logits(logits, targets, reduction="none").mean(-2)
+            known = targets >= 0
+            losses = binary_cross_entropy_with_logits(torch.where(known, logits, 0), targets * known, reduction="none")
+            return (losses * known).sum(-2) / known.sum(-2).clamp_min(1)
         return -(targets * torch.where(targets > 0, logits.log_softmax(-2), 0)).sum(-2)

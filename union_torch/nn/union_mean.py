@@ -7,10 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional._checks import can_inspect, check_rows, compute_dtype
+from union_torch.functional._checks import can_inspect, check_rows, compute_dtype, surely_finite
+from union_torch.functional.features import project
 from union_torch.nn._streams import check_mask, place_classes, stack_streams
 
-_LEAST_TOLERANCE, _STEEPNESS = 1.5, 3
+# A stream counts fully while its mean squared reach is within this multiple of the best.
+_LEAST_TOLERANCE, _MOST_TOLERANCE = 1.5, 4.0
+# The power by which its weight falls beyond that. One number says too little of a stream for a sharp cut.
+_STEEPNESS, _STEEPNESS_FOR_A_NUMBER = 3.0, 1.25
 
 Variance = Tensor | Sequence[Tensor | float]
 
@@ -29,16 +33,47 @@ class Restored(NamedTuple):
     state: tuple[Tensor, ...] = ()
 
 
+class _OddValues(NamedTuple):
+    """What the values ``(..., D, streams)`` hold that is not finite.
+
+    Attributes:
+        present: The streams that are left, ``(..., streams)``.
+        impossible: Where a value is ``-inf``.
+        unknown: Where the mean is NaN, ``(..., D)``: no stream has a value there, or each lacks some other.
+    """
+
+    present: Tensor
+    impossible: Tensor
+    unknown: Tensor
+
+    @staticmethod
+    def of(values: Tensor, mask: Tensor | None) -> "_OddValues":
+        known = values < math.inf
+        known = known if mask is None else known & mask[..., None, :]
+        somewhere = known.any(-1)
+        present = (known | ~somewhere[..., None]).all(-2) & known.any(-2)
+        usable = somewhere & present.any(-1, keepdim=True)
+        return _OddValues(present, values == -math.inf, ~usable & somewhere.any(-1, keepdim=True))
+
+    def put_back(self, mean: Tensor, trust: Tensor) -> Tensor:
+        impossible = (self.impossible & (trust > 0)[..., None, :]).any(-1)
+        return mean.masked_fill(impossible, -math.inf).masked_fill(self.unknown, math.nan)
+
+
 class UnionMean(nn.Module):
     """The mean of the streams that agree: ``(..., D, streams)``, or a list of ``(..., D)``, to ``(..., D)``.
 
     Each stream is judged by how far it must reach to gather a majority. Those that reach about as far as the best
     count fully, so clean streams give their plain mean, and the others fade. More than half must be clean. Rows are
-    never mixed, and a stream with a NaN or an infinity is absent from that row.
+    never mixed.
+
+    A stream with a NaN or ``+inf`` is absent from that row, unless all the streams have it in the same place. ``-inf``
+    is exact, as in log-probabilities: streams that share it agree, and one that has it alone is outvoted.
 
     Args:
         dim: The axis of a tensor's streams.
-        class_dim: The axis of the vectors, as in :class:`UnionLayer`. Each place in a map is then judged alone.
+        class_dim: The axis of the vectors, as in :class:`UnionLayer`. Each place in a map is then judged alone. A list
+            of tensors with one axis needs it, since those could as well be batches of numbers.
     """
 
     def __init__(self, *, dim: int = -1, class_dim: int | None = None) -> None:
@@ -73,11 +108,17 @@ class UnionMean(nn.Module):
     ) -> Restored:
         """The mean, and the share of its full weight that each stream kept."""
         values, class_dim = stack_streams(streams, self.dim, self.class_dim)
+        if not isinstance(streams, Tensor) and values.dim() == 2 and self.class_dim is None:
+            raise ValueError(
+                f"each stream is ({len(values)},), which may be one vector or a batch of numbers; for a batch, give "
+                "each as stream[:, None], and for one vector, make the layer with class_dim=0"
+            )
         values = values.to(compute_dtype(streams=values))
-        present = values.isfinite().all(-2)
         if mask is not None:
             check_mask(mask, values.shape[:-2], values.shape[-1])
-            present = present & mask
+        odd = None if surely_finite(values) else _OddValues.of(values, mask)
+        present = torch.ones_like(values[..., 0, :], dtype=torch.bool) if odd is None else odd.present
+        present = present if mask is None else present & mask
         variances = None
         if variance is not None:
             variances = self._variances(variance, streams, values)
@@ -85,14 +126,16 @@ class UnionMean(nn.Module):
             variances = torch.where(present[..., None, :], variances, 1)
             if can_inspect(variances) and (variances <= 0).any():
                 raise ValueError(f"variance must be positive, but holds {variances.min().item():g}")
-        values = torch.where(present[..., None, :], values, 0)
-        trust = _trust(values, variances, present)
+        usable = present[..., None, :] if odd is None else present[..., None, :] & values.isfinite()
+        values = torch.where(usable, values, 0)
+        trust = _trust(values, variances, present, None if odd is None else odd.impossible)
         weights = trust[..., None, :]
         if variances is not None:
             # Doubt adds a typical variance, so that a wrong stream gains nothing by claiming to be precise.
             typical = (variances.log() * weights).sum(-1, keepdim=True) / _total(weights)
             weights = weights / (weights * variances + (1 - weights) * variances.maximum(typical.exp()))
-        return Restored(place_classes((values * (weights / _total(weights))).sum(-1), class_dim), trust)
+        mean = (values * (weights / _total(weights))).sum(-1)
+        return Restored(place_classes(mean if odd is None else odd.put_back(mean, trust), class_dim), trust)
 
     def _variances(self, variance: Variance, streams: Tensor | Sequence[Tensor], values: Tensor) -> Tensor:
         """In a form that broadcasts to the values."""
@@ -120,24 +163,48 @@ class UnionMean(nn.Module):
         return variances.to(values.dtype)
 
 
-def _trust(values: Tensor, variances: Tensor | None, present: Tensor) -> Tensor:
-    size, streams = values.shape[-2:]
+def _trust(values: Tensor, variances: Tensor | None, present: Tensor, impossible: Tensor | None) -> Tensor:
+    size = values.shape[-2]
     limits = torch.finfo(values.dtype)
-    distances = []
-    for stream in range(streams):
-        gaps = values - values[..., stream, None]
-        if variances is not None:
-            gaps = gaps * (variances + variances[..., stream, None]).rsqrt()
-        distances.append(gaps.clamp(-(limits.max**0.4), limits.max**0.4).square().mean(-2))
-    nearest = torch.stack(distances, -2).masked_fill(~present[..., None, :], limits.max).sort(-1).values
+    if variances is None:
+        values = values / _unit(values, present)
+    nearest = _distances(values, variances, impossible).masked_fill(~present[..., None, :], limits.max).sort(-1).values
     majority = (present.sum(-1) // 2)[..., None, None].expand(*nearest.shape[:-1], 1)
     # Streams that agree as well as their variances promise are all clean.
     reach = nearest.gather(-1, majority)[..., 0].clamp_min(limits.tiny**0.5 if variances is None else 1).log()
     best = reach.masked_fill(~present, math.log(limits.max)).amin(-1, keepdim=True)
     # The fewer the dimensions, the more the distances between clean streams differ by chance.
     chance = 3 / size**0.5 + 1 / size**2 if variances is None else math.log(1 + 1.5 / size**0.5)
-    tolerance = max(chance, math.log(_LEAST_TOLERANCE))
-    return (_STEEPNESS * (best + tolerance - reach)).clamp_max(0).exp() * present
+    tolerance = min(max(chance, math.log(_LEAST_TOLERANCE)), math.log(_MOST_TOLERANCE))
+    steepness = min(_STEEPNESS, _STEEPNESS_FOR_A_NUMBER * size) if variances is None else _STEEPNESS
+    log_trust = (steepness * (best + tolerance - reach)).clamp_max(0)
+    # The least weight on a wild enough value would still move the mean.
+    return log_trust.exp() * (present & (log_trust > 2 * math.log(limits.eps)))
+
+
+def _unit(values: Tensor, present: Tensor) -> Tensor:
+    """The size of the middle stream, in which no square overflows or vanishes. If that is zero, the largest's."""
+    sizes = values.detach().abs().amax(-2).sort(-1, descending=True).values
+    middle = sizes.gather(-1, (present.sum(-1, keepdim=True) // 2).expand(*sizes.shape[:-1], 1))
+    return torch.where(middle > 0, middle, sizes[..., :1]).clamp_min(torch.finfo(values.dtype).tiny)[..., None]
+
+
+def _distances(values: Tensor, variances: Tensor | None, impossible: Tensor | None) -> Tensor:
+    """The mean squared distance between each two streams, ``(..., streams, streams)``."""
+    farthest = torch.finfo(values.dtype).max ** 0.4
+    values = values if variances is not None else values.clamp(-farthest, farthest)
+    distances = []
+    for stream in range(values.shape[-1]):
+        gaps = values - values[..., stream, None]
+        if variances is not None:
+            gaps = (gaps * (variances + variances[..., stream, None]).rsqrt()).clamp(-farthest, farthest)
+        distances.append(gaps.square().mean(-2))
+    found = torch.stack(distances, -2)
+    if impossible is None:
+        return found
+    marks = impossible.to(values.dtype)
+    lone = project(marks.mT, 1 - marks)  # The places in which the first of two is -inf and the second is not.
+    return found + (lone + lone.mT) * (farthest**2 / values.shape[-2])
 
 
 def _total(weights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
+from union_torch.functional._checks import check_order
 from union_torch.functional.reliability import corrupt_shares, reliability_of
 from union_torch.functional.union import class_average, sum_orders
 from union_torch.nn.evidence import Evidence
@@ -257,8 +258,6 @@ class AdaptiveUnion(MarginalUnion):
         background = class_average(scores, self.backend) if background is None else background
         if lengths is not None or scores.dim() >= (5 if self.multilabel else 4):
             log_odds = self._reliability(scores - background[..., None, :], lengths, mask)
-            if log_odds.requires_grad:  # Or the gradient of a frame with a NaN would reach all the others.
-                log_odds = torch.where(scores.sum((-2, -1)).isnan()[..., None], log_odds.detach(), log_odds)
             background = background - log_odds - self.trust * given
         return self._sum(evidence, mask, background)
 
@@ -276,16 +275,9 @@ def _union(
     offsets: Tensor | None = None,
     weights: Tensor | None = None,
 ) -> Tensor:
-    """The unions of the streams that are present. Absent ones are made impossible, and dropped on top of the order."""
     if mask is None:
         return evidence.union(max_order, offsets, weights)
-    last = evidence.num_streams - 1
-    if max_order > last:
-        raise ValueError(f"the order must be below the number of streams, {last + 1}; got {max_order}")
-    union = evidence.union(last, torch.where(mask, 0.0 if offsets is None else offsets, math.inf), weights)
-    absent = (~mask).sum(-1)[..., None, None]
-    orders = (absent + torch.arange(max_order + 1, device=mask.device)).clamp_max(last)
-    return torch.where(absent > last, 0, union.gather(-1, orders.expand(*union.shape[:-1], -1)))
+    return evidence.union_of_present(mask, check_order(max_order, evidence.num_streams), offsets, weights)
 
 
 def _at_order(scores: Tensor, order: int) -> UnionScores:

@@ -12,6 +12,7 @@ from union_torch import functional as F
 from union_torch._devices import send
 from union_torch.graph import Graph
 from union_torch.nn.networks import BandNetworks
+from union_torch.nn.union_layer import for_finite_input
 from union_torch.systems import Recognizer, SpeakerIdentifier
 from union_torch.training.corpus import Batch
 from union_torch.training.metrics import log_train_loss
@@ -49,7 +50,7 @@ class GradientTraining(LightningModule):
         if self.settings.objective in _ALIGNED and aligner is None and not gaussians:
             raise ValueError(f"the {self.settings.objective} objective needs an aligner to give a network its targets")
         self.system, self.aligner = system.train(), aligner and aligner.requires_grad_(False)
-        self.union = union or (nn.MarginalUnion() if isinstance(model, BandNetworks) else nn.Product())
+        self.union = union or for_finite_input(nn.MarginalUnion() if isinstance(model, BandNetworks) else nn.Product())
         self.dropout = nn.StreamDropout(self.settings.stream_dropout)
         system.environment_models.requires_grad_(False)
         if isinstance(model, nn.DiagonalGMM):

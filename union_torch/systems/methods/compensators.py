@@ -12,6 +12,7 @@ from union_torch.config import ConstantsConfig
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
 from union_torch.kernels.shortcuts import shortcut
+from union_torch.nn.union_layer import for_finite_input
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.sound.speech_mask import FrontEndMask
@@ -220,7 +221,10 @@ class EnvironmentChoice(ModelCompensator):
 
     def __call__(self, observation: Observation) -> Observation:
         models, features = [observation.mixtures, *observation.environments], observation.features
-        frames = [nn.MarginalUnion()(model.evidence(features), background=observation.background) for model in models]
+        frames = [
+            for_finite_input(nn.MarginalUnion())(model.evidence(features), background=observation.background)
+            for model in models
+        ]
         fits = torch.stack([scores.logsumexp(-1) for scores in frames], -1)
         best = masked_mean(fits, frame_mask(observation.lengths, fits.shape[1]))[:, 0].argmax(-1)
         names = ("means", "log_variances", "log_weights")

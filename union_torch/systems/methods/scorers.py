@@ -14,6 +14,7 @@ from union_torch.functional import UnionScores, exact_union
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.graph import Graph
 from union_torch.kernels.shortcuts import shortcut
+from union_torch.nn.union_layer import for_finite_input
 from union_torch.registry import roles
 from union_torch.systems.methods.noise_estimates import from_added_noise
 from union_torch.systems.methods.observation import Observation
@@ -160,7 +161,7 @@ class ProductScorer(Scorer):
         if isinstance(evidence := observation.evidence, nn.StreamScores) and evidence.num_streams == 1:
             scores = evidence.per_stream()[..., 0]
             return UnionScores(scores, scores.new_zeros((), dtype=torch.long).expand_as(scores))
-        return nn.Product().with_orders(evidence)
+        return for_finite_input(nn.Product()).with_orders(evidence)
 
 
 class FixedOrderScorer(Scorer):
@@ -179,7 +180,7 @@ class FixedOrderScorer(Scorer):
         return [f"{self.name}:{min(self.order, self.info.max_order)}", roles.PLAIN_SCORER]
 
     def score_frames(self, observation: Observation) -> UnionScores:
-        return nn.ConditionalUnion(self.order).with_orders(observation.evidence)
+        return for_finite_input(nn.ConditionalUnion(self.order)).with_orders(observation.evidence)
 
 
 class ExactScorer(Untuned):
@@ -196,7 +197,7 @@ class PosteriorScorer(Scorer):
     takes_order = True
 
     def score_frames(self, observation: Observation) -> UnionScores:
-        return nn.PosteriorUnion(self.order).with_orders(observation.evidence)
+        return for_finite_input(nn.PosteriorUnion(self.order)).with_orders(observation.evidence)
 
 
 class AdaptiveScorer(Scorer):
@@ -214,7 +215,7 @@ class AdaptiveScorer(Scorer):
 
 @lru_cache(16)
 def _adaptive_union(max_order: int | None, trust: float) -> nn.AdaptiveUnion:
-    return nn.AdaptiveUnion(max_order, trust=trust)
+    return for_finite_input(nn.AdaptiveUnion(max_order, trust=trust))
 
 
 @shortcut("scoring.with_filler")
@@ -235,7 +236,7 @@ class FullCombinationScorer(Scorer):
         return [name] if info.words and not compensated else []
 
     def score_frames(self, observation: Observation) -> UnionScores:
-        return nn.FullCombination().with_orders(observation.evidence)
+        return for_finite_input(nn.FullCombination()).with_orders(observation.evidence)
 
 
 class MultiBandScorer(Untuned):
@@ -266,7 +267,7 @@ class MultiBandScorer(Untuned):
 
     def score_frames(self, observation: Observation) -> UnionScores:
         weights = self.weights(observation)
-        scores, orders = nn.MultiBand(weights).with_orders(observation.evidence)
+        scores, orders = for_finite_input(nn.MultiBand(weights)).with_orders(observation.evidence)
         return UnionScores(scores, orders + (weights == 0).sum(-1)[..., None, None])
 
 

@@ -11,6 +11,7 @@ from union_torch._files import PathLike
 from union_torch.config import Config
 from union_torch.graph import Graph
 from union_torch.nn import DiagonalGMM, FrontEnd, PhoneNetwork
+from union_torch.nn._sizes import SIZES_KEY
 from union_torch.systems.model.acoustic_models import AcousticModel, check_size, make_gmm
 from union_torch.systems.model.file import write_model
 from union_torch.systems.model.front_ends import make_front_end
@@ -108,7 +109,7 @@ class Model(nn.Module):
         return model
 
     def _tensors(self) -> dict[str, Tensor]:
-        return dict(self.state_dict())
+        return {name: tensor for name, tensor in self.state_dict().items() if not name.endswith(SIZES_KEY)}
 
     def _metadata(self) -> dict[str, Any]:
         return {"config": self.config.to_dict(), "labels": self.labels, "environments": self.environments}
