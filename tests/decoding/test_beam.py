@@ -127,6 +127,17 @@ def test_a_beam_drops_just_the_states_that_fall_behind_in_chunks_of_any_size(bac
         assert torch.equal(search.finish(state).paths, search.finish(whole).paths)
 
 
+@pytest.mark.parametrize("width", [None, 4.0])
+def test_a_search_that_is_too_large_to_keep_finds_the_same_paths(backend, width, monkeypatch):
+    search = searcher(backend, word_loop(Lexicon(["a", "b"], 2, 1)), width)
+    emissions, lengths = 2 * torch.randn(3, 11, 5).to(backend.device), torch.tensor([11, 7, 2])
+    expected = search(emissions, lengths)
+    monkeypatch.setattr("union_torch.decoding.beam._MOST_ORIGINS", 0)
+    monkeypatch.setattr("union_torch.decoding.beam._ORIGINS_IN_A_PART", 0)
+    assert all(map(torch.equal, search(emissions, lengths), expected))
+    assert [part.origins for part in search.step(search.start(3), emissions).history] == [None] * 4
+
+
 def test_a_path_that_the_beam_lost_is_found_without_it(backend):
     graph, emissions = transcript(Lexicon(["a"], 3, 1), ["a"]), torch.tensor([[[-9.0, -9, -9, 0]] * 4])
     search = searcher(backend, graph, 1.0)

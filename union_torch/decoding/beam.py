@@ -19,6 +19,16 @@ from union_torch.kernels.search import Arcs
 
 # A GPU gives each sequence one multiprocessor, which scans every arc, where the CPU visits only the live ones.
 _MOST_ON_HOST = 4
+# A step over more states and frames than this keeps no origins, but works them out again, a part at a time.
+_MOST_ORIGINS, _ORIGINS_IN_A_PART = 1 << 27, 1 << 25
+
+
+class _Part(NamedTuple):
+    """Some frames, with either their ``origins``, or the ``inputs`` of the call that gives those."""
+
+    lengths: Tensor
+    origins: Tensor | None
+    inputs: tuple[Tensor, Tensor, float] | None = None
 
 
 class SearchState(NamedTuple):
@@ -27,12 +37,12 @@ class SearchState(NamedTuple):
     Attributes:
         scores: Of each state and then the start, behind the best, ``(batch, states + 1)``.
         best: The best one's score, ``(batch,)``.
-        history: For each step so far, where each state was reached from, and the lengths.
+        history: What it takes to trace the paths back.
     """
 
     scores: Tensor
     best: Tensor
-    history: tuple[tuple[Tensor, Tensor], ...] = ()
+    history: tuple[_Part, ...] = ()
 
 
 class BeamSearch:
@@ -110,11 +120,24 @@ class BeamSearch:
         lengths = (
             resolve_lengths(lengths, emissions.shape[:1], frames, emissions.device).clamp(0, frames).long().contiguous()
         )
-        origins = lengths.new_empty(batch, frames, self.graph.num_states, dtype=torch.int32)
+        emissions = emissions.detach().float()
+        if batch * frames * self.graph.num_states <= _MOST_ORIGINS:
+            parts = [_Part(lengths, self._advance(emissions, lengths, beam, scores, best))]
+            return SearchState(scores, best, (*state.history, *parts))
+        parts = []
+        size = max(math.isqrt(frames), _ORIGINS_IN_A_PART // (batch * self.graph.num_states))
+        for first in range(0, frames, size):
+            inputs = emissions[:, first : first + size].clone()
+            parts.append(_Part((lengths - first).clamp(0, size), None, (inputs, scores.clone(), beam)))
+            self._advance(inputs, parts[-1].lengths, beam, scores, best)
+        return SearchState(scores, best, (*state.history, *parts))
+
+    def _advance(self, emissions: Tensor, lengths: Tensor, beam: float, scores: Tensor, best: Tensor) -> Tensor:
+        """Move ``scores`` and ``best`` on in place, and return where each state was reached from."""
+        origins = lengths.new_empty(*emissions.shape[:2], self.graph.num_states, dtype=torch.int32)
         if origins.numel():
-            inputs = emissions.detach().float().contiguous()
-            self._kernels.advance(inputs, lengths, self._arcs, beam, scores, best, origins)
-        return SearchState(scores, best, (*state.history, (origins, lengths)))
+            self._kernels.advance(emissions.contiguous(), lengths, self._arcs, beam, scores, best, origins)
+        return origins
 
     def finish(self, state: SearchState, *, partial: bool = False) -> BestPaths:
         """The best paths over all the frames so far. With ``partial``, they need not end in a final state."""
@@ -128,7 +151,11 @@ class BeamSearch:
     def _finish(self, state: SearchState, *, partial: bool) -> BestPaths:
         behind, last = (state.scores[:, :-1] + (0 if partial else self.graph.log_final.detach())).max(1)
         last, paths = last.masked_fill(behind.isneginf(), -1), [last.new_empty(len(last), 0)]
-        for origins, lengths in reversed(state.history):
+        for lengths, origins, inputs in reversed(state.history):
+            if origins is None:
+                assert inputs is not None
+                emissions, scores, beam = inputs
+                origins = self._advance(emissions, lengths, beam, scores.clone(), state.best.clone())
             paths.append(last.new_full(origins.shape[:2], -1))
             if origins.numel():
                 self._kernels.trace(origins, lengths, last, paths[-1])
