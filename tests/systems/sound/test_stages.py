@@ -150,8 +150,7 @@ def test_the_two_sides_of_a_call_are_not_lost_in_silence(talkers, echo):
     call = sides + echo * sides.flip(0) + 1e-3 * torch.randn_like(sides)
     assert (run("separate", call) - sides).square().mean() < 0.01
     for name in BEAMFORMERS:
-        with pytest.warns(UserWarning, match="the channels hear different sounds"):
-            run(name, call)
+        assert (run(name, call) - sides.sum(0)).square().mean() < 0.01
 
 
 @pytest.mark.filterwarnings("error")

@@ -9,6 +9,7 @@ from torch import Tensor
 from union_torch.functional import spatial
 from union_torch.functional.spectra import pauses
 from union_torch.systems.sound import speech_mask
+from union_torch.systems.sound.detector import SpeechDetector
 from union_torch.systems.sound.stages import SpectralStage
 
 _MAX_DELAY_SECONDS = 0.02
@@ -34,11 +35,14 @@ class Dereverberation(SpectralStage):
 
 
 class Beamformer(SpectralStage):
-    """The base of the stages that make one channel of several. A microphone that shares no sound is left out."""
+    """The base of the stages that make one channel of several. A microphone that shares no sound is left out.
+
+    Where the channels are no array but the sides of a call, each with its own talker, they are added up.
+    """
 
     joins = windowed = True
     frame_seconds, overlap = 0.128, 2
-    warns = True  # Of a talker who is left out.
+    minds_talkers = True
     least_peak = 5.0  # In deviations. Two microphones whose correlation has a lower peak hear nothing in common.
 
     def treat(self, spectra: Tensor, present: Tensor, waveforms: Tensor, lengths: Tensor) -> Tensor:
@@ -47,16 +51,32 @@ class Beamformer(SpectralStage):
             return spectra
         spectra = spectra.transpose(1, 2).contiguous().transpose(1, 2)  # Each bin's matrix then lies together.
         with torch.no_grad():
-            gains, reference = self._choose(spectra, present)
-        spectra, heard = spectra * gains[..., None, None].to(spectra.dtype), (waveforms * reference[..., None]).sum(1)
-        return self.join(spectra, present, reference, heard, lengths)[:, None]
+            gains, reference, apart = self._choose(spectra, present)
+        heard = (waveforms * reference[..., None]).sum(1)
+        joined = self.join(spectra * gains[..., None, None].to(spectra.dtype), present, reference, heard, lengths)
+        if not (self.minds_talkers and apart.any()):
+            return joined[:, None]
+        talkers = self._with_speech(apart, waveforms, lengths)
+        is_array = ((gains > 0) & ~talkers).sum(-1) > 1
+        if (talkers.any(-1) & is_array).any():
+            warnings.warn("a channel hears a talker whom the array does not, and is left out", stacklevel=2)
+        sides = (spectra * (talkers | (reference > 0))[..., None, None]).sum(1)
+        return torch.where((talkers.any(-1) & ~is_array)[:, None, None], sides, joined)[:, None]
+
+    def _with_speech(self, channels: Tensor, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """Those of the marked ``channels (batch, channels)`` in which the detector finds any."""
+        detector, found = SpeechDetector(waveforms.device), torch.zeros_like(channels)
+        for item, channel in channels.nonzero().tolist():
+            sound = waveforms[item, channel, : int(lengths[item])].detach()
+            found[item, channel] = bool(detector.detect(sound / sound.abs().max(), self.sample_rate))
+        return found
 
     def join(self, spectra: Tensor, present: Tensor, reference: Tensor, heard: Tensor, lengths: Tensor) -> Tensor:
         """``reference (batch, channels)`` marks the microphone to be in step with, and ``heard`` is its sound."""
         raise NotImplementedError
 
-    def _choose(self, spectra: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """Gains that bring the live microphones to the level of the reference, and that reference."""
+    def _choose(self, spectra: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Gains that bring the live microphones to the level of the reference; that; and those with other sounds."""
         whole = spatial.covariances(spectra, present[:, None].to(spectra.real.dtype))
         related = spatial.time_delays(whole.movedim(1, -1), self._max_delay)[1] > self.least_peak
         powers = spatial.squared(spectra)
@@ -64,9 +84,8 @@ class Beamformer(SpectralStage):
         power = whole.diagonal(dim1=-2, dim2=-1).real.sum(1)
         reference = torch.zeros_like(power).scatter(1, best, 1)
         alive = related.take_along_dim(best[..., None], 1)[:, 0] & (power > 1e-8 * power.gather(1, best))
-        if self.warns:
-            _warn_of_other_talkers(powers, present, best, alive)
-        return (power.gather(1, best) / power).sqrt().where(alive, reference), reference
+        gains = (power.gather(1, best) / power).sqrt().where(alive, reference)
+        return gains, reference, _with_own_sound(powers, present, best, alive)
 
     @property
     def _max_delay(self) -> int:
@@ -79,18 +98,13 @@ class Beamformer(SpectralStage):
         return noise, whole
 
 
-def _warn_of_other_talkers(powers: Tensor, present: Tensor, best: Tensor, alive: Tensor) -> None:
-    """A channel has a talker of its own if it is left out, or if it often sounds while the reference is faint."""
+def _with_own_sound(powers: Tensor, present: Tensor, best: Tensor, alive: Tensor) -> Tensor:
+    """The channels that come and go, and either are left out or often sound while the reference is faint."""
     energy = powers.sum(-2) * present[:, None]
     shares = energy / (energy.sum(-1, keepdim=True) + 1e-30)
     alone = (shares * (shares.take_along_dim(best[..., None], 1) < _FAINT * shares)).sum(-1) > 0.3
     uneven = shares.square().sum(-1) * present.sum(-1, keepdim=True) > _UNEVEN
-    if (uneven & (alone | ~alive).scatter(1, best, False)).any():
-        warnings.warn(
-            "the channels hear different sounds, as the two sides of a call do, and a beamformer keeps only one of "
-            "them; to keep all, treat each channel alone",
-            stacklevel=2,
-        )
+    return (uneven & (alone | ~alive)).scatter(1, best, False)
 
 
 class DelayAndSum(Beamformer):

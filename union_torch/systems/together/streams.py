@@ -90,5 +90,5 @@ def _steer(channels: np.ndarray, clocks: Sequence[Clock], rate: int, device: tor
         np.pad(own, (round(clock.start * rate), 0))[:samples] for own, clock in zip(channels, clocks, strict=True)
     ]
     beamformer = MaskedMVDR(rate)
-    beamformer.warns = False  # The devices are streams too.
+    beamformer.minds_talkers = False  # The devices are streams too.
     return beamformer(torch.from_numpy(np.stack(in_step)).to(device)[None])[0, 0].numpy(force=True)
