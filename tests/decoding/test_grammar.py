@@ -142,7 +142,7 @@ def test_a_recogniser_answers_within_the_grammar(recognizer, rows):
     phrases = [row.text for row in rows]
     assert [recognizer.recognize(row, words=phrases).text for row in rows[:5]] == phrases[:5]
     others = [phrase for phrase in phrases if phrase != phrases[0]]
-    best = recognizer.recognize(rows[0], words=others, n_best=3)
+    best = recognizer.recognize(rows[0], words=others, n_best=3, reject=False)
     assert {best.text, *(other.text for other in best.alternatives)} <= set(others)
 
 
@@ -182,8 +182,8 @@ def test_a_rule_may_end_with_itself_and_a_tag():
     assert [span[:3] for span in compiled.meaning("ababc").tags] == [("last", 4, 5), ("more", 4, 5), ("more", 2, 5)]
 
 
-def test_a_tag_that_swallows_an_alternative_is_warned_of():
-    with pytest.warns(UserWarning, match="line 3: the tag .* is a '}' missing"):
+def test_a_tag_that_swallows_an_alternative_is_refused():
+    with pytest.raises(ValueError, match=r"line 3: the tag .* is a '}' missing"):
         Grammar.load(jsgf("public <s> = a {one | b {two};"))
 
 

@@ -4,6 +4,7 @@ import lzma
 import re
 import shutil
 import subprocess
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -27,7 +28,9 @@ _IPA = dict(
     """.split()  # noqa: RUF001, SIM905
 )
 _ENGLISH_PHONES = {phone for phones in _IPA.values() for phone in phones.split("+")}
-_GUESSABLE = re.compile(r"(?=.*[aeiouy])[a-zà-öø-ÿ'-]{1,40}")
+_GUESSABLE = re.compile(r"(?=.*[aeiouy])[a-z'-]{1,40}")
+# The Latin letters that are no plain letter with an accent.
+_PLAIN_LETTERS = str.maketrans(dict(zip("łđħıŧøðþæœßŋə", [*"ldhitod", "th", "ae", "oe", "ss", "ng", "e"], strict=True)))
 
 
 class Dictionary:
@@ -93,16 +96,23 @@ class Dictionary:
 
     def guess(self, words: Iterable[str]) -> dict[str, Pronunciations]:
         """What eSpeak NG makes of some words, if it is installed and this dictionary has CMUdict's phones."""
-        program, words = shutil.which("espeak-ng"), [word for word in words if _GUESSABLE.fullmatch(word)]
+        program, words = shutil.which("espeak-ng"), [word for word in words if _GUESSABLE.fullmatch(_plain(word))]
         sample = {phone for line in self.text[:20_000].splitlines()[:-1] for phone in line.split()[1:]}
         if not (program and words and sample and sample <= _ENGLISH_PHONES):
             return {}
         command = [program, "-q", "--ipa", "-b", "1", "-v", "en-us"]
-        run = subprocess.run(command, input="\n".join(words) + "\n", capture_output=True, encoding="utf-8", check=False)
+        # Its English reads the accents of Western Europe, and would name the other letters.
+        spelt = "".join(f"{word if max(word) <= 'ÿ' else _plain(word)}\n" for word in words)
+        run = subprocess.run(command, input=spelt, capture_output=True, encoding="utf-8", check=False)
         if run.returncode or len(lines := run.stdout.splitlines()) != len(words):
             raise OSError(f"espeak-ng failed to pronounce {words[0]!r}: {run.stderr.strip()}")
         guesses = (_from_ipa(line) for line in lines)
         return {word: (phones,) for word, phones in zip(words, guesses, strict=True) if phones}
+
+
+def _plain(word: str) -> str:
+    letters = unicodedata.normalize("NFD", word)
+    return "".join(letter for letter in letters if not unicodedata.combining(letter)).translate(_PLAIN_LETTERS)
 
 
 def _entries(text: str, name: str) -> Iterator[str]:

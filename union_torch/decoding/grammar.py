@@ -2,8 +2,6 @@
 
 import math
 import os
-import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import count, pairwise
@@ -12,11 +10,11 @@ from typing import NamedTuple
 
 from union_torch._files import PathLike, as_text, from_os, read_bytes, read_text
 from union_torch.decoding import jsgf
+from union_torch.decoding.lists import phrases_of_file, phrases_of_text
 from union_torch.decoding.meaning import meaning
 from union_torch.decoding.network import END, START, Arc, Network, Reading, in_words
 
 MAX_BYTES, MAX_ARCS, MAX_DEPTH = 1_000_000, 100_000, 500
-_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:,\d{3})+(?!\d)")
 
 
 class _Job(NamedTuple):
@@ -63,14 +61,13 @@ class Grammar(Network):
     def from_phrases(phrases: Iterable[str] | PathLike) -> "Grammar":
         """Exactly one of some phrases: a list, text that parts them by commas or lines, or the ``Path`` of a file.
 
-        A file has a phrase on each line, and its commas part nothing.
+        A file has a phrase on each line, with or without bullets or numbers, or is a JSON list.
         """
         if isinstance(phrases, os.PathLike):
             if not Path(phrases).is_file():
                 raise FileNotFoundError(f"the file of phrases {from_os(phrases)} does not exist")
-            lines = read_text(Path(phrases), MAX_BYTES).splitlines()
-            return _from_phrases(tuple(filter(str.strip, lines)), name=from_os(phrases))
-        return _from_phrases(tuple(_split(phrases) if isinstance(phrases, str) else phrases))
+            return _from_file(read_text(Path(phrases), MAX_BYTES), from_os(phrases))
+        return _from_phrases(tuple(phrases_of_text(phrases) if isinstance(phrases, str) else phrases))
 
     @staticmethod
     def loop(phrases: Iterable[str]) -> "Grammar":
@@ -117,34 +114,16 @@ class Grammar(Network):
             )
 
 
-def _split(text: str) -> list[str]:
-    """At each line and each comma, but for the commas of a number such as 1,000."""
-    phrases = list[str]()
-    for line in text.splitlines():
-        inside = {at for found in _THOUSANDS.finditer(line) if _is_one_number(found) for at in range(*found.span())}
-        cuts = [at for at, letter in enumerate(line) if letter == "," and at not in inside]
-        phrases += [line[before + 1 : after] for before, after in pairwise([-1, *cuts, len(line)])]
-    return list(filter(str.strip, phrases)) or [text]
-
-
-def _is_one_number(found: re.Match[str]) -> bool:
-    """It is if a part could be no number of its own. Otherwise it may be a list, unless words go with it."""
-    if ",0" in found[0]:
-        return True
-    before, after = found.string[: found.start()].rstrip(), found.string[found.end() :].lstrip()
-    is_alone = before[-1:] in ("", ",") and after[:1] in ("", ",")
-    if is_alone and found[0].index(",") == 3:  # Such as 100,200,300.
-        return False
-    advice = "to leave no doubt, put a space after a comma that parts phrases, and no comma in a number"
-    warnings.warn(f"{found[0]} is read as {'several phrases' if is_alone else 'one number'}; {advice}", stacklevel=4)
-    return not is_alone
-
-
 @lru_cache(16)
 def _from_text(text: str, name: str) -> Grammar:
     if len(text) > MAX_BYTES:
         raise ValueError(f"{name} is larger than the limit, {MAX_BYTES:,} bytes")
     return Grammar(jsgf.parse(text, name), name)
+
+
+@lru_cache(16)
+def _from_file(text: str, name: str) -> Grammar:
+    return _from_phrases(tuple(phrases_of_file(text, name)), name=name)
 
 
 @lru_cache(16)

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -36,6 +35,7 @@ _SYNTAX = r"""
     %ignore /\/\*.*?\*\//s
 """
 ANY_SPEECH = "[unk]"  # The word that stands for it, as in Vosk.
+_HASH_COMMENT = re.compile(r"#+[ \t]*[^\W\d]")
 _JAVA_NAMES = {"JIS": "iso2022_jp"}
 _NOT_BELIEVED = ("utf-8", "ascii", "iso8859-1")  # Such a file is mostly Windows-1252, which is tried anyway.
 
@@ -116,7 +116,7 @@ def parse(text: str, name: str) -> Rules:
         hint = "; is a ';' missing before it?" if found in ("'='", "the end") else ""
         raise ValueError(f"{name}, line {error.line}: {found} was not expected here{hint}") from None
     own = next((str(token) for token in statements if isinstance(token, str)), "")
-    reader, public = _Reader(name, own), []
+    reader, public = _Reader(name, own, text), []
     rules: dict[str, Expansion] = {"NULL": Choice(((1, ()),)), "VOID": Choice(())}
     for statement in (statement for statement in statements if not isinstance(statement, str)):
         if statement.data == "import_":
@@ -148,12 +148,11 @@ def _parser() -> Any:
 class _Reader:
     """Turns the parser's tree into expansions, and notes each rule that they refer to."""
 
-    def __init__(self, name: str, grammar: str) -> None:
-        self._name, self._prefixes, self.references = (
-            name,
-            (f"{grammar}.", f"{grammar.rpartition('.')[2]}."),
-            list[Reference](),
-        )
+    def __init__(self, name: str, grammar: str, text: str) -> None:
+        self._name = name
+        self._text = text
+        self._prefixes = f"{grammar}.", f"{grammar.rpartition('.')[2]}."
+        self.references = list[Reference]()
 
     def origin(self, token: Any) -> str:
         return f"{self._name}, line {token.line}"
@@ -172,6 +171,10 @@ class _Reader:
 
     def _make(self, kind: str, first: Any, *rest: Any) -> Any:
         match kind:
+            case "word" if _HASH_COMMENT.match(self._text, first.start_pos):
+                raise ValueError(
+                    f"{self.origin(first)}: in JSGF a comment begins with //, not #; if the # is said, put it in quotes"
+                )
             case "word":
                 return Phrase(_unescaped(first[1:-1]) if first.type == "QUOTED" else str(first), self.origin(first))
             case "reference":
@@ -196,8 +199,10 @@ class _Reader:
 
     def _tag(self, token: Any) -> str:
         if len(re.findall(r"(?<!\\)\{", token)) > token.count("}"):
-            message = f"{self.origin(token)}: the tag {token[:60]!r} holds a '{{'; is a '}}' missing before that?"
-            warnings.warn(message, stacklevel=2)
+            raise ValueError(
+                f"{self.origin(token)}: the tag {token[:60]!r} holds a '{{'; is a '}}' missing before that? "
+                "If not, write it as '\\{'"
+            )
         return _unescaped(token[1:-1]).strip()
 
 

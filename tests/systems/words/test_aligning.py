@@ -8,6 +8,8 @@ from praatio.textgrid import openTextgrid
 
 from tests.helpers import in_a_row, said
 from union_torch.cli import main
+from union_torch.spoken.markup import plain_lines
+from union_torch.systems import Recognition, Word, subtitles
 from union_torch.systems.words.aligning import aligner
 
 pytestmark = [pytest.mark.xdist_group("phrases"), pytest.mark.usefixtures("hub")]
@@ -74,6 +76,49 @@ def test_words_far_apart_and_a_word_that_cannot_be_said(english):
     assert result.words[2].end - result.words[2].start > 0.3
 
 
+FIRST, SECOND = 'Set the "timer"', "for 25 minutes."
+MARKED_UP = {
+    "SRT": f"1\r\n00:00:00,500 --> 00:00:01,200\r\n{{\\an8}}<i>{FIRST}</i>\r\n\r\n"
+    f"2\r\n00:00:01,200 --> 00:00:03,000\r\n- {SECOND}",
+    "VTT": "WEBVTT - a timer\nKind: captions\n\nNOTE for later\n\nintro\n00:00.500 --> 00:01.200 align:start\n"
+    f"<v Ana>Set<00:00:00.700><c> the</c> &quot;timer&quot;\n\n00:01.200 --> 00:03.000\n{SECOND}",
+    "Markdown": '# Set the\n=======\n> **"timer"** _for_\n\n---\n'
+    "1. [25](https://example.org/a) `minutes.` ![A clock](a.png)",
+    "stamps": f"[00:00:00] {FIRST} (0:01) {SECOND}",
+    "stamps at the start": f"0:00 {FIRST}\n0:01\n{SECOND}",
+    "Whisper's": f"[00:00.000 --> 00:01.200]  {FIRST}\n[00:01.200 --> 00:03.000]  {SECOND}",
+}
+
+
+@pytest.mark.parametrize("form", MARKED_UP)
+def test_markup_and_times_change_nothing(english, order, form):
+    assert english.align(order, MARKED_UP[form], RATE) == english.align(order, TEXT, RATE)
+
+
+def test_our_own_subtitles_give_their_text_back():
+    words = "7:30 is when AT&T <3 x<y {a} 12 a\\b".split()  # noqa: SIM905
+    result = Recognition(tuple(Word(word, 2 * at, 2 * at + 1) for at, word in enumerate(words)), 0)
+    for kind in ("srt", "vtt"):
+        assert plain_lines(subtitles(result, kind)) == words
+
+
+@pytest.mark.filterwarnings("ignore:the model cannot say")
+@pytest.mark.parametrize("odd", ["3..2..1", "1..100000", "https://example.org/" + "a1/" * 200, "\u2665", "1.2.3.4" * 5])
+def test_what_cannot_be_read_is_marked_and_the_rest_is_aligned(english, order, odd):
+    result = english.align(order, f"{TEXT}\nSee {odd} for more", RATE)
+    assert result.text == TEXT
+    assert "".join(result.missing[0].text.split()) == f"See{odd}formore"
+
+
+def test_the_transcript_of_another_recording_is_refused_after_few_wide_searches(english, sentences, monkeypatch):
+    sizes, search = [], aligner.decoding.BeamSearch
+    monkeypatch.setattr(aligner.decoding, "BeamSearch", lambda graph: sizes.append(graph.num_states) or search(graph))
+    other = " ".join(np.random.default_rng(0).choice(" ".join(text for _, text in sentences).split(), 900))
+    with pytest.raises(ValueError, match="the transcript does not match"):
+        english.align(np.concatenate([sound for sound, _ in sentences]), other, RATE)
+    assert sum(size > 2 * min(sizes) for size in sizes) < len(sizes) / 3
+
+
 def test_a_model_of_whole_words_aligns(recognizer, rows):
     result = recognizer.align(rows[0], rows[0].text)
     assert [word.start for word in result.words] == pytest.approx(
@@ -102,7 +147,7 @@ def test_the_command_line_writes_each_format(order, tmp_path, capsys):
         return (tmp_path / kind).read_text()
 
     found = json.loads(written("json"))
-    assert "this was not said: This <b>sentence</b> was never" in capsys.readouterr().err
+    assert "this was not said: This sentence was never" in capsys.readouterr().err
     assert [word["word"] for word in found["words"]] == TEXT.split()
     assert written("srt").splitlines()[2] == written("vtt").splitlines()[4] == TEXT
     assert written("ctm").splitlines()[0].split()[2::2] == [f"{found['words'][0]['start']:.3f}", "Set"]

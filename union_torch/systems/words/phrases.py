@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Collection, Container
 from functools import cache
+from itertools import islice, product
 
 from union_torch.data.text import Normalizer, as_listed
 from union_torch.decoding.network import Reading
+from union_torch.spoken.markup import without_emoji
 from union_torch.spoken.tokens import Written, core, tokens
+
+_MOST_WAYS = 48
 
 
 class PhraseReader:
@@ -36,6 +40,9 @@ class PhraseReader:
     def _ways(self, token: Written) -> list[tuple[str, ...]]:
         if self._own and (listed := as_listed(token.text, self._own.__contains__)):
             return [(listed,)]
+        if (bare := without_emoji(token.text)) != token.text and not self._knows(token.text):
+            ways = ([way for own in part for way in self._ways(own) if way] for part in tokens(bare))
+            return [sum(chosen, ()) for chosen in islice(product(*filter(None, ways)), _MOST_WAYS)]
         plain = tuple(self._as_labels(token.text).split())
         if token.is_word and not token.readings and token.text.isalpha():
             return [plain]

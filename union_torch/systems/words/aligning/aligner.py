@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from union_torch.graph import Graph
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.inputs import Audio
 from union_torch.systems.sound.segments import bridged, runs
+from union_torch.systems.words.aligning.progress import Progress
 from union_torch.systems.words.aligning.results import AlignedWord, Alignment, Stretch
 from union_torch.systems.words.aligning.runs import STRONG, Path, Said
 from union_torch.systems.words.aligning.transcript import TALK, Transcript
@@ -26,6 +27,7 @@ from union_torch.systems.words.results import Recognition
 TALK_MISFIT = 0.3  # That of the model of any speech.
 _WINDOW, _BEFORE, _UNSETTLED, _KEPT = 24.0, 3.0, 1.5, 8.0  # Seconds.
 _NEAR, _FAR, MOST_PASSED = 250, 1000, 5000  # Tokens.
+_KEPT_GRAPHS = 10
 _MOST_UNDONE = 150.0  # The gain of the words that may be taken back, if they followed a wrong jump.
 _LEAST_EXTRA, _EXTRA_PAUSE = 0.4, 1.0  # Seconds.
 
@@ -59,6 +61,7 @@ class Aligner:
     def run(self, audio: Audio, sample_rate: int | None) -> Alignment:
         rate, reel = self.pipeline.model.sample_rate, Reel(self.pipeline, audio, sample_rate)
         placed, extra, reached, is_last = list[_Placed](), list[Stretch](), 0.0, False
+        progress = Progress(len(self.transcript.tokens))
         while not is_last:
             start = max(0, round((reached - _BEFORE) * rate))
             sound, is_last = reel.read(start, round((reached + _WINDOW) * rate))
@@ -68,17 +71,28 @@ class Aligner:
                 times = start / rate + self._times(heard)
                 first = int(times[0].searchsorted(reached - 1e-4))
                 latest = len(times[0]) if is_last else int(times[1].searchsorted(end - _UNSETTLED))
-                path, is_last = self._follow(heard, first, latest - first, placed, is_last)
+                path, is_last = self._follow(heard, first, latest - first, placed, is_last, progress.looks_far)
                 while placed and path.said and placed[-1].token >= path.said[0].token:
                     extra.append(Stretch("", (word := placed.pop().word).start, word.end))
                 place = partial(self._place, heard, start, first)
                 placed += [_Placed(said.token, said.gain, self._word(path, said, place)) for said in path.said]
                 if path.said and not is_last:
                     settled = placed[-1].word.end
-                talk = path.talk & (times[1, first:] <= settled + 1e-4)
+                is_settled = times[1, first:] <= settled + 1e-4
+                progress.note(path, heard.scene.speech[first:][is_settled].sum(), heard.scene.frame_seconds)
+                talk = path.talk & is_settled
                 extra += [Stretch("", times[0, first + a], times[1, first + b - 1]) for a, b in runs(talk).tolist()]
             reached = settled
+            if progress.is_lost:  # What was placed is chance, and would stand in the way of the true start.
+                extra += [Stretch("", own.word.start, own.word.end) for own in placed]
+                placed.clear()
+            progress.check(reached, is_last=is_last)
         return self._result({own.token: own.word for own in placed}, sorted(extra), reached)
+
+    @cached_property
+    def _graphs(self) -> Callable[[int, int], tuple[Graph, list[int]]]:
+        """While nothing is found, each window searches the same blocks."""
+        return lru_cache(_KEPT_GRAPHS)(self.transcript.graph)
 
     def _hear(self, sound: np.ndarray) -> Heard | None:
         found: list[list[Any]] = self.pipeline.decide_each([sound], [self.scenes])
@@ -98,7 +112,7 @@ class Aligner:
         return [round((start + sample) / front_end.sample_rate, 4) for sample in samples]
 
     def _follow(
-        self, heard: Heard, first: int, latest: int, placed: Sequence[_Placed], is_last: bool
+        self, heard: Heard, first: int, latest: int, placed: Sequence[_Placed], is_last: bool, looks_far: bool
     ) -> tuple[Path, bool]:
         """The settled tokens from the frame ``first`` on, and whether nothing is left to find after them."""
         count, speech = len(self.transcript.tokens), heard.scene.speech[first:]
@@ -107,7 +121,7 @@ class Aligner:
             near = self._search(heard, first, following, following + _NEAR)
         if (path := near.settled(following, latest)).gain >= STRONG:
             return path, is_last and path.said[-1].token + 1 == count
-        for block in self._elsewhere(placed, following) if speech.sum() * TALK_MISFIT > STRONG else ():
+        for block in self._elsewhere(placed, following) if looks_far and speech.sum() * TALK_MISFIT > STRONG else ():
             path = self._search(heard, first, block, block + _FAR).settled(following, latest)
             undone = sum(own.gain for own in placed if path.said and own.token >= path.said[0].token)
             if path.gain >= STRONG + max(0, undone):
@@ -124,12 +138,15 @@ class Aligner:
                 back = after
         yield from [back] * (back < following)
         last = min(len(self.transcript.tokens), following + MOST_PASSED)
-        yield from range(following + _NEAR // 2, last, _FAR - _NEAR // 2)
+        first, step = following + _NEAR // 2, _FAR - _NEAR // 2
+        yield from [first] * (first < last)
+        yield from range((first // step + 1) * step, last, step)  # At fixed places, so that their graphs can be kept.
 
     @standard_torch(grad=False)
     def _search(self, heard: Heard, first: int, token: int, after: int) -> Path:
         scene, tokens = heard.scene, self.transcript.tokens
-        graph, owners = self.transcript.graph(token, min(after, len(tokens)), scene.lead)
+        graph, owners = self._graphs(token, min(after, len(tokens)))
+        graph = replace(graph, log_weights=graph.log_weights * scene.lead, log_initial=graph.log_initial * scene.lead)
         assert graph.words is not None
         assert graph.columns is not None
         is_talk = graph.words == TALK

@@ -3,12 +3,13 @@
 import re
 import warnings
 from collections.abc import Sequence
-from itertools import product
+from itertools import islice, product
 from typing import NamedTuple
 
 from union_torch.decoding.graphs import SILENCE, AnyLexicon, Place, expand
-from union_torch.decoding.network import Reader
+from union_torch.decoding.network import Reader, Reading
 from union_torch.graph import Graph
+from union_torch.spoken.markup import plain_lines
 
 TALK = -2  # The word of a state that reads any speech.
 _ENDS_SENTENCE = re.compile(r"[.?!;:][\"'\u201d\u2019)]*$")
@@ -16,6 +17,8 @@ _ENDS_SENTENCE = re.compile(r"[.?!;:][\"'\u201d\u2019)]*$")
 _INSIDE, _BETWEEN, _JUMP, _PASSED = 2.5, 0.5, 0.3, 0.01
 _JUMPS = (1, 2, 4, 8, 16, 32, 64, 128)
 _LISTED = 10
+_MOST_WAYS, _MOST_WORDS = 16, 20  # For one token. What takes more words, such as a long address, is not read out.
+_IN_DOTS = re.compile(r"(?<=\d\.\.)\s*(?=-?\d)")  # In a phrase, 3..1 would be a range.
 
 
 class Token(NamedTuple):
@@ -24,6 +27,19 @@ class Token(NamedTuple):
     written: str
     ways: Sequence[Sequence[str]]
     starts_sentence: bool
+
+
+def _read_line(read: Reader, line: str) -> list[Sequence[Reading]]:
+    """The ways to say each token. One that cannot be read has one way, with no words."""
+    parts = _IN_DOTS.split(line)
+    if len(parts) == 1:
+        try:
+            return list(read(line))
+        except ValueError:
+            parts = line.split()
+    if len(parts) == 1:
+        return [[Reading((), line)]]
+    return [readings for part in parts for readings in _read_line(read, part)]
 
 
 class Transcript:
@@ -37,11 +53,12 @@ class Transcript:
         self._lexicon, self._chains, self.tokens = lexicon, dict[str, Sequence[Sequence[int]]](), list[Token]()
         with warnings.catch_warnings(record=True) as guessed:
             warnings.simplefilter("always")
-            for line in filter(str.strip, text.splitlines()):
+            for line in plain_lines(text):
                 starts = True
-                for readings in read(" ".join(line.split())):
-                    ways = [own.words for own in readings if all(map(self._spell, own.words))]
-                    self.tokens.append(Token(readings[0].written, ways, starts))
+                for readings in _read_line(read, line):
+                    ways = (own.words for own in readings if 0 < len(own.words) <= _MOST_WORDS)
+                    ways = (words for words in ways if all(map(self._spell, words)))
+                    self.tokens.append(Token(readings[0].written, list(islice(ways, _MOST_WAYS)), starts))
                     starts = bool(_ENDS_SENTENCE.search(readings[0].written))
         if not any(token.ways for token in self.tokens):
             raise ValueError("the transcript has no words that this model can say")
@@ -60,11 +77,11 @@ class Transcript:
                 self._chains[word] = []
         return bool(self._chains[word])
 
-    def graph(self, first: int, after: int, nats: float) -> tuple[Graph, list[int]]:
+    def graph(self, first: int, after: int) -> tuple[Graph, list[int]]:
         """The tokens ``first:after``, of which a path says any in their order, and may end anywhere.
 
         Also returns the token of each of the graph's words. States of ``TALK``, and words of tokens with no ways, read
-        column 0. ``nats`` is what a frame of misfit 1 costs.
+        column 0. The weights are in frames of misfit 1.
         """
         lexicon, places, links, owners = self._lexicon, list[Place](), dict[tuple[int, int], float](), list[int]()
 
@@ -77,7 +94,7 @@ class Transcript:
                 before, following = places[source][1] or [0], places[target][1] or [0]
                 said = min(places[source][0], places[target][0]) >= 0
                 if not (lexicon.blank is not None and said and before[-1] == following[0]):  # As CTC has it.
-                    links[source, target] = -cost * nats
+                    links[source, target] = -cost
 
         def paused(ends: list[int]) -> list[int]:
             """The places from which the next word may follow those."""
@@ -113,6 +130,6 @@ class Transcript:
             firsts, ends = [place for own, _ in ways for place in own], [place for _, own in ways for place in own]
             link(onward, firsts)
             link([talks[at]], firsts, cost)
-            initial = initial or {**dict.fromkeys([*onward, *firsts], 0.0), talks[0]: -cost * nats}
+            initial = initial or {**dict.fromkeys([*onward, *firsts], 0.0), talks[0]: -cost}
             onward = paused(ends)
         return expand(places, links, initial, range(len(places)), lexicon.blank), owners
