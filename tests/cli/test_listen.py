@@ -37,7 +37,7 @@ class Trickle(io.BytesIO):
 
 
 def read(data, rate=None):
-    rates, blocks = zip(*from_pipe(Trickle(data), rate, 8000), strict=True)
+    rates, blocks = zip(*from_pipe(Trickle(data), rate), strict=True)
     return np.concatenate(blocks), rates[0]
 
 

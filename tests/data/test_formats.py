@@ -166,7 +166,11 @@ def test_the_sound_of_a_video_and_a_video_with_none(utterance, tmp_path):
     ffmpeg("-i", utterance, "-map", "0", "-map", "0", tmp_path / "two.mka")
     assert_same(found := read(tmp_path / "clip.mp4"), decoded_by_ffmpeg(tmp_path / "clip.mp4"))
     assert found[2] == []
-    assert "has 2 sound tracks" in read(tmp_path / "two.mka")[2][0]
+    with pytest.raises(ValueError, match="has 2 sound tracks, and all but one would go unheard"):
+        read_audio(tmp_path / "two.mka")
+    languages = "-metadata:s:a:0", "language=eng", "-metadata:s:a:1", "language=deu"
+    ffmpeg("-i", utterance, "-map", "0", "-map", "0", *languages, tmp_path / "dubbed.m4a")
+    assert "in several languages" in read(tmp_path / "dubbed.m4a")[2][0]
     with pytest.raises(ValueError, match=r"mute\.mp4 cannot be read as audio: it has no sound track"):
         read_audio(tmp_path / "mute.mp4")
 

@@ -58,6 +58,7 @@ def decode(
                 raise UnreadableError(f"{name} cannot be read as audio: {_reason(_text(log))}")
             _, offset, _, _, rate, channels = np.frombuffer(header, ">u4").tolist()
             process.stdout.read(offset - 24)
+            _check_tracks(name, _text(log))
             declared, samples = _declared_seconds(_text(log)), 0
             check_audio(name, declared * rate, channels, rate)
             while data := process.stdout.read(block // channels * channels * 4):
@@ -120,5 +121,15 @@ def _warn_of_losses(name: str, log: str, seconds: float, declared: float, *, fai
         warnings.warn(f"{name} is damaged ({reason}); reading the {seconds:.2f} s that are there", stacklevel=2)
     elif declared > seconds + 0.25:
         warnings.warn(f"{name} declares {declared:.2f} s but holds {seconds:.2f} s; reading those", stacklevel=2)
-    if (tracks := len(re.findall(r"Stream #0:\d.*: Audio: ", log.partition("Stream mapping")[0]))) > 1:
-        warnings.warn(f"{name} has {tracks} sound tracks; reading only the one that ffmpeg picks", stacklevel=2)
+
+
+def _check_tracks(name: str, log: str) -> None:
+    """Tracks in several languages are versions of one sound. Others may each hold a talker."""
+    languages = re.findall(r"Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?: Audio: ", log.partition("Stream mapping")[0])
+    if len({*languages} - {"", "und"}) > 1:
+        warnings.warn(f"{name} has sound tracks in several languages; reading its main one", stacklevel=2)
+    elif len(languages) > 1:
+        raise ValueError(
+            f"{name} has {len(languages)} sound tracks, and all but one would go unheard; take out the one that you "
+            "want, as in: ffmpeg -i FILE -map 0:a:0 first.flac"
+        )

@@ -87,7 +87,7 @@ class _Format(NamedTuple):
     endian: Literal["little", "big"] = "little"
 
 
-def from_pipe(pipe: io.BufferedIOBase, rate: int | None, usual_rate: int) -> Blocks:
+def from_pipe(pipe: io.BufferedIOBase, rate: int | None) -> Blocks:
     """WAV, or raw mono 16-bit samples at ``rate``, a block as soon as it can be read."""
     if not (start := pipe.read(12)):
         raise ValueError("the input is empty")
@@ -96,8 +96,8 @@ def from_pipe(pipe: io.BufferedIOBase, rate: int | None, usual_rate: int) -> Blo
         if container(start) or start.startswith((b"OggS", b"ID3")) or (rate is None and looks_like_audio(start)):
             raise ValueError(f"the input is neither WAV nor raw samples; {_CONVERT}")
         if rate is None:
-            warnings.warn(f"the input has no header, and is taken as {usual_rate} Hz; give --rate", stacklevel=2)
-        yield from _samples(pipe, _Format(rate or usual_rate, 1, "PCM_16"), start, math.inf)
+            raise ValueError("the input has no header that would tell its sample rate; give --rate")
+        yield from _samples(pipe, _Format(rate, 1, "PCM_16"), start, math.inf)
         return
     form, size = _wav_header(pipe, start)
     if rate not in (None, form.samplerate):

@@ -25,7 +25,6 @@ def run(arguments: Namespace) -> None:
         raise ValueError("standard input is a terminal; pipe the audio into it, or give --microphone")
     system, options, channel = load_as(Transcriber, arguments), method_options(arguments), arguments.channel
     options |= {name: getattr(arguments, name) for name in _OWN_OPTIONS}
-    options["reject"] = options.get("reject") or arguments.wake is not None
     stream, partial = system.stream(arguments.rate or system.sample_rate, **options), ""  # Refuse bad options at once.
 
     def write(results: Iterable[Recognition]) -> None:
@@ -36,7 +35,7 @@ def run(arguments: Namespace) -> None:
                 print(printable(shown_text(result, arguments)), flush=True)
 
     if arguments.microphone is None:
-        blocks = from_pipe(sys.stdin.buffer, arguments.rate, system.sample_rate)  # type: ignore[arg-type]
+        blocks = from_pipe(sys.stdin.buffer, arguments.rate)  # type: ignore[arg-type]
     else:
         blocks = from_microphone(
             arguments.microphone, arguments.rate, arguments.microphones if isinstance(channel, str) else channel or 1
