@@ -16,7 +16,7 @@ if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:  # As in a shell's backgro
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 from tests.helpers import SMALL_DIGITS, SMALL_SPEAKERS, Backend, speak
-from union_torch import Config, load, registry
+from union_torch import Config, _overwriting, load, registry
 from union_torch.data import prepare, read_manifest
 from union_torch.data.synthetic import VOICES
 
@@ -29,6 +29,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _own_checksums(monkeypatch, tmp_path_factory):
+    """Those of the files that commands write stay out of the user's cache."""
+    monkeypatch.setattr(_overwriting, "_CHECKSUMS", tmp_path_factory.getbasetemp() / "checksums")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import os
 import re
 import tempfile
@@ -10,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from union_torch._writing import NO_ROOM, PathLike, note_input, replacing
+from union_torch._overwriting import PathLike, note_input
+from union_torch._writing import NO_ROOM, replacing
 
 # Western text has no run of four accents, and no pair that spells an accent in UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
@@ -77,21 +79,24 @@ def as_text(data: bytes, path: Path) -> str:
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
 
 
-def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    with (
-        replacing(path) as temporary,
-        temporary.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
-    ):
-        writer = csv.DictWriter(file, columns, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode(errors="backslashreplace")
 
 
-def write_results(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write a CSV for people to open, in which no label can run as a spreadsheet formula."""
+def results_as_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """A CSV for people to open, in which no label can run as a spreadsheet formula."""
 
     def inert(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
     safe = [{inert(column): inert(value) for column, value in row.items()} for row in rows]
-    write_table(path, list(dict.fromkeys(column for row in safe for column in row)), safe)
+    return as_csv(list(dict.fromkeys(column for row in safe for column in row)), safe)
+
+
+def write_results(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(results_as_csv(rows))

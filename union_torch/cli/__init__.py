@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from union_torch._files import describe
+from union_torch._overwriting import OverwriteError, guarding_files
 from union_torch._signals import Stopped, stopping_on_signals
-from union_torch._writing import OverwriteError, guarding_inputs, note_input
 from union_torch.cli.output import complain
 from union_torch.cli.parser import early_arguments, make_parser
 
@@ -38,7 +38,7 @@ def run() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
-        with stopping_on_signals(), guarding_inputs(), warnings.catch_warnings():
+        with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             began = time.monotonic()
             early = early_arguments(arguments)
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             parsed = make_parser(early.all_methods).parse_args(arguments, Namespace(began=began, plugins=early.plugin))
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             command = import_module(f"{__name__}.commands.{parsed.command}")
-            with _using_backend(parsed):
+            with guarding_files(getattr(parsed, "overwrite", False)), _using_backend(parsed):
                 status = command.run(parsed)
         sys.stdout.flush()
         return status or 0
@@ -99,9 +99,8 @@ def _using_backend(parsed: Namespace) -> Iterator[None]:
 def load_plugins(sources: Sequence[str]) -> None:
     for source in sources:
         if not source.endswith(".py"):
-            note_input(getattr(import_module(source), "__file__", None) or "")
+            import_module(source)
         elif Path(source).is_file():
-            note_input(source)
             runpy.run_path(source, run_name=Path(source).stem)
         else:
             raise FileNotFoundError(f"the plugin {source} does not exist")

@@ -1,7 +1,7 @@
 """The arguments that several commands share, and the reading of their values."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -40,6 +40,36 @@ class Parser(ArgumentParser):
         raise SystemExit(2)
 
 
+class _Repeatable(Action):
+    """An option whose second value must not put the first aside in silence."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, option: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", set())
+        if self.dest in given:
+            values = self.join(getattr(namespace, self.dest), values)
+        given.add(self.dest)
+        setattr(namespace, self.dest, values)
+
+    def join(self, earlier: Any, later: Any) -> Any:
+        raise NotImplementedError
+
+
+class Gathered(_Repeatable):
+    """For a list that may be given in parts. Its ``const`` is what goes between them, if that is not a comma."""
+
+    def join(self, earlier: Any, later: Any) -> Any:
+        return earlier + later if isinstance(later, list) else f"{earlier}{self.const or ','}{later}"
+
+
+class Once(_Repeatable):
+    """For a file that is read."""
+
+    def join(self, earlier: Any, later: Any) -> Any:
+        if earlier != later:
+            raise ArgumentError(self, "it was given twice, and takes one file; join the two")
+        return later
+
+
 def add_inputs(parser: Parser) -> None:
     parser.add_argument("model", help=MODELS)
     add_recordings(parser)
@@ -54,10 +84,11 @@ def add_recordings(parser: Parser) -> None:
 def add_update(parser: Parser) -> None:
     add_inputs(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write; may be the same one")
+    add_overwrite(parser)
 
 
 def add_overwrite(parser: Parser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="write over another model, though it holds people")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file though it is no old result")
 
 
 def add_inference(parser: Parser, formats: list[str]) -> None:
@@ -69,6 +100,7 @@ def add_inference(parser: Parser, formats: list[str]) -> None:
 
 def add_out(parser: Parser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write the results here, whole or not at all")
+    add_overwrite(parser)
 
 
 def add_format(parser: Parser, formats: list[str]) -> None:
@@ -108,7 +140,10 @@ def add_signal(parser: Parser) -> None:
     )
     stages = f"{roles.NONE}, {parser.listed(registry.signal_stages)}"
     parser.add_argument(
-        "--stages", metavar="A,B", help=f"run these on the audio first: {stages}; the model's own if omitted"
+        "--stages",
+        action=Gathered,
+        metavar="A,B",
+        help=f"run these on the audio first: {stages}; the model's own if omitted",
     )
 
 
@@ -122,23 +157,36 @@ def add_noise(parser: Parser, snrs: str, purpose: str) -> None:
     parser.add_argument("--noise", action="append", metavar="SPEC", help=f"{purpose} noise: {_NOISES}; may be repeated")
     rooms = "a T60 in seconds such as 0.6 or 0.2-0.8, or a file or folder of impulse responses"
     parser.add_argument("--room", action="append", metavar="SPEC", help=f"{purpose} room: {rooms}; may be repeated")
-    parser.add_argument("--snr", type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted")
+    parser.add_argument(
+        "--snr", action=Gathered, type=_numbers, default=snrs, metavar="DB,DB", help=f"its levels; {snrs} if omitted"
+    )
 
 
 def add_grammar(parser: Parser) -> None:
     limit = parser.add_mutually_exclusive_group()
-    limit.add_argument("--grammar", metavar="FILE", help="what may be said, in the JSpeech Grammar Format (JSGF)")
     limit.add_argument(
-        "--words", type=from_os, metavar="A,B", help='exactly one of these is said, as in "yes,no,call home"'
+        "--grammar", action=Once, metavar="FILE", help="what may be said, in the JSpeech Grammar Format (JSGF)"
     )
-    limit.add_argument("--phrases", dest="words", type=Path, metavar="FILE", help="the same, with one on each line")
+    limit.add_argument(
+        "--words",
+        action=Gathered,
+        const="\n",
+        type=from_os,
+        metavar="A,B",
+        help='exactly one of these is said, as in "yes,no,call home"',
+    )
+    limit.add_argument(
+        "--phrases", action=Once, dest="words", type=Path, metavar="FILE", help="the same, with one on each line"
+    )
     parser.add_argument("--language", help="as in de or german, for Whisper; it finds that itself if omitted")
     add_dictionary(parser)
     parser.add_argument("--beam", type=float, help="how far behind a path may fall; inf makes the search exact")
 
 
 def add_dictionary(parser: Parser) -> None:
-    parser.add_argument("--dictionary", metavar="FILE", help="pronunciations of your own, for a model of phones")
+    parser.add_argument(
+        "--dictionary", action=Once, metavar="FILE", help="pronunciations of your own, for a model of phones"
+    )
 
 
 def add_as_written(parser: Parser) -> None:
@@ -155,9 +203,13 @@ def add_answer(parser: Parser) -> None:
     add_grammar(parser)
     parser.add_argument("--n-best", type=count, default=1, metavar="N", help="list N distinct strings; needs --json")
     add_as_written(parser)
-    parser.add_argument("--reject", action="store_true", help="give no words for speech that is outside the grammar")
     parser.add_argument(
-        "--min-confidence", dest="reject", type=float, default=False, metavar="P", help="reject below this, from 0 to 1"
+        "--reject",
+        action=BooleanOptionalAction,
+        help="give no words unless they fit well; or always give the best phrase",
+    )
+    parser.add_argument(
+        "--min-confidence", dest="reject", type=float, metavar="P", help="reject below this, from 0 to 1"
     )
 
 

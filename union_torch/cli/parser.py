@@ -7,6 +7,8 @@ from union_torch import __version__, registry
 from union_torch._files import from_os
 from union_torch.cli.arguments import (
     MODELS,
+    Gathered,
+    Once,
     Parser,
     add_answer,
     add_as_written,
@@ -91,6 +93,7 @@ def _add_early(parser: Parser) -> None:
 def _demo(parser: Parser) -> None:
     """Train on synthetic speech, add a ring tone, and compare the models."""
     parser.add_argument("--out", default="demo", metavar="DIR", help="where to leave the models and samples")
+    add_overwrite(parser)
 
 
 def _prepare(parser: Parser) -> None:
@@ -99,18 +102,28 @@ def _prepare(parser: Parser) -> None:
     parser.add_argument("recipe", help=f"{recipes}, or folders for a folder of recordings for each speaker")
     parser.add_argument("source", help="the corpus folder")
     parser.add_argument("out", help="the folder to write to")
+    add_overwrite(parser)
     add_seed(parser)
 
 
 def _train(parser: Parser) -> None:
     """Train a word recogniser, a speaker identifier or an enhancer."""
     parser.usage = "%(prog)s --config CONFIG --train MANIFEST [--dev MANIFEST] --out MODEL [options]"
-    parser.add_argument("--config", required=True, help=f"a YAML file or a preset: {', '.join(preset_files())}")
     parser.add_argument(
-        "--train", required=True, metavar="MANIFEST", help="the training data; for an enhancer, a folder will do"
+        "--config", action=Once, required=True, help=f"a YAML file or a preset: {', '.join(preset_files())}"
     )
-    parser.add_argument("--dev", metavar="MANIFEST", help="data to tune on; part of the training data if omitted")
+    parser.add_argument(
+        "--train",
+        action=Once,
+        required=True,
+        metavar="MANIFEST",
+        help="the training data; for an enhancer, a folder will do",
+    )
+    parser.add_argument(
+        "--dev", action=Once, metavar="MANIFEST", help="data to tune on; part of the training data if omitted"
+    )
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    add_overwrite(parser)
     add_noise(parser, "20,15,10,5", "also train in this")
     parser.add_argument("--environments", action="store_true", help="give each source of noise a model of its own")
     parser.add_argument("--cache", metavar="DIR", help="keep the features here for later runs")
@@ -152,7 +165,14 @@ def _listen(parser: Parser) -> None:
     parser.add_argument("--longest", type=float, default=15, metavar="S", help="the seconds at which one is cut")
     way = parser.add_mutually_exclusive_group()
     way.add_argument("--spot", action="store_true", help="find the phrases anywhere, as spot does")
-    way.add_argument("--wake", type=from_os, metavar="A,B", help="take a command only after one of these phrases")
+    way.add_argument(
+        "--wake",
+        action=Gathered,
+        const="\n",
+        type=from_os,
+        metavar="A,B",
+        help="take a command only after one of these phrases",
+    )
     parser.add_argument("--wake-seconds", type=float, default=5, metavar="S", help="how soon the command must begin")
     add_false_alarms(parser)
 
@@ -202,9 +222,14 @@ def _enhance(parser: Parser) -> None:
     """Turn down ring tones, sirens and other sounds that are not speech."""
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="audio files, folders, or - for standard input")
     parser.add_argument("--out", required=True, metavar="PATH", help="a file for a file, and otherwise a folder")
+    add_overwrite(parser)
     parser.add_argument("--model", default="speech-enhancer", help="an enhancer of your own, for the union stage")
     parser.add_argument(
-        "--stages", default=roles.ENHANCER, metavar="A,B", help=f"in order: {parser.listed(registry.signal_stages)}"
+        "--stages",
+        action=Gathered,
+        default=roles.ENHANCER,
+        metavar="A,B",
+        help=f"in order: {parser.listed(registry.signal_stages)}",
     )
     add_device(parser)
 
@@ -213,10 +238,15 @@ def _evaluate(parser: Parser) -> None:
     """Measure a model's accuracy, clean and in noise."""
     parser.add_argument("model", help=MODELS)
     parser.add_argument("manifest", help="recordings with their text or speaker")
-    parser.add_argument("--scoring", metavar="A,B", help=f"the scorers to compare: {parser.listed(registry.scorers)}")
+    parser.add_argument(
+        "--scoring", action=Gathered, metavar="A,B", help=f"the scorers to compare: {parser.listed(registry.scorers)}"
+    )
     parser.add_argument("--order", type=int, help="the order for the scorers that take one and name none")
     parser.add_argument(
-        "--compensation", metavar="A,B", help=f"each is tried with each scorer: {parser.listed(registry.compensators)}"
+        "--compensation",
+        action=Gathered,
+        metavar="A,B",
+        help=f"each is tried with each scorer: {parser.listed(registry.compensators)}",
     )
     parser.add_argument(
         "--noise-estimate",
@@ -233,6 +263,7 @@ def _evaluate(parser: Parser) -> None:
     parser.add_argument("--out", metavar="DIR", help="where to write the tables and the report")
     parser.add_argument("--recommend", action="store_true", help="try the set-ups that suit the model, and rank them")
     parser.add_argument("--store", metavar="MODEL", help="write the model here, with the best of them as its default")
+    add_overwrite(parser)
     add_grammar(parser)
     add_text(parser)
     add_seed(parser)
@@ -246,6 +277,7 @@ def _inspect(parser: Parser) -> None:
     add_together(parser)
     add_grammar(parser)
     parser.add_argument("--out", required=True, metavar="PICTURE", help="a .png, .svg, .pdf or .jpg file")
+    add_overwrite(parser)
     add_method(parser)
 
 
@@ -256,7 +288,6 @@ def _enroll(parser: Parser) -> None:
         "--speaker", type=from_os, metavar="NAME", help="who speaks in all the inputs, unless manifests say"
     )
     parser.add_argument("--replace", action="store_true", help="a speaker whom the model has gets the new voice")
-    add_overwrite(parser)
     add_seed(parser)
 
 
@@ -288,6 +319,7 @@ def _doctor(parser: Parser) -> None:
     parser.add_argument(
         "--report", metavar="FILE", help="also try the layers, train a preset and time the kernels, and write it here"
     )
+    add_overwrite(parser)
     parser.add_argument(
         "--seconds", type=duration, default=600, metavar="N", help="the most that the whole run may take"
     )

@@ -6,11 +6,14 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from union_torch._files import PathLike, from_os, to_os, write_table
+from union_torch._files import PathLike, as_csv, from_os, to_os
+from union_torch._overwriting import GENERATED, claim
+from union_torch._writing import check_writable, replacing
 from union_torch.data.audio import read_audio, read_channels
 from union_torch.data.kaldi import is_kaldi, read_kaldi
 from union_torch.data.tables import COLUMNS, Record, Report, read_table
@@ -105,12 +108,24 @@ def read_manifest(
 
 def write_manifest(path: PathLike, utterances: Iterable[Utterance]) -> None:
     """Write a CSV manifest, with the audio paths relative to it."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(_as_csv(path, utterances))
+
+
+def claim_manifests(manifests: Mapping[Path, Sequence[Utterance]]) -> None:
+    """Before any is written, fail if one could not be."""
+    for path, utterances in manifests.items():
+        check_writable(path)
+        claim(path, GENERATED, partial(_as_csv, path, utterances))
+
+
+def _as_csv(path: PathLike, utterances: Iterable[Utterance]) -> bytes:
     folder = Path(path).parent.resolve()
     rows = [
         utterance.columns() | {"audio": from_os(Path(os.path.relpath(utterance.audio.resolve(), folder)).as_posix())}
         for utterance in utterances
     ]
-    write_table(path, list(dict.fromkeys(["audio", *(column for row in rows for column in row)])), rows)
+    return as_csv(list(dict.fromkeys(["audio", *(column for row in rows for column in row)])), rows)
 
 
 def _parse(record: Record, home: Path, folders: Sequence[Path], require: Sequence[str], keep_case: bool) -> Utterance:

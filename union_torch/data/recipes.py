@@ -10,11 +10,10 @@ import numpy as np
 
 from union_torch._files import PathLike, from_os, read_text
 from union_torch._names import look_up
-from union_torch._writing import check_writable
 from union_torch.data.audio import read_audio, write_audio
 from union_torch.data.corpora import Splits, by_speaker, common_voice, librispeech, speech_commands
 from union_torch.data.folders import find_audio, skip
-from union_torch.data.manifest import Utterance, write_manifest
+from union_torch.data.manifest import Utterance, claim_manifests, write_manifest
 from union_torch.data.text import normalize
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -26,11 +25,15 @@ def prepare(recipe: str, source: PathLike, out: PathLike, *, seed: int = 0) -> d
     build, source, out = look_up("recipe", recipe, RECIPES), Path(source), Path(out)
     if not source.is_dir():
         raise FileNotFoundError(f"the corpus folder {source} does not exist")
-    manifests = {out / f"{name}.csv": rows for name, rows in build(source, out, np.random.default_rng(seed)).items()}
-    for path in manifests:
-        check_writable(path)
+    manifests = _claimed(out, build(source, out, np.random.default_rng(seed)))
     for path, utterances in manifests.items():
         write_manifest(path, utterances)
+    return manifests
+
+
+def _claimed(out: Path, splits: Splits) -> dict[Path, list[Utterance]]:
+    manifests = {out / f"{name}.csv": rows for name, rows in splits.items()}
+    claim_manifests(manifests)
     return manifests
 
 
@@ -58,13 +61,17 @@ def _fsdd(source: Path, out: Path, rng: np.random.Generator) -> Splits:
         raise ValueError(f"{source} holds no FSDD recordings, which are named like 7_jackson_32.wav")
     skip(others, "FSDD's recordings are named like 7_jackson_32.wav")
     splits: Splits = {"train": [], "dev": [], "test": []}
+    strings = {}
     for (split, speaker), recordings in sorted(takes.items()):
         for _ in range(1 if split == "train" else 4):
             for group in _cut(rng.permutation(len(recordings)).tolist(), rng.permutation(STRING_LENGTHS).tolist()):
                 words, waveforms = zip(*(recordings[index] for index in group), strict=True)
                 path = out / "audio" / split / f"{speaker}_{len(splits[split]):04}.wav"
-                write_audio(path, join_words(waveforms, 8000, rng), 8000)
+                strings[path] = join_words(waveforms, 8000, rng)
                 splits[split].append(Utterance(path, " ".join(words), from_os(speaker)))
+    _claimed(out, splits)  # A manifest that must stay needs its own audio.
+    for path, samples in strings.items():
+        write_audio(path, samples, 8000)
     return splits
 
 

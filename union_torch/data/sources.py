@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory, TemporaryFile, mkdtemp
 from typing import IO, Any, TypeGuard
 
 from union_torch._files import PathLike, from_os
-from union_torch._writing import note_input
+from union_torch._overwriting import note_input
 from union_torch.data.limits import MAX_PIPE_BYTES
 
 Source = PathLike | IO[bytes] | bytes | memoryview

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import IO
@@ -30,6 +31,7 @@ _LOSSLESS = {
     ".sph": "NIST",
 }
 _WITHOUT_FFMPEG = {".mp3": ("MP3", "MPEG_LAYER_III"), ".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS")}
+MARK = "enhanced by union-torch"  # A comment in the file, by which it is told from a recording.
 _LOSSLESS_PEAK, _LOSSY_PEAK = 0.999, 0.8  # A lossy codec overshoots.
 
 
@@ -74,6 +76,8 @@ def write_blocks(path: PathLike, blocks: Iterable[np.ndarray], sample_rate: int,
 def _copy(store: IO[bytes], gain: float, path: Path, rate: int, channels: int, kind: str, subtype: str) -> None:
     store.seek(0)
     with soundfile.SoundFile(os.fsencode(path), "w", rate, channels, subtype, format=kind) as sound:
+        with suppress(soundfile.LibsndfileError):  # Some formats have no place for it.
+            sound.comment = MARK
         while data := store.read(BLOCK_SAMPLES // 16 * channels * 4):
             sound.write(np.frombuffer(data, np.float32).reshape(-1, channels) * gain)
 
@@ -84,6 +88,7 @@ def _encode(program: str, store: IO[bytes], gain: float, path: Path, suffix: str
     store.flush()
     source = ["-f", "f32le", "-ar", str(rate), "-ac", str(channels), "-i", "pipe:0"]
     with TemporaryDirectory(prefix="union-torch-") as folder:
-        command = [program, "-v", "error", *source, "-af", f"volume={gain:.9f}", f"audio{suffix}"]
+        target = ["-af", f"volume={gain:.9f}", "-metadata", f"comment={MARK}", f"audio{suffix}"]
+        command = [program, "-v", "error", *source, *target]
         subprocess.run(command, stdin=store, cwd=folder, capture_output=True, check=True)
         shutil.copyfile(Path(folder, f"audio{suffix}"), path)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from union_torch._files import PathLike, from_os, write_results
+from union_torch._files import PathLike, from_os, results_as_csv
 from union_torch._writing import replacing
 from union_torch.evaluation.metrics import confusions, summarize
 from union_torch.evaluation.sweep import CLEAN, Trial
@@ -59,7 +59,7 @@ def write_report(
     with ExitStack() as stack:  # None replaces its old one until all are written.
         *for_tables, for_page = (stack.enter_context(replacing(path)) for path in paths)
         for temporary, table in zip(for_tables, tables, strict=True):
-            write_results(temporary, table)
+            temporary.write_bytes(results_as_csv(table))
         for_page.write_text(page, encoding="utf-8", errors="backslashreplace")
     return paths
 

@@ -139,7 +139,7 @@ class Corpus(torch.utils.data.Dataset[Batch | tuple[()]]):
             tensors = load(path.read_bytes())
         except (FileNotFoundError, SafetensorError):
             tensors = self._make([self._items[member] for member in self._groups[index]])
-            with replacing(path) as temporary:
+            with replacing(path, scratch=True) as temporary:
                 temporary.write_bytes(save({name: tensor.contiguous() for name, tensor in tensors.items()}))
         return Batch(tensors.pop("inputs"), tensors.pop("lengths"), Graph(**tensors))
 

@@ -9,7 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from union_torch._files import describe, from_os
-from union_torch._writing import replacing
+from union_torch._writing import check_writable, replacing
+from union_torch.cli.commands import _kinds
 from union_torch.cli.commands._ids import Ids, make_ids
 from union_torch.cli.commands._shared import expand
 from union_torch.cli.output import complain, printable
@@ -35,8 +36,8 @@ def run_inference(
     def refuse(index: int, error: Exception) -> None:
         report(f"{rows[index].origin}: {describe(error)}" if rows[index].origin else describe(error))
 
-    with suppress(NothingDoneError), writing(arguments.out) as out:
-        rows = list(expand(arguments.inputs, report))
+    rows = list(expand(arguments.inputs, report))
+    with suppress(NothingDoneError), writing(arguments) as out:
         ids = make_ids(rows)
         for chunk in pipeline.results(rows, refuse=refuse):
             for index, result in chunk:
@@ -50,11 +51,12 @@ def run_inference(
 
 
 @contextmanager
-def writing(path: str | None) -> Iterator[TextIO]:
-    if path is None:
+def writing(arguments: Namespace) -> Iterator[TextIO]:
+    if arguments.out is None:
         yield sys.stdout
         return
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as out:
+    check_writable(arguments.out, _kinds.results(arguments.format))
+    with replacing(arguments.out) as temporary, temporary.open("w", encoding="utf-8") as out:
         yield out
 
 

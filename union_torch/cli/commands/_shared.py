@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from union_torch._files import describe
-from union_torch._writing import note_input
+from union_torch._overwriting import note_input
 from union_torch.data import DataError, Utterance, read_manifest
 from union_torch.data.folders import find_audio
 from union_torch.data.kaldi import is_kaldi

@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> None:
     if len(rows := expand_all([arguments.audio])) != 1:
         raise ValueError(f"a transcript is of one recording, not {len(rows)}")
     system, (row,) = load_as(Transcriber, arguments), rows
-    with writing(arguments.out) as out:
+    with writing(arguments) as out:
         result = system.align(row, Path(arguments.text), **method_options(arguments)).later(row.start or 0)
         if not result.words:
             raise ValueError(f"no words of {from_os(arguments.text)} were found in {row}")

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from union_torch._writing import check_writable
+from union_torch.cli.commands import _kinds
 from union_torch.cli.output import print_table
 from union_torch.config import Config
 from union_torch.data import Noise, Utterance
 from union_torch.data.audio import write_audio
-from union_torch.data.synthetic import SAMPLE_RATE, synthesize_corpus
+from union_torch.data.synthetic import SAMPLE_RATE, VOICES, synthesize_corpus
 from union_torch.evaluation import evaluate, summarize
 from union_torch.registry import roles
 from union_torch.systems import Enhancer, load
@@ -32,6 +34,9 @@ _TASKS = {
 def run(arguments: Namespace) -> None:
     out = Path(arguments.out)
     print("The speech in this demo is synthetic (eSpeak NG). Figures on real speech are in docs/results/.", flush=True)
+    for task in _TASKS:
+        for preset in (f"{task}-fullband", task):
+            check_writable(out / f"{preset}.safetensors", _kinds.model(Config.load(preset).task, lambda: VOICES))
     corpus = synthesize_corpus(out)
     tables, plain = {}, [roles.PLAIN_SCORER]
     for task, (title, overrides) in _TASKS.items():

@@ -1,9 +1,11 @@
 import sys
 from argparse import Namespace
+from contextvars import copy_context
 from functools import partial
 
 from union_torch._writing import check_writable, replacing
 from union_torch.cli import load_plugins
+from union_torch.cli.commands import _kinds
 from union_torch.doctor import runner
 from union_torch.doctor.lines import FAILED, NOT_RUN, OK, Line, table, tally
 from union_torch.doctor.worker import Setting
@@ -21,9 +23,10 @@ def run(arguments: Namespace) -> int:
         save(examination.lines)
 
     if arguments.report is not None:
-        check_writable(arguments.report)
+        check_writable(arguments.report, _kinds.REPORT)
     setting = Setting(arguments.device, partial(load_plugins, arguments.plugins))
-    examination = runner.Examination(setting, arguments.began, arguments.seconds, notify)
+    in_this_command = partial(copy_context().run, notify)  # Other threads call it.
+    examination = runner.Examination(setting, arguments.began, arguments.seconds, in_this_command)
     examination.run(runner.QUICK if arguments.report is None else runner.FULL)
     rows = [*examination.lines, _verdict(examination.lines, examination.seconds)]
     print(table(rows), end="")

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from union_torch._files import describe
-from union_torch._writing import note_input, note_output
+from union_torch._overwriting import Kind, claim, holding, note_input
 from union_torch.cli.commands._shared import load_as
 from union_torch.cli.output import complain, printable
 from union_torch.data.folders import AUDIO_SUFFIXES, find_audio
+from union_torch.data.writing import MARK
 from union_torch.systems import Enhancer
 from union_torch.systems.enhancement.files import enhance_file
 from union_torch.systems.sound.stages import make_stages, stage_names
@@ -44,10 +45,11 @@ def _plan(inputs: Sequence[str], out: str) -> list[tuple[Path, Path]]:
             jobs += [
                 (file, folder / _named(file.relative_to(path if path.is_dir() else path.parent))) for file in files
             ]
+    for source, _ in jobs:
+        note_input(source)
     taken = dict[Path, Path]()
     for source, target in jobs:
-        note_input(source)
-        note_output(target)
+        claim(target, Kind("enhanced sound", holding(MARK)))
         if taken.setdefault(target.resolve(), source) != source:
             raise ValueError(
                 f"{taken[target.resolve()]} and {source} would both be written to {target}; give their folder instead"

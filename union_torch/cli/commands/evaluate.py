@@ -7,7 +7,7 @@ from typing import Any
 from union_torch._distributed import launch, rank
 from union_torch._files import from_os, write_results
 from union_torch._writing import check_writable, updating
-from union_torch.cli.commands._models import warn_of_people
+from union_torch.cli.commands import _kinds
 from union_torch.cli.commands._shared import load_as, method_options
 from union_torch.cli.output import print_table, printable
 from union_torch.data import read_manifest
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--out is needed: the folder for the tables and the report")
     if arguments.out:
         for name in [_RANKING] if arguments.recommend else REPORT_FILES:
-            check_writable(Path(arguments.out) / name)
+            check_writable(Path(arguments.out) / name, _kinds.EVALUATION)
     device = launch(choose_device(arguments.device), arguments.devices, arguments.nodes).device
     with updating(arguments.model, arguments.store) if arguments.store and not rank() else nullcontext():
         _evaluate(load_as(System, arguments, "cpu").to(device), arguments)
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
 
 def _evaluate(system: System, arguments: Namespace) -> None:
     if arguments.store:
-        warn_of_people(arguments.model, arguments.store, system.labels)
+        check_writable(arguments.store, _kinds.model(system.config.task, source=system))
     for column in arguments.group_by or ():
         check_column(column, [row.columns() for row in read_manifest(arguments.manifest)])
     options = method_options(arguments) | {

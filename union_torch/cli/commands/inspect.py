@@ -1,6 +1,7 @@
 from argparse import Namespace
 
-from union_torch._writing import note_output
+from union_torch._writing import check_writable
+from union_torch.cli.commands import _kinds
 from union_torch.cli.commands._shared import method_options
 from union_torch.cli.output import printable
 from union_torch.evaluation import inspect
@@ -11,7 +12,7 @@ from union_torch.systems import load
 
 def run(arguments: Namespace) -> None:
     check_picture(arguments.out)
-    note_output(arguments.out)
+    check_writable(arguments.out, _kinds.PICTURE)
     if len(arguments.audio) > 1 and not arguments.together:
         raise ValueError(
             f"inspect draws one recording, not {len(arguments.audio)}; give --together if they are one event"

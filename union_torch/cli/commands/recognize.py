@@ -51,7 +51,7 @@ def without_control_codes(line: str) -> str:
 def _run_together(pipeline: Pipeline[Recognition], arguments: Namespace, lines: Callable[..., list[str]]) -> int:
     """The result stands under the first recording's name. Its times count from the start of the earliest."""
     _ = pipeline.decision
-    with writing(arguments.out) as out:
+    with writing(arguments) as out:
         event = Together(rows := expand_all(arguments.inputs))
         (result,) = pipeline.run([event])  # type: ignore[list-item]
         warn_if_unanswered(event, result)

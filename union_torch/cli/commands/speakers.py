@@ -1,7 +1,7 @@
 from argparse import Namespace
 
-from union_torch._writing import updating
-from union_torch.cli.commands._models import keep_people
+from union_torch._writing import check_writable, updating
+from union_torch.cli.commands import _kinds
 from union_torch.cli.commands._shared import load_as
 from union_torch.cli.output import printable
 from union_torch.data.text import normalize
@@ -14,7 +14,7 @@ def run(arguments: Namespace) -> None:
     if arguments.remove:
         with updating(arguments.model, arguments.out):
             system = load_as(SpeakerIdentifier, arguments)
-            keep_people(arguments, system.labels)
+            check_writable(arguments.out, _kinds.model(system.config.task, source=system))
             system = system.without(map(normalize, arguments.remove))
             system.save(arguments.out)
     else:

@@ -21,8 +21,9 @@ def run(arguments: Namespace) -> int:
         failures.append(problem)
         complain(f"error: {problem}")
 
-    with suppress(NothingDoneError), writing(arguments.out) as out:
-        for row in expand(arguments.inputs, report):
+    rows = list(expand(arguments.inputs, report))
+    with suppress(NothingDoneError), writing(arguments) as out:
+        for row in rows:
             results = spotter.run(row, None)
             while True:
                 try:

@@ -3,14 +3,17 @@ import shutil
 import subprocess
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from union_torch._distributed import rank
 from union_torch._signals import Stopped
 from union_torch._writing import check_writable
+from union_torch.cli.commands import _kinds
 from union_torch.cli.output import complain, printable
 from union_torch.config import Config, settings
+from union_torch.data import read_manifest
 from union_torch.kernels.gpus import choose_device
 
 _LITERALS = {"true": True, "false": False, "null": None, "none": None}
@@ -21,7 +24,7 @@ def run(arguments: Namespace) -> None:
     overrides |= {} if arguments.normalize_text is None else {"text.normalize": arguments.normalize_text}
     config = Config.load(arguments.config, overrides)
     device = choose_device(arguments.device)
-    check_writable(arguments.out)
+    check_writable(arguments.out, _kinds.model(config.task, partial(_speakers_in, arguments.train)))
 
     from union_torch.training import train  # Lightning takes seconds to import, so the quick checks come first.
 
@@ -49,6 +52,10 @@ def run(arguments: Namespace) -> None:
         if own:
             _remove_checkpoints(folder)
         print(f"{printable(arguments.out)}\t{_summary(system)}")
+
+
+def _speakers_in(manifest: str) -> set[str]:
+    return {row.speaker for row in read_manifest(manifest) if row.speaker}
 
 
 def _summary(system: Any) -> str:

@@ -13,7 +13,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from union_torch._files import PathLike
-from union_torch._writing import note_input, replacing
+from union_torch._overwriting import note_input
+from union_torch._writing import replacing
 from union_torch.config import Config
 from union_torch.registry import NotRegisteredError
 from union_torch.systems.model.migrations import FORMAT_VERSION, migrate
@@ -47,12 +48,13 @@ def read_model(path: PathLike) -> tuple[Config, dict[str, Any], dict[str, Tensor
     return config, metadata, tensors
 
 
-def speakers_in(path: PathLike) -> list[str]:
-    """The people whose voices a file holds. There are none if it is not a model of speakers that can be read."""
+def glance(path: PathLike) -> tuple[str, list[str], dict[str, Tensor]] | None:
+    """The task, the labels and the tensors of a model, which need not load. ``None`` if the file is no model."""
     with suppress(ValueError, LookupError, TypeError):
-        metadata = _read(path)[1]
-        return list(metadata["labels"]) if metadata["config"]["task"] == "speakers" else []
-    return []
+        version, metadata, tensors = _read(path)
+        migrate(version, metadata, tensors)
+        return metadata["config"]["task"], list(metadata["labels"]), tensors
+    return None
 
 
 @contextmanager

@@ -9,7 +9,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from union_torch._files import describe
-from union_torch._writing import NO_ROOM, note_input
+from union_torch._overwriting import note_input
+from union_torch._writing import NO_ROOM
 from union_torch.registry import roles
 
 PREFIX = f"{roles.HUGGING_FACE}:"
