@@ -40,7 +40,9 @@ SMALL_MODELS = {
 
 
 def ours(system: union_torch.Recognizer, task: Task, **options: object) -> list[str]:
-    return [result.text for result in system.recognize_batch(task.sounds, task.rate, grammar=task.grammar, **options)]
+    """Like its rivals, it must choose."""
+    results = system.recognize_batch(task.sounds, task.rate, grammar=task.grammar, reject=False, **options)
+    return [result.text for result in results]
 
 
 def _decoder(task: Task) -> object:

@@ -113,7 +113,7 @@ def _no_speech(
 
 def _in_loop(system: union_torch.Recognizer, task: Task, kind: str) -> Iterator[Example]:
     for number in range(len(task.sounds)):
-        yield from _examples(system, task, number, [(kind, {"grammar": task.grammar})])
+        yield from _examples(system, task, number, [(kind, {"grammar": task.grammar, "reject": False})])
 
 
 def _forms(bench: Bench, task: Task, step: int) -> list[Task]:

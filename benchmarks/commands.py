@@ -27,6 +27,11 @@ import union_torch
 from union_torch.data import read_manifest
 
 Spotting = Callable[[np.ndarray], list[tuple[str, float]]]  # The phrases in a sound, and the doubt about each.
+_FOUR_COMMANDS = (
+    "lights on,lights off,unlock the door,call home",
+    "play music,what time is it,close the blinds,set a timer",
+    "yes,no,up,down",
+)
 _TEN_PHRASES = "alexa,hey savant,athena,computer,lights on,lights off,volume up,volume down,good night,call for help"
 
 
@@ -50,6 +55,55 @@ def near_misses(bench: Bench, split: str = "test") -> Iterator[dict]:
         yield row | {kind: percent(own < least for own in kinds[kind]) for kind in home_speech.KINDS if kinds[kind]}
 
 
+def no_command(bench: Bench, split: str = "test") -> Iterator[dict]:
+    """The share that gives no words, with no option but the list."""
+    english = union_torch.load("english")
+    sentences = [row.read(RATE)[: 12 * RATE] for row in read_manifest(bench.manifest("librispeech", split))[:200]]
+    clips = tasks.sounds(bench, split)
+    for words in _FOUR_COMMANDS:
+        row = {"commands": words.replace(",", ", ")}
+        for name, sounds in (("sentences", sentences), ("sounds", clips)):
+            for way, reject in (("forced", False), ("default", None)):
+                results = english.recognize_batch(sounds, RATE, words=words, reject=reject)
+                row[f"{name}, {way}"] = percent(not result.words for result in results)
+            stream = english.stream(RATE, words=words)
+            heard = (stream.accept(sound) + stream.finish() for sound in sounds)
+            row[f"{name}, stream"] = percent(not any(result.words for result in results) for results in heard)
+        yield row
+
+
+def right_answers_lost(bench: Bench) -> Iterator[dict]:
+    """The points by which the default is below a forced choice. Of 10 and 0 dB, the worse is given."""
+    english, digits = union_torch.load("english"), bench.system("fsdd", "digits")
+    orders = home_speech.synthetic_orders(bench, "test")
+    cases = {
+        "english, commands": (english, tasks.commands(bench)),
+        "english, orders": (english, replace(orders, rule=tasks.any_of(dict.fromkeys(orders.truths)))),
+        "english, digit strings": (english, tasks.strings(bench)),
+        "digits, under a grammar": (digits, tasks.strings(bench)),
+    }
+    noises = {
+        **{kind: bench.noise(kind) for kind in ("band", "recorded", "wide")},
+        "bursts": bench.noise("burst:0.2:bursts"),
+        "city": bench.data / "city-noise",
+    }
+    for name, (system, task) in cases.items():
+        row = {"case": name, "clean": _lost(system, task)}
+        for kind, spec in noises.items():
+            row[kind] = max(_lost(system, task.in_noise(spec, snr)) for snr in (10, 0))
+        if task.rate == RATE:
+            row["clatter"] = _lost(system, tasks.with_clatter(bench, task, 6))
+            row["rooms"] = _lost(system, home_speech.in_rooms(bench, task, "test"))
+        babble = home_speech.with_talk(tasks.with_pauses(task), home_speech.reading(bench, "test"), 10, range(3, 11))
+        yield row | {"babble": _lost(system, babble)}
+
+
+def _lost(system: union_torch.Recognizer, task: Task) -> float:
+    """A forced choice has a confidence of 0 just where the default gives no words."""
+    results = system.recognize_batch(task.sounds, task.rate, grammar=task.grammar, reject=False)
+    return percent(own.text == truth and not own.confidence for own, truth in zip(results, task.truths, strict=True))
+
+
 def slots(bench: Bench, split: str = "test") -> Iterator[dict]:
     """Each order is heard under a grammar that tags one word, and offers four others that are near it or not."""
     english, misses, rng = union_torch.load("english"), home_speech.NearMisses(bench), np.random.default_rng(0)
@@ -61,7 +115,7 @@ def slots(bench: Bench, split: str = "test") -> Iterator[dict]:
             at = int(np.argmax(list(map(len, words))))
             offered = [*misses.others(words[at], rng), *[words[at]] * (rng.random() < 0.5)]
             rule = " ".join([*words[:at], tasks.any_of(offered), "{slot}", *words[at + 1 :]])
-            if (result := english.recognize(sound, RATE, grammar=replace(task, rule=rule).grammar)).words:
+            if (result := english.recognize(sound, RATE, grammar=replace(task, rule=rule).grammar, reject=False)).words:
                 judged["texts"].append((result.confidence, result.text == truth))
                 judged["words"] += zip(
                     [word.confidence for word in result.words], words_right(truth, result), strict=True
@@ -92,7 +146,7 @@ def behind_talk(bench: Bench, split: str = "test") -> Iterator[dict]:
     for name, task in _orders(bench, split).items():
         readers = home_speech.reading(bench, split, without=task.truths)
         ends = [
-            3 + (english.recognize(sound, RATE, words=[truth]).end or 0)
+            3 + (english.recognize(sound, RATE, words=[truth], reject=False).end or 0)
             for sound, truth in zip(task.sounds, task.truths, strict=True)
         ]
         task = tasks.with_pauses(task, 3)
@@ -288,4 +342,16 @@ def long_transcripts(bench: Bench, split: str = "test") -> Iterator[dict]:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(sound the same|as eSpeak NG guesses)")
-    main(__doc__, near_misses, slots, behind_talk, in_babble, quiet_words, wake_words, spotting_speed, long_transcripts)
+    main(
+        __doc__,
+        no_command,
+        right_answers_lost,
+        near_misses,
+        slots,
+        behind_talk,
+        in_babble,
+        quiet_words,
+        wake_words,
+        spotting_speed,
+        long_transcripts,
+    )

@@ -162,7 +162,7 @@ def many_phrases(bench: Bench) -> Iterator[dict]:
     sounds, spoken = [], []
     for sound, text in zip(*sentences(bench.data / "librispeech/test-clean", 100), strict=True):
         if all(english.phones.dictionary[word] for word in text.split()):
-            words = english.recognize(sound, 16_000, words=[text.lower()]).words[:3]
+            words = english.recognize(sound, 16_000, words=[text.lower()], reject=False).words[:3]
             sounds.append(sound[: round(words[-1].end * 16_000)])
             spoken.append(" ".join(word.word for word in words))
     everything = [word for word in english.phones.dictionary.words if word.isalpha()]

@@ -32,7 +32,8 @@ Method = Callable[[Task], Sequence[str]]
 
 def using(system: union_torch.Recognizer, **options: object) -> Method:
     def run(task: Task) -> list[str]:
-        grammar = {"grammar": task.grammar} if isinstance(system, union_torch.systems.PhoneRecognizer) else {}
+        grammar = {"grammar": task.grammar, "reject": False}
+        grammar = grammar if isinstance(system, union_torch.systems.PhoneRecognizer) else {}
         pipeline = system.pipeline(task.rate, **grammar, **options)
         heard = [pipeline.read(sound, task.rate) for sound in task.sounds]
         return [result.text for result in pipeline.decide(heard, task.noises)]
@@ -311,7 +312,9 @@ def gains_english(bench: Bench) -> Iterator[dict]:
             "The same, no transcripts": [adapt(english, rows) for rows in bare],
         }
         if "digits" in condition:
-            systems["The same, with the grammar"] = [adapt(english, rows, grammar=own[0].grammar) for rows in bare]
+            systems["The same, with the grammar"] = [
+                adapt(english, rows, grammar=own[0].grammar, reject=False) for rows in bare
+            ]
         methods = {name: _by_speaker(each, own) for name, each in systems.items()}
         yield from compare(f"`english`, a minute of {condition}", _together(own), methods)
 

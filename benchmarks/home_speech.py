@@ -94,7 +94,7 @@ def read_phrases(bench: Bench, split: str, most: int = 300) -> Task:
     english, sounds, truths = union_torch.load("english"), [], []
     for row in held_out(bench, "librispeech", split):
         sound = row.read(RATE)
-        words = english.recognize(sound, RATE, words=[row.text]).words
+        words = english.recognize(sound, RATE, words=[row.text], reject=False).words
         pauses = [at for at, pair in enumerate(pairwise(words), 1) if pair[1].start - pair[0].end > 0.25]
         for first, after in pairwise([0, *pauses, len(words)]):
             if 0 < after - first <= 8:
@@ -248,7 +248,7 @@ class NearMisses:
 def answers(system: union_torch.Recognizer, task: Task, trials: Iterable[Trial], **changes) -> Iterator[tuple]:
     """Each trial, with what was said and the result. A recording is scored once for all of its trials."""
     for number, own in groupby(trials, lambda trial: trial.sound):
-        pipelines = {trial: system.pipeline(words=trial.phrase) for trial in own}
+        pipelines = {trial: system.pipeline(words=trial.phrase, reject=False) for trial in own}
         decisions = [replace(pipeline.decision, **changes) for pipeline in pipelines.values()]
         first = next(iter(pipelines.values()))
         results = first.decide_each([first.read(task.sounds[number], task.rate)], decisions)

@@ -37,7 +37,7 @@ def sounds(bench: Bench) -> Iterator[dict]:
     for split in ("test", "dev", "train"):
         clips = tasks.sounds(bench, split)
         for name, (system, words) in models.items():
-            ways = {"no detection": {"detect": False}, "default": {}, "reject": {"reject": True}}
+            ways = {"no detection": {"detect": False, "reject": False}, "default": {}, "reject": {"reject": True}}
             results = {way: system.recognize_batch(clips, RATE, words=words, **own) for way, own in ways.items()}
             figures = {way: percent(not result.words for result in own) for way, own in results.items()}
             yield {"sounds": split, "clips": len(clips), "model": name} | figures
@@ -124,7 +124,7 @@ def trials(bench: Bench, system: union_torch.Recognizer, task: Task, split: str)
     for own in (task, other_talk(bench, task, split)):
         forms = [("clean", own), *(("10 dB", own.every(2).in_noise(noise, 10)) for noise in noises)]
         for condition, form in forms:
-            results = system.recognize_batch(form.sounds, form.rate, grammar=form.grammar)
+            results = system.recognize_batch(form.sounds, form.rate, grammar=form.grammar, reject=False)
             yield from ((condition, *pair) for pair in zip(form.truths, results, strict=True))
 
 

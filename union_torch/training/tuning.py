@@ -127,7 +127,7 @@ def choose_open_penalty(system: Recognizer, dev: Sequence[Recording], seed: int,
             chosen.append(dev[index])
             words.update(dev[index].truth.split())
     (waveforms, truths), penalties = _trials(system, chosen, seed), _PENALTIES[:10]
-    pipeline = system.pipeline(grammar=Grammar.loop(sorted(words)))
+    pipeline = system.pipeline(grammar=Grammar.loop(sorted(words)), reject=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*sound the same")  # The loop is not the user's.
         search, names = pipeline.decision, pipeline.scorer.tuned_as()

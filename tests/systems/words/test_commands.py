@@ -8,7 +8,10 @@ import soxr
 
 from tests.helpers import in_a_row, listen, said
 from union_torch import Recognizer, load
-from union_torch.data import read_audio
+from union_torch.cli import main
+from union_torch.data import Utterance, read_audio
+from union_torch.data.audio import write_audio
+from union_torch.training import adapt
 
 pytestmark = [pytest.mark.xdist_group("phrases"), pytest.mark.usefixtures("hub")]
 RATE = 16_000
@@ -100,6 +103,29 @@ def test_a_grammar_or_a_model_keeps_its_own_meaning_of_those_names(english, reco
     assert english.recognize(in_a_row(said(ORDERS[1])), RATE, grammar=grammar).text == ORDERS[1]
     own = Recognizer(recognizer.config.replace({"text.normalize": False}), ["[unk]", "yes"])
     assert own.pipeline(words="[unk] yes").decision.any_speech is None
+
+
+def test_with_no_options_a_reading_gives_no_command_unless_a_choice_is_forced(english, reading, tmp_path, capsys):
+    pieces = np.split(reading[: 30 * RATE], 6)
+    results = english.recognize_batch(pieces, RATE, words=ORDERS)
+    assert {(result.text, result.rejected, result.confidence) for result in results} == {("", True, 0)}
+    assert {result.text for result in english.recognize_batch(pieces, RATE, words=ORDERS, reject=False)} <= {*ORDERS}
+    sound = in_a_row(*(part for piece in pieces for part in (piece[: 2 * RATE], 1.6)), said(ORDERS[1]), 1)
+    assert [result.text for result, _ in listen(english.stream(RATE, words=ORDERS), sound, 1600)] == [ORDERS[1]]
+    write_audio(path := tmp_path / "book.wav", pieces[0], RATE)
+    for options, texts in (([], [""]), (["--no-reject"], ORDERS), (["--min-confidence", "0"], ORDERS)):
+        assert main(["recognize", "english", str(path), "--words", ",".join(ORDERS), *options]) == 0
+        assert capsys.readouterr().out.split("\t")[1].strip() in texts
+
+
+def test_with_no_options_an_opposite_is_not_taken_for_the_command(english):
+    assert english.recognize(in_a_row(said("lock the front door")), RATE, words="unlock the front door").text == ""
+
+
+def test_adapting_leaves_out_talk_that_fits_no_phrase(english, reading, tmp_path):
+    write_audio(path := tmp_path / "book.wav", reading[: 5 * RATE], RATE)
+    with pytest.raises(ValueError, match="no recording fits"), pytest.warns(UserWarning, match="book.wav fits none"):
+        adapt(english, [Utterance(path)], words=ORDERS)
 
 
 def test_a_command_after_talk_and_a_pause_is_found_unasked(english, reading):

@@ -101,6 +101,7 @@ class Engine(Generic[Result]):
         for field in fields(options):
             value = getattr(options, field.name)
             is_default = isinstance(value, str | int | float | None) and value == field.default
+            is_default |= field.name == "reject" and value is False  # An engine that cannot reject never does.
             if not is_default and field.name not in (*SOUND_OPTIONS, *self.takes):
                 raise ValueError(f"the engine {type(self).__name__} takes no {field.name}; leave it out")
         return self

@@ -35,7 +35,8 @@ class Options:
         enhance: Whether the model hears the sound both as it came and through the built-in enhancer, and unites them.
         n_best: How many distinct strings a recogniser finds.
         reject: Whether a recogniser gives no words where its confidence is low, and an identifier answers "none of
-            them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep.
+            them" for a recording that suits nobody. For a recogniser it may be the least confidence to keep. If it is
+            omitted, only sound that plainly fits none of the phrases gives no words. ``False`` forces a choice.
         detect: Whether the model hears only what the speech detector finds.
         batch_seconds: The most sound in a batch, padding included. If omitted, it is what fits the device's budget.
         together: Whether each recording is a list of recordings of one event, to be brought into step and united.
@@ -54,7 +55,7 @@ class Options:
     channel: int | str | None = None
     stages: Sequence[str] | str | None = None
     n_best: int = 1
-    reject: bool | float = False
+    reject: bool | float | None = None
     grammar: PathLike | Grammar | None = None
     words: Sequence[str] | PathLike | None = None
     dictionary: PathLike | None = None
@@ -81,7 +82,7 @@ class Options:
             raise ValueError(f"batch_seconds must be above 0, not {self.batch_seconds}")
         if self.grammar is not None and self.words is not None:
             raise ValueError("give a grammar or words, not both")
-        if not 0 <= self.reject <= 1:
+        if self.reject is not None and not 0 <= self.reject <= 1:
             raise ValueError(f"reject must be true, false or a confidence from 0 to 1, not {self.reject}")
         if self.threshold is not None and math.isnan(self.threshold):
             raise ValueError("threshold must be a number, not NaN")
@@ -90,4 +91,4 @@ class Options:
 
     def least_confidence(self, config: Config) -> float:
         """The confidence below which a recogniser of that config gives no words."""
-        return config.confidence.threshold if self.reject is True else float(self.reject)
+        return config.confidence.threshold if self.reject is True else float(self.reject or 0)

@@ -124,7 +124,7 @@ class SpeakerIdentifier(FrameSystem[Identification]):
             raise ValueError(
                 "n_best, grammar, words, dictionary and beam are for recognisers; an identifier ranks every speaker"
             )
-        if not isinstance(options.reject, bool) and options.reject not in (0, 1):
+        if options.reject not in (None, False, True):
             raise ValueError("an identifier takes a number as threshold; reject must be true or false")
         if not self.labels:
             raise ValueError("this model knows nobody yet; add people with enroll, from ten seconds of each")

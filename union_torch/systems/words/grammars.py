@@ -24,6 +24,7 @@ from union_torch.systems.words.aligning.transcript import Transcript
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.judging import calibration
 from union_torch.systems.words.judging.opposites import Opposites
+from union_torch.systems.words.judging.plain_misfits import LEAST_CONFIDENCE
 from union_torch.systems.words.judging.scenes import Scenes
 from union_torch.systems.words.phrases import PhraseReader
 from union_torch.systems.words.results import Recognition
@@ -60,6 +61,7 @@ class GrammarRecognizer(Transcriber):
         compiled = self._compiled(grammar, dictionary := self._dictionary(options), self.config.text.normalize)
         search = self._search(scorer, compensated, options, compiled)
         opposites = Opposites(compiled, self._lexicon_with(dictionary), scorer.info, search.calibration.talk)
+        reject = LEAST_CONFIDENCE if options.reject is None else reject
         return replace(search, grammar=compiled, reject=reject, opposites=opposites)
 
     def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:

@@ -19,13 +19,15 @@ from union_torch.graph import Graph
 from union_torch.kernels import backends
 from union_torch.systems.methods.scorers import FrameScores, Hypotheses, tuned_value
 from union_torch.systems.pipeline.decision import Decided, count_orders, orders_along
-from union_torch.systems.pipeline.engine import WindowBatch
+from union_torch.systems.pipeline.engine import Found, WindowBatch
+from union_torch.systems.sound.segments import Segments
 from union_torch.systems.sound.windows import Window
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.judging.calibration import GAUSSIANS, Calibration
-from union_torch.systems.words.judging.confidence import Fit, Span, confidences, lead_over_silence, misfits
+from union_torch.systems.words.judging.confidence import Fit, Span, behind_best, confidences, lead_over_silence, misfits
 from union_torch.systems.words.judging.opposites import Opposites
 from union_torch.systems.words.judging.other_talk import TALK_DOUBT, Scene, gain_at_ends, speech_around, with_any_speech
+from union_torch.systems.words.judging.plain_misfits import LEAST_CONFIDENCE, is_other_sound, zero_if_plainly_wrong
 from union_torch.systems.words.judging.scenes import Scenes
 from union_torch.systems.words.results import Recognition, Slot
 from union_torch.systems.words.stitching import NBest, WordString
@@ -75,7 +77,8 @@ class WordSearch(WordDecision):
         anywhere = torch.zeros_like(self.graph.log_final)
         anywhere = anywhere if self.graph.emitting is None else anywhere.masked_fill(~self.graph.emitting, -math.inf)
         graph = replace(self.graph, log_final=anywhere)
-        return replace(self, graph=graph, n_best=1, grammar=None, searches={}, looks_again=False, opposites=None)
+        plain = self.rejecting(0) if self.reject == LEAST_CONFIDENCE else self  # Half a phrase cannot be judged.
+        return replace(plain, graph=graph, n_best=1, grammar=None, searches={}, looks_again=False, opposites=None)
 
     @property
     def states(self) -> int:
@@ -121,8 +124,19 @@ class WordSearch(WordDecision):
                     self.scenes.of(batch, frames, item, length), frames, strings[0], *found[0][:2]
                 )
             strings = [self.beside_opposites(own, frames.scores[item, :length]) for own in strings]
+            if self.grammar is not None:
+                strings = list(map(zero_if_plainly_wrong, strings))
             findings.append(NBest(strings, counts))
         return Decided(findings, frames.scores, classes[:, 0], orders)
+
+    def join(self, found: Sequence[Found], segments: Segments) -> Recognition:
+        result = super().join(found, segments)
+        knows_sounds = self.scorer.info.config.detection.lead_weight > 0
+        if not (result.words and knows_sounds and self.grammar is not None and segments.speech is not None):
+            return result
+        if is_other_sound(found[0].finding.strings[0], segments.speech):
+            return replace(result, confidence=0.0).unless_below(self.reject)
+        return result
 
     def string(self, fit: Fit, spans: Sequence[Span], score: float, doubt: float = 0.0) -> WordString:
         """The words on a path, with their confidences. ``doubt`` is added to the log-odds against them."""
@@ -134,7 +148,7 @@ class WordSearch(WordDecision):
             self._heard(self.labels[word], first, after, 1.0 if word == self.any_speech else next(sure))
             for word, first, after in spans
         ]
-        return WordString(words, score, whole, lead_over_silence(fit, said))
+        return WordString(words, score, whole, lead_over_silence(fit, said), behind_best(fit, said))
 
     def beside_opposites(self, string: WordString, scores: Tensor) -> WordString:
         return string if self.opposites is None else self.opposites.judge(string, scores)

@@ -27,12 +27,13 @@ class HeardWord(NamedTuple):
 
 
 class WordString(NamedTuple):
-    """Its ``lead`` is how much better than silence its words score, in a frame of theirs."""
+    """In an average frame of its words, they score ``lead`` more than silence, and ``behind`` less than the best."""
 
     words: list[HeardWord]
     score: float
     confidence: float
     lead: float = _USUAL_LEAD
+    behind: float = 0.0
 
     @classmethod
     def of(cls, words: list[HeardWord], score: float) -> "WordString":

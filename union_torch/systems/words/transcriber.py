@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from union_torch._files import PathLike, read_text
+from union_torch.decoding.lists import names_a_file
 from union_torch.registry import roles
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.pipeline.system import System
@@ -67,7 +68,9 @@ class Transcriber(System[Recognition]):
         :meth:`recognize_batch`. With ``wake``, ``reject`` is on unless you say otherwise.
         """
         rate, detect = self.sample_rate if sample_rate is None else sample_rate, options.pop("detect", None)
-        pipeline = self.pipeline(rate, detect=False, **{"reject": wake is not None} | options)
+        if wake is not None and options.get("reject") is None:
+            options["reject"] = True
+        pipeline = self.pipeline(rate, detect=False, **options)
         return Stream(
             pipeline,
             rate,
@@ -95,6 +98,8 @@ class Transcriber(System[Recognition]):
             raise ValueError(
                 f"text must be the transcript or a Path, not {type(text).__name__}; sample_rate comes after it"
             )
+        if isinstance(text, str) and names_a_file(text):
+            raise ValueError(f"{text!r} looks like a file, not a transcript; give it as Path({text!r})")
         transcript = text if isinstance(text, str) else read_text(Path(text), _MOST_TEXT_BYTES)
         pipeline = self.pipeline(sample_rate, **options | {"batch_seconds": options.get("batch_seconds") or 60})
         return self._aligner(pipeline, transcript).run(audio, sample_rate)

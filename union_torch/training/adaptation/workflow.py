@@ -1,6 +1,8 @@
 """Fitting a trained recogniser to a new voice or microphone."""
 
 import copy
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,8 +11,8 @@ from union_torch import registry
 from union_torch._torch_state import repeatable, standard_torch
 from union_torch.decoding.graphs import can_say
 from union_torch.registry import roles
-from union_torch.systems import Recognizer
-from union_torch.systems.sound.recordings import Manifest, check_recordings, in_own_labels, read_rows
+from union_torch.systems import Pipeline, Recognition, Recognizer
+from union_torch.systems.sound.recordings import Manifest, Recording, check_recordings, in_own_labels, read_rows
 from union_torch.training.corpus import Corpus, long_enough
 
 _NETWORK_FRAMES = 1000  # In a batch, so that a minute of speech makes several.
@@ -56,10 +58,7 @@ def adapt(
     ]
     recordings = check_recordings(pipeline.signal, rows, problems)
     if "gaussians" in system.provides or system.labels or pipeline.options.grammar or pipeline.options.words:
-        recordings = [
-            one._replace(truth=pipeline.run([one.utterance])[0].text) if one.utterance.text is None else one
-            for one in recordings
-        ]
+        recordings = _with_guessed_text(pipeline, recordings)
     system.lexicon = lexicon
     with TemporaryDirectory(prefix="union-torch-") as cache, repeatable(system.device):
         frames = _NETWORK_FRAMES if "phone-network" in system.provides else system.config.training.batch_frames
@@ -68,6 +67,21 @@ def adapt(
             step.build(system, corpus)
     system.lexicon = usual
     return system
+
+
+def _with_guessed_text(pipeline: Pipeline[Recognition], recordings: Sequence[Recording]) -> list[Recording]:
+    """One whose words are rejected is left out, or its speech would be learnt as silence."""
+    kept = []
+    for recording in recordings:
+        if recording.utterance.text is not None:
+            kept.append(recording)
+        elif (result := pipeline.run([recording.utterance])[0]).rejected:
+            warnings.warn(f"{recording.utterance} fits none of the phrases, and is left out", stacklevel=4)
+        else:
+            kept.append(recording._replace(truth=result.text))
+    if not kept:
+        raise ValueError("no recording fits any of the phrases; give their text in a manifest")
+    return kept
 
 
 def _steps(method: str) -> list[registry.Entry]:

@@ -54,6 +54,14 @@ def lead_over_silence(fit: Fit, spans: Sequence[Span]) -> float:
     return sum(float(ahead[first:after].sum()) for _, first, after in spans) / max(1, frames)
 
 
+def behind_best(fit: Fit, spans: Sequence[Span]) -> float:
+    """By how many nats the path falls behind the best class, in an average frame from its first word to its last."""
+    if not spans:
+        return 0.0
+    frames = slice(spans[0][1], spans[-1][2])
+    return float(fit.misfits[frames].mean() * fit.leads[frames].mean())
+
+
 def parts(fit: Fit, spans: Sequence[Span]) -> tuple[list[tuple[float, ...]], list[int]]:
     """What a :class:`Calibration` weighs of each part of a path, and the place of its word or ``PAUSE``.
 

@@ -14,6 +14,7 @@ from union_torch.systems.pipeline.frame_engine import FrameEngine
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.detector import LiveOdds, SpeechDetector
 from union_torch.systems.sound.segments import SpeechOdds
+from union_torch.systems.words.judging.plain_misfits import LEAST_CONFIDENCE
 from union_torch.systems.words.live.background import Background
 from union_torch.systems.words.live.commands import Commands, find_commands
 from union_torch.systems.words.live.listener import Listener, channels_of
@@ -213,7 +214,8 @@ class Utterances(Listener):
         results = self._passed(self._parted(span, whole))
         self._move_on(span[1], steps)
         self._background.again_at = math.inf
-        return [result for result in results if result.words or result.rejected or result.tags]
+        tells_rejections = self._least_confidence != LEAST_CONFIDENCE
+        return [own for own in results if own.words or own.tags or (own.rejected and tells_rejections)]
 
     def _passed(self, results: list[Recognition]) -> list[Recognition]:
         """Unsure words are rejected if that was asked for. If not, they are dropped when they are the background's."""
