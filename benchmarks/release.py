@@ -23,7 +23,7 @@ from tasks import percent
 
 from union_torch.data import Noise, read_manifest
 
-RELEASE, ROOT, ROUNDS = "6f8ddfc", Path(__file__).parents[1], 7
+RELEASE, ROOT, ROUNDS = "0bbd24c", Path(__file__).parents[1], 7
 
 
 class Side:

@@ -25,8 +25,10 @@ def run(arguments: Namespace) -> int:
     if arguments.report is not None:
         check_writable(arguments.report, _kinds.REPORT)
     setting = Setting(arguments.device, partial(load_plugins, arguments.plugins))
-    in_this_command = partial(copy_context().run, notify)  # Other threads call it.
-    examination = runner.Examination(setting, arguments.began, arguments.seconds, in_this_command)
+    context = copy_context()  # The runner's threads write the report, as part of this command.
+    examination = runner.Examination(
+        setting, arguments.began, arguments.seconds, lambda line: context.run(notify, line)
+    )
     examination.run(runner.QUICK if arguments.report is None else runner.FULL)
     rows = [*examination.lines, _verdict(examination.lines, examination.seconds)]
     print(table(rows), end="")

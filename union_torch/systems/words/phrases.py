@@ -41,8 +41,8 @@ class PhraseReader:
         if self._own and (listed := as_listed(token.text, self._own.__contains__)):
             return [(listed,)]
         if (bare := without_emoji(token.text)) != token.text and not self._knows(token.text):
-            ways = ([way for own in part for way in self._ways(own) if way] for part in tokens(bare))
-            return [sum(chosen, ()) for chosen in islice(product(*filter(None, ways)), _MOST_WAYS)]
+            parts = ([way for own in part for way in self._ways(own) if way] for part in tokens(bare))
+            return [sum(chosen, ()) for chosen in islice(product(*filter(None, parts)), _MOST_WAYS)]
         plain = tuple(self._as_labels(token.text).split())
         if token.is_word and not token.readings and token.text.isalpha():
             return [plain]
