@@ -126,8 +126,10 @@ class UnionMean(nn.Module):
             variances = torch.where(present[..., None, :], variances, 1)
             if can_inspect(variances) and (variances <= 0).any():
                 raise ValueError(f"variance must be positive, but holds {variances.min().item():g}")
-        usable = present[..., None, :] if odd is None else present[..., None, :] & values.isfinite()
-        values = torch.where(usable, values, 0)
+        if odd is not None:
+            values = torch.where(values.isfinite(), values, 0)
+        if odd is not None or mask is not None or variances is not None:
+            values = torch.where(present[..., None, :], values, 0)
         trust = _trust(values, variances, present, None if odd is None else odd.impossible)
         weights = trust[..., None, :]
         if variances is not None:
@@ -198,8 +200,8 @@ def _distances(values: Tensor, variances: Tensor | None, impossible: Tensor | No
         gaps = values - values[..., stream, None]
         if variances is not None:
             gaps = (gaps * (variances + variances[..., stream, None]).rsqrt()).clamp(-farthest, farthest)
-        distances.append(gaps.square().mean(-2))
-    found = torch.stack(distances, -2)
+        distances.append((gaps * gaps).sum(-2))
+    found = torch.stack(distances, -2) / values.shape[-2]
     if impossible is None:
         return found
     marks = impossible.to(values.dtype)

@@ -131,10 +131,9 @@ class WordSearch(WordDecision):
 
     def join(self, found: Sequence[Found], segments: Segments) -> Recognition:
         result = super().join(found, segments)
-        knows_sounds = self.scorer.info.config.detection.lead_weight > 0
-        if not (result.words and knows_sounds and self.grammar is not None and segments.speech is not None):
+        if not result.words or self.grammar is None or segments.speech is None:
             return result
-        if is_other_sound(found[0].finding.strings[0], segments.speech):
+        if is_other_sound(found[0].finding.strings[0], segments.speech, self.scorer.info.config.detection):
             return replace(result, confidence=0.0).unless_below(self.reject)
         return result
 

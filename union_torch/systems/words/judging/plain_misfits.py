@@ -8,6 +8,7 @@ dev data.
 import math
 from statistics import fmean
 
+from union_torch.config import DetectionConfig
 from union_torch.systems.sound.segments import SpeechOdds
 from union_torch.systems.words.stitching import WordString
 
@@ -30,7 +31,9 @@ def zero_if_plainly_wrong(string: WordString) -> WordString:
     return string._replace(confidence=0.0 if is_far_behind or is_hopeless else max(string.confidence, LEAST_CONFIDENCE))
 
 
-def is_other_sound(string: WordString, speech: SpeechOdds) -> bool:
+def is_other_sound(string: WordString, speech: SpeechOdds, settings: DetectionConfig) -> bool:
     """Whether a cry or a bark has fooled the detector. A model that has heard such sounds takes them for silence."""
+    if not (settings.lead_weight and speech.reaches(settings.sure)):  # Where it was unsure, the words had to be sure.
+        return False
     for_speech = string.lead + float(speech.log_odds.max(initial=-math.inf))
     return string.confidence < _DOUBTFUL and for_speech < _LEAST_FOR_SPEECH
