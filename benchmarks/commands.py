@@ -93,6 +93,7 @@ def right_answers_lost(bench: Bench) -> Iterator[dict]:
             row[kind] = max(_lost(system, task.in_noise(spec, snr)) for snr in (10, 0))
         if task.rate == RATE:
             row["clatter"] = _lost(system, tasks.with_clatter(bench, task, 6))
+            row["cafe"] = _lost(system, task.in_noise(bench.data / "sounds/ambience/coffee-shop.opus", 3))
             row["rooms"] = _lost(system, home_speech.in_rooms(bench, task, "test"))
         babble = home_speech.with_talk(tasks.with_pauses(task), home_speech.reading(bench, "test"), 10, range(3, 11))
         yield row | {"babble": _lost(system, babble)}

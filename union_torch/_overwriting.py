@@ -106,12 +106,13 @@ def claim(path: PathLike, kind: Kind, content: Callable[[], bytes] | None = None
 
 
 def note_written(target: Path) -> None:
+    """What the library writes outside a command is no edit, so its old checksum goes."""
     command = _command.get()
-    if command is None or target not in command.claimed:
-        return
-    kind = command.claimed[target]
-    if kind.has_checksum:
-        with suppress(OSError):  # Without it, the file will be judged by what it holds.
+    kind = None if command is None else command.claimed.get(target)
+    with suppress(OSError):  # Without a checksum, the file will be judged by what it holds.
+        if kind is None or not kind.has_checksum:
+            _record(target).unlink(missing_ok=True)
+        else:
             _record(target).parent.mkdir(parents=True, exist_ok=True)
             _record(target).write_text(f"{_checksum(target)} {kind.name}")
 

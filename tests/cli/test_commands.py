@@ -97,7 +97,7 @@ def test_evaluate_prints_a_table_and_writes_it(cli, digits_model, speech, tmp_pa
         ("train --config digits --train {test} --out m --model.gausians 2", "did you mean --model.gaussians"),
         ("recognize {digits} short.wav --out ./short.wav", "would overwrite the input short.wav"),
         ("recognize {digits} a.wav --out {digits}", "would overwrite the input"),
-        ("train --config digits --train {test} --out {test}", "would overwrite the input"),
+        ("train --config digits --train {test} --out {test}", "is not a recogniser, and would be lost"),
         ("prepare timit . out", "unknown recipe 'timit'"),
         ("", "required: COMMAND"),
     ],
@@ -153,6 +153,7 @@ def test_enroll_claim_adapt_and_inspect(cli, digits_model, speakers_model, rows,
         "rejected",
     ]
     assert "007" in cli("inspect", model, voice[0], "--out", tmp_path / "a.svg").out
+    model.unlink()
     assert cli("adapt", digits_model, *voice, "--out", model).out == f"{model}\tadapted to 8 recordings\n"
     assert model.read_bytes() != digits_model.read_bytes()
 
@@ -190,7 +191,9 @@ def test_ctrl_c_in_training_leaves_the_old_model(cli, speech, tmp_path, monkeypa
     monkeypatch.setattr(EMTraining, "training_step", lambda *_: signal.default_int_handler(signal.SIGINT, None))
     (tmp_path / "model").write_text("old")
     handler = signal.getsignal(signal.SIGINT)
-    outcome = cli("train", "--config", "speakers", "--train", speech / "test.csv", "--out", tmp_path / "model")
+    outcome = cli(
+        "train", "--config", "speakers", "--train", speech / "test.csv", "--out", tmp_path / "model", "--overwrite"
+    )
     assert (outcome.status, outcome.err.splitlines()[-1]) == (130, "union-torch: interrupted")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
     assert signal.getsignal(signal.SIGINT) is handler

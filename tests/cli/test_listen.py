@@ -59,7 +59,7 @@ def test_a_header_that_does_not_know_the_length(size):
 def test_raw_samples_and_bad_input():
     samples = np.arange(100, dtype="<i2")
     np.testing.assert_equal(read(samples.tobytes(), 22_050), (samples[:, None] / 2**15, 22_050))
-    with pytest.warns(UserWarning, match="taken as 8000 Hz; give --rate"):
+    with pytest.raises(ValueError, match="tell its sample rate; give --rate"):
         read(samples.tobytes())
     faults = {
         "is empty": b"",

@@ -35,9 +35,21 @@ def test_a_file_gives_its_phrases_and_none_of_its_marks(tmp_path, form):
 
 
 def test_marks_that_are_said_stay(tmp_path):
-    said = ["- 5", "* 0", "#1 hit", "Smith, John", "pay $1,500", "2.5 km", "[unk] stop", "desk_lamp_2", "2 * 3 * 4"]
+    said = [
+        "- 5",
+        "* 0",
+        "#1 hit",
+        "#general",
+        "Smith, John",
+        "pay $1,500",
+        "2.5 km",
+        "[unk] stop",
+        "desk_lamp_2",
+        "2 * 3 * 4",
+    ]
     (tmp_path / "list").write_text("\n".join(said))
     assert phrases_in(tmp_path / "list") == said
+    assert phrases_in("+ one,* zero") == ["+ one", "* zero"]
 
 
 @pytest.mark.parametrize(

@@ -23,12 +23,12 @@ def test_the_adaptive_union_in_gaussians_with_masks_lengths_and_a_nan(backend, s
     def scores(name, features, background, *model):
         evidence = nn.Mixtures(*model, [2, 3, 1], name).evidence(features)
         found = nn.AdaptiveUnion()(evidence, mask.to(features.device), background=background, lengths=[19, 11])
-        return found.cpu().nan_to_num(123.0)
+        return found.cpu()
 
     found = scores(backend.name, *(tensor.to(backend.device) for tensor in tensors))
     backend.assert_ran()
     assert_close(found, scores("reference", *(tensor.double() for tensor in tensors)), 2e-4 * spread)
-    assert (found[0, 3] == 123).all()
+    assert found.isfinite().all()
     backend.ran.discard("reference")
 
 

@@ -76,11 +76,11 @@ def test_absent_and_impossible_streams(backend, streams):
     assert (unite(backend, scores, background, mask).orders < mask.sum(-1, keepdim=True).clamp_min(1)).all()
 
 
-def test_nan_spoils_its_own_class_and_nothing_possible_is_impossible(backend):
+def test_nan_leaves_its_stream_out_and_nothing_possible_is_impossible(backend):
     scores = torch.randn(2, 3, 3)
     scores[0, 0, 1], scores[1, 2] = math.nan, -INF
     found = unite(backend, scores.requires_grad_(), torch.zeros(3)).scores
-    assert found.isnan().flatten().tolist() == [True] + [False] * 5
+    assert_close(found[0], unite(backend, scores[0, :, ::2], torch.zeros(2)).scores)
     assert found[1, 2] == -INF
     (gradient,) = torch.autograd.grad(found, scores, torch.ones(2, 3))
     assert gradient[1].isfinite().all()
@@ -119,6 +119,6 @@ def test_gaussians_with_a_mask_tiny_weights_and_nan(backend):
     assert_same_with_gradients(
         lambda *x: in_gaussians(backend, [2, 1, 3], *x, background, mask).scores, without, inputs
     )
-    features[1, 0] = math.nan
-    found = in_gaussians(backend, [2, 1, 3], *inputs, background).scores
-    assert found.isnan().all(1).tolist() == found.isnan().any(1).tolist() == [False, True, False, False]
+    expected = without(*(part.double() for part in inputs))
+    features[:, 2] = math.nan
+    assert_close(in_gaussians(backend, [2, 1, 3], *inputs, background).scores, expected)

@@ -90,7 +90,7 @@ def test_slurms_warning_requeues_the_job_and_leaves_nothing_for_another_run(comm
     for name, value in SLURM.items():
         monkeypatch.setenv(name, value)
     write_manifest("other.csv", few[1::3])
-    other = [*command, "--train=other.csv"]
+    other = [part.replace("train.csv", "other.csv") for part in command]
     assert main([*other, "--out=beside", "--checkpoints=model.checkpoints"]) == main([*other, "--out=alone"]) == 0
     torch.testing.assert_close(load_file("beside"), load_file("alone"), rtol=0, atol=0)
     assert_resumes(command, tmp_path)

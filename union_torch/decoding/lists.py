@@ -10,7 +10,7 @@ from union_torch.spoken.markup import without_list_mark, without_markup
 
 _THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:,\d{3})+(?!\d)")
 _FILE_NAME = re.compile(r"(?i)[^,\n]*\.(txt|text|csv|tsv|json|jsonl|lst|list|md|ya?ml|jsgf|gram|srt|vtt|lab|docx?|pdf)")
-_COMMENT = re.compile(r"\s*(#+|//)\s*[^\W\d]|\s*([-=*_#]\s*){3,}$")
+_COMMENT = re.compile(r"\s*(#+\s|//)\s*[^\W\d]|\s*([-=*_#]\s*){3,}$")
 _MOST_NAME = 255
 _ADVICE = "put a space after a comma that parts phrases, and no comma in a number"
 
@@ -28,14 +28,17 @@ def phrases_of_text(text: str) -> list[str]:
     if names := [line for line in text.splitlines() if names_a_file(line)]:
         raise ValueError(f"{names[0]} looks like a file, not a phrase; give it as --phrases, or in Python as a Path")
     phrases = list[str]()
-    for line in text.splitlines():
+    lines = list(filter(str.strip, text.splitlines()))
+    if len(lines) > 1 and all(without_list_mark(line) != line for line in lines):  # Alone, "+ one" is said as it is.
+        lines = list(map(_unmarked, lines))
+    for line in lines:
         if (listed := _as_json(line, "the list of words")) is not None:
             phrases += listed
             continue
         inside = {at for found in _THOUSANDS.finditer(line) if _is_one_number(found) for at in range(*found.span())}
         cuts = [at for at, letter in enumerate(line) if letter in ",\t\uff0c" and at not in inside]
         phrases += [line[before + 1 : after] for before, after in pairwise([-1, *cuts, len(line)])]
-    return [_unmarked(phrase) for phrase in phrases if phrase.strip()] or [text]
+    return list(filter(str.strip, phrases)) or [text]
 
 
 def phrases_of_file(text: str, name: str) -> list[str]:

@@ -20,7 +20,7 @@ class SizedByStreams(nn.Module):
         """There is nothing to set, since the sizes are the constructor's."""
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # A model file leaves the sizes to its config, and state that an earlier release stored has none.
+        # A system leaves the sizes to its config, and state that an earlier release stored has none.
         stored = state_dict.setdefault(prefix + SIZES_KEY, self.get_extra_state()).tolist()
         if stored and self.streams and stored != self.streams:
             raise RuntimeError(

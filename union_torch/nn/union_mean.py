@@ -205,8 +205,10 @@ def _distances(values: Tensor, variances: Tensor | None, impossible: Tensor | No
     if impossible is None:
         return found
     marks = impossible.to(values.dtype)
-    lone = project(marks.mT, 1 - marks)  # The places in which the first of two is -inf and the second is not.
-    return found + (lone + lone.mT) * (farthest**2 / values.shape[-2])
+    lone = project(
+        marks.transpose(-1, -2), 1 - marks
+    )  # The places in which the first of two is -inf and the second is not.
+    return found + (lone + lone.transpose(-1, -2)) * (farthest**2 / values.shape[-2])
 
 
 def _total(weights: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ _TAG = re.compile(rf"</?(?:({_BLOCK_TAGS})|{_INLINE_TAGS})(?:[ .][^<>]*|/)?>|\{{
 _LINK = re.compile(r"(!?)\[([^\[\]]*)\]\([^()\s]*\)")
 _EMPHASIS = re.compile(r"(?<![\w*])(\*{1,3}|_{1,3}|~~|`)(?=[^\s*_])(.{1,2000}?)(?<=[^\s*_])\1(?![\w*])")
 _BULLET = r"[-*+\u2013]\s+(?:\[[ xX]\]\s+)?(?=\W*[^\W\d])|[\u2022\u25e6\u2023]\s*"
-_LIST_MARK = re.compile(rf"\s*(?:{_BULLET}|\d{{1,5}}[.)]\s+(?=\S))")
+_ITEM = re.compile(r"\s*(\d{1,5})[.)]\s+(?=\S)")
+_LIST_MARK = re.compile(rf"\s*(?:{_BULLET})|{_ITEM.pattern}")
 _HEADING = re.compile(r"\s*#{1,6}\s+(?=\S)")
 _QUOTATION = re.compile(r"\s*(?:>+\s+)+")
 _JOINERS = "\u200d\ufe0e\ufe0f\u20e3"
@@ -28,11 +29,14 @@ def plain_lines(text: str) -> list[str]:
     filled = [line for line in lines if line.strip()]
     # One line that begins with 7:30 says a time. Many are stamped.
     is_stamped = sum(bool(_LEADING_STAMP.match(line)) for line in filled) > max(1, len(filled) / 4)
-    plain = []
+    plain, last_item = [], 0
     for line in filled:
         line = _after(_LEADING_STAMP, line) if is_stamped else line
         line = _after(_HEADING, _after(_QUOTATION, _STAMP.sub(" ", line)))
-        line = re.sub(r"(?<!\S)\|(?!\S)", " ", without_markup(without_list_mark(line)))
+        number = int(found[1]) if (found := _ITEM.match(line)) else None
+        if number in (None, 1, last_item + 1):  # Any other may end a sentence that was wrapped, as a year does.
+            line, last_item = without_list_mark(line), number or last_item
+        line = re.sub(r"(?<!\S)\|(?!\S)", " ", without_markup(line))
         if any(map(str.isalnum, line)):
             plain.append(" ".join(line.split()))
     return plain

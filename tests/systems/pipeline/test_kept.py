@@ -71,7 +71,7 @@ def test_new_thresholds_and_a_new_dtype_count(identifier, rows):
 def test_a_file_is_read_again_when_it_changes(recognizer, rows, tmp_path):
     for word in ("one", "two"):
         (tmp_path / "g.jsgf").write_text(f"#JSGF V1.0; grammar g; public <s> = {word};")
-        assert recognizer.recognize(rows[0], grammar=tmp_path / "g.jsgf").text == word
+        assert recognizer.recognize(rows[0], grammar=tmp_path / "g.jsgf", reject=False).text == word
     scores = set()
     for level in (0.001, 0.1):
         soundfile.write(tmp_path / "noise.wav", np.random.default_rng(0).normal(0, level, 8000), 8000)

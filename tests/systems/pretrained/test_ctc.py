@@ -60,7 +60,7 @@ def test_scores_and_free_reading_are_those_of_transformers_whatever_the_batch(fo
 
 def test_grammars_and_refusals(folder, tmp_path):
     system, sound = load(f"hf:{folder}"), np.random.default_rng(0).normal(size=8000) * np.linspace(0.01, 1, 8000)
-    best = system.recognize(sound, 16_000, words="ab,Ba bb,aa", n_best=5, detect=False)
+    best = system.recognize(sound, 16_000, words="ab,Ba bb,aa", n_best=5, detect=False, reject=False)
     assert sorted(result.text for result in (best, *best.alternatives)) == ["aa", "ab", "ba bb"]
     with pytest.raises(ValueError, match="the phrase 'cab': unknown word 'cab'"):
         system.recognize(sound, 16_000, words="ab,cab")

@@ -95,6 +95,11 @@ def test_markup_and_times_change_nothing(english, order, form):
     assert english.align(order, MARKED_UP[form], RATE) == english.align(order, TEXT, RATE)
 
 
+def test_a_number_that_begins_a_line_is_a_word_unless_it_counts_the_items():
+    lines = plain_lines("It was\n1984. Then\n1. this\n2) that\n7. Too")
+    assert lines == ["It was", "1984. Then", "this", "that", "7. Too"]
+
+
 def test_our_own_subtitles_give_their_text_back():
     words = "7:30 is when AT&T <3 x<y {a} 12 a\\b".split()  # noqa: SIM905
     result = Recognition(tuple(Word(word, 2 * at, 2 * at + 1) for at, word in enumerate(words)), 0)
@@ -111,12 +116,12 @@ def test_what_cannot_be_read_is_marked_and_the_rest_is_aligned(english, order, o
 
 
 def test_the_transcript_of_another_recording_is_refused_after_few_wide_searches(english, sentences, monkeypatch):
-    sizes, search = [], aligner.decoding.BeamSearch
-    monkeypatch.setattr(aligner.decoding, "BeamSearch", lambda graph: sizes.append(graph.num_states) or search(graph))
+    wide, elsewhere = [], aligner.Aligner._elsewhere
+    monkeypatch.setattr(aligner.Aligner, "_elsewhere", lambda *arguments: wide.append(1) or elsewhere(*arguments))
     other = " ".join(np.random.default_rng(0).choice(" ".join(text for _, text in sentences).split(), 900))
     with pytest.raises(ValueError, match="the transcript does not match"):
         english.align(np.concatenate([sound for sound, _ in sentences]), other, RATE)
-    assert sum(size > 2 * min(sizes) for size in sizes) < len(sizes) / 3
+    assert len(wide) <= 4  # Of its nine windows or more.
 
 
 def test_a_model_of_whole_words_aligns(recognizer, rows):

@@ -41,7 +41,7 @@ def test_one_wrong_missing_or_invented_word_is_rejected(english, spoken, listed)
     sound = in_a_row(0.5, said(spoken), 1)
     assert english.recognize(sound, RATE, words=[spoken], reject=True).text == spoken
     assert english.recognize(sound, RATE, words=[listed], reject=True).rejected
-    assert english.recognize(sound, RATE, words=[listed]).text == listed
+    assert english.recognize(sound, RATE, words=[listed], reject=False).text == listed
     assert texts(english.stream(RATE, words=[listed], reject=True), sound) == []
 
 
@@ -51,7 +51,7 @@ def test_one_wrong_missing_or_invented_word_is_rejected(english, spoken, listed)
 )
 def test_an_opposite_is_listened_for_though_no_phrase_has_it(english, spoken, listed):
     sound = in_a_row(0.5, said(spoken), 1)
-    wrong = english.recognize(sound, RATE, words=[listed])
+    wrong = english.recognize(sound, RATE, words=[listed], reject=False)
     assert wrong.confidence < 0.05
     assert min(wrong.words, key=lambda word: word.confidence).word not in spoken.split()
     assert [own.text for own in english.spot(sound, RATE, words=[spoken])] == [spoken]

@@ -56,7 +56,7 @@ def test_the_command_line(digits_model, rows, capsys):
         return json.loads(capsys.readouterr().out)
 
     other = "six six six" if "six" not in rows[0].text else "one one one"
-    forced, rejected = answer("--words", other), answer("--words", other, "--reject")
+    forced, rejected = answer("--words", other, "--no-reject"), answer("--words", other, "--reject")
     assert (forced["text"], rejected["text"], rejected["words"], rejected["rejected"]) == (other, "", [], True)
     assert forced["confidence"] == rejected["confidence"] < 0.1 < answer("--reject")["words"][0]["confidence"]
     assert answer("--words", other, "--min-confidence", "0")["text"] == other

@@ -97,6 +97,13 @@ class Model(nn.Module):
             raise ValueError("that needs a model of Gaussians, and this one is a network")
         return self.acoustic_model
 
+    def state_dict(self, *arguments: Any, prefix: str = "", **options: Any) -> dict[str, Any]:  # type: ignore[override]
+        """The tensors of its file. The sizes of the streams are left to its config."""
+        state = super().state_dict(*arguments, prefix=prefix, **options)
+        for name in [name for name in state if name.startswith(prefix) and name.endswith(f".{SIZES_KEY}")]:
+            del state[name]
+        return state
+
     def save(self, path: PathLike) -> None:
         """Write the model file, which :func:`union_torch.load` reads."""
         write_model(path, self._tensors(), self._metadata())
@@ -109,7 +116,7 @@ class Model(nn.Module):
         return model
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {name: tensor for name, tensor in self.state_dict().items() if not name.endswith(SIZES_KEY)}
+        return dict(self.state_dict())
 
     def _metadata(self) -> dict[str, Any]:
         return {"config": self.config.to_dict(), "labels": self.labels, "environments": self.environments}

@@ -15,7 +15,7 @@ from union_torch.systems.words.stitching import WordString
 LEAST_CONFIDENCE = 1e-4  # That of any words that are not plainly wrong.
 _UNSURE, _FAR_BEHIND_NATS = 0.03, 4.75
 _DOUBTFUL, _LEAST_FOR_SPEECH = 0.1, 7.0
-_HOPELESS = 5e-4
+_HOPELESS, _CLEAR_LEAD = 5e-4, 5.0  # As for a clear "lock" where only "unlock" is listed.
 # One wrong word makes any text hopeless. Beyond a command's length, the others are still worth giving.
 _COMMAND_WORDS, _FAIR_WORDS = 4, 0.5
 
@@ -25,9 +25,8 @@ def zero_if_plainly_wrong(string: WordString) -> WordString:
     if not string.words:
         return string
     is_far_behind = string.confidence < _UNSURE and string.behind > _FAR_BEHIND_NATS
-    is_hopeless = string.confidence < _HOPELESS and (
-        len(string.words) <= _COMMAND_WORDS or fmean(word.confidence for word in string.words) < _FAIR_WORDS
-    )
+    is_hopeless = string.confidence < _HOPELESS and string.lead > _CLEAR_LEAD
+    is_hopeless &= len(string.words) <= _COMMAND_WORDS or fmean(word.confidence for word in string.words) < _FAIR_WORDS
     return string._replace(confidence=0.0 if is_far_behind or is_hopeless else max(string.confidence, LEAST_CONFIDENCE))
 
 
