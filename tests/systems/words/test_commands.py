@@ -186,7 +186,8 @@ def test_a_short_quiet_word_in_noise_is_heard(english, real_data):
     for speech in (read_audio(path, RATE)[0] for path in paths):
         sounds.append(np.pad(speech, (RATE, 2 * RATE - len(speech))) + noise * speech.std() / noise.std())
     heard, whole = (
-        english.recognize_batch(sounds, RATE, words="up,stop,left,yes", detect=own) for own in (True, False)
+        english.recognize_batch(sounds, RATE, words="up,stop,left,yes", detect=own, reject=False)
+        for own in (True, False)
     )
     assert sum(bool(own.words) for own in heard) >= 39
     right = [
