@@ -13,6 +13,8 @@ PHRASES = ["lights on", "lights off", "call Ana"]
 FORMS = {
     "lines": "\n".join,
     "JSON": lambda phrases: json.dumps(phrases, indent=1),
+    "fenced": lambda phrases: f"```json\n{json.dumps(phrases)}\n```\n",
+    "coloured": lambda phrases: "".join(f"\x1b[32m{own}\x1b[0m\n" for own in phrases),
     "trailing commas": lambda phrases: "\r\n".join(phrases) + ",",
     **{
         mark: lambda phrases, mark=mark: "".join(f"{mark} {own}\n" for own in phrases)

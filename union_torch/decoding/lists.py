@@ -6,7 +6,7 @@ import re
 import warnings
 from itertools import pairwise
 
-from union_torch.spoken.markup import without_list_mark, without_markup
+from union_torch.spoken.markup import unwrapped, without_list_mark, without_markup
 
 _THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:,\d{3})+(?!\d)")
 _FILE_NAME = re.compile(r"(?i)[^,\n]*\.(txt|text|csv|tsv|json|jsonl|lst|list|md|ya?ml|jsgf|gram|srt|vtt|lab|docx?|pdf)")
@@ -43,6 +43,7 @@ def phrases_of_text(text: str) -> list[str]:
 
 def phrases_of_file(text: str, name: str) -> list[str]:
     """A JSON list, or a phrase on each line. Bullets, numbers of items, headings and comments are left out."""
+    text = unwrapped(text)
     if (listed := _as_json(text, name)) is not None:
         return listed
     if re.match(r"(?i)\s*#JSGF", text) or re.search(r"<[^<>\s]+>\s*=", text):

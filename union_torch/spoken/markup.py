@@ -20,12 +20,13 @@ _ITEM = re.compile(r"\s*(\d{1,5})[.)]\s+(?=\S)")
 _LIST_MARK = re.compile(rf"\s*(?:{_BULLET})|{_ITEM.pattern}")
 _HEADING = re.compile(r"\s*#{1,6}\s+(?=\S)")
 _QUOTATION = re.compile(r"\s*(?:>+\s+)+")
+_WRAPPING = re.compile(r"^[ \t]*```[\w+-]*[ \t\r]*$|\x1b\[[\d;]*m|\u2060", re.MULTILINE)
 _JOINERS = "\u200d\ufe0e\ufe0f\u20e3"
 
 
 def plain_lines(text: str) -> list[str]:
     """The lines of a transcript that hold anything to say."""
-    lines = _without_cues(text.replace("\u2060", "").splitlines())
+    lines = _without_cues(unwrapped(text).splitlines())
     filled = [line for line in lines if line.strip()]
     # One line that begins with 7:30 says a time. Many are stamped.
     is_stamped = sum(bool(_LEADING_STAMP.match(line)) for line in filled) > max(1, len(filled) / 4)
@@ -40,6 +41,11 @@ def plain_lines(text: str) -> list[str]:
         if any(map(str.isalnum, line)):
             plain.append(" ".join(line.split()))
     return plain
+
+
+def unwrapped(text: str) -> str:
+    """Without the fences of a code block, a terminal's colour codes, or the word joiners that our own SRT has."""
+    return _WRAPPING.sub("", text)
 
 
 def without_list_mark(line: str) -> str:
