@@ -58,8 +58,9 @@ def decode(
                 raise UnreadableError(f"{name} cannot be read as audio: {_reason(_text(log))}")
             _, offset, _, _, rate, channels = np.frombuffer(header, ">u4").tolist()
             process.stdout.read(offset - 24)
-            _check_tracks(name, _text(log))
-            declared, samples = _declared_seconds(_text(log)), 0
+            opening = _text(log)
+            _check_tracks(name, opening)
+            declared, samples = _declared_seconds(opening), 0
             check_audio(name, declared * rate, channels, rate)
             while data := process.stdout.read(block // channels * channels * 4):
                 count = len(data) // (4 * channels)

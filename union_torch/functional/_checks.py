@@ -57,14 +57,15 @@ def can_inspect(tensor: Tensor) -> bool:
 
 def surely_finite(tensor: Tensor) -> bool:
     """True only if a quick look shows that it holds no NaN and no infinity."""
-    return _can_branch_on(tensor) and math.isfinite(tensor.detach().sum())
+    return can_branch_on(tensor) and math.isfinite(tensor.detach().sum())
 
 
 def surely_no_nan(tensor: Tensor) -> bool:
-    return _can_branch_on(tensor) and not math.isnan(tensor.detach().sum())
+    return can_branch_on(tensor) and not math.isnan(tensor.detach().sum())
 
 
-def _can_branch_on(tensor: Tensor) -> bool:
+def can_branch_on(tensor: Tensor) -> bool:
+    """The same as :func:`can_inspect`, and no trace of ``torch.jit`` would keep the branch for other inputs."""
     return can_inspect(tensor) and not torch.jit.is_tracing()
 
 
@@ -72,7 +73,7 @@ def check_without_waiting(condition: Tensor, message: str) -> None:
     """On a GPU this is an assertion on the device, which gives the message at some later call, as a bad index does."""
     if condition.is_cuda:
         torch._assert_async(condition, message)  # noqa: SLF001
-    elif _can_branch_on(condition) and not condition:
+    elif (condition.is_mps or can_branch_on(condition)) and not condition:
         raise ValueError(message)
 
 

@@ -73,6 +73,7 @@ class Evidence(ABC):
 
 
 def both(mask: Tensor | None, other: Tensor) -> Tensor:
+    """The streams that are in an optional mask and in another."""
     return other if mask is None else mask & other
 
 

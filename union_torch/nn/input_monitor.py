@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import can_inspect, check_rows
+from union_torch.functional._checks import can_branch_on, can_inspect, check_rows
 from union_torch.functional.features import project, real_rows
 from union_torch.functional.gaussian import sum_streams
 from union_torch.functional.union import class_average
@@ -80,7 +80,7 @@ class InputMonitor(SizedByStreams):
             real = real_rows(features, lengths).reshape(-1, 1)
             self._learn(torch.where(real, features.detach().reshape(-1, len(self.mean)), 0), real)
             return features.new_full((*features.shape[:-1], len(self.streams)), -_MAX_LOG_ODDS)
-        if can_inspect(self.count) and not torch.jit.is_tracing() and not self.count:
+        if can_branch_on(self.count) and not self.count:
             raise RuntimeError("the InputMonitor has seen no clean input; call fit, or run it in training mode first")
         finite = features.isfinite()
         spread = (self.moments[1] - self.moments[0].square()).clamp_min(0.01).sqrt()

@@ -12,7 +12,7 @@ from union_torch.functional.features import real_rows, without_autocast
 from union_torch.functional.monitoring import Moments, RunningMeans, agreement, check_window, clarity, stream_posteriors
 from union_torch.functional.union import class_totals
 from union_torch.nn._streams import check_state
-from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores
+from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores, both
 from union_torch.nn.union_layer import Arranged, Monitored, Streams, UnionLayer, for_finite_input
 from union_torch.nn.unions import MarginalUnion
 
@@ -85,7 +85,7 @@ class MonitoredUnion(UnionLayer):
         if not self.multilabel:  # One label, with many classes.
             logits, mask = logits[..., None, :, :], None if mask is None else mask[..., None, :]
         present = class_totals(logits.detach(), self.backend).isfinite()
-        present = (present if mask is None else present & mask).all(-2)
+        present = both(mask, present).all(-2)
         rows, frame = logits.shape[:-3], logits.shape[-3:]
         sequences = len(rows) >= 2 or (len(rows) == 1 and (lengths is not None or self.causal))
         if lengths is not None:

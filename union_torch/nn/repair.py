@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from union_torch.functional import log_union, marginal_union
-from union_torch.functional._checks import can_inspect, compute_dtype
+from union_torch.functional._checks import can_branch_on, compute_dtype
 from union_torch.functional.estimation import fit_mixture, mean_and_scale, means_of, residuals
 from union_torch.functional.features import project, real_rows, without_autocast
 from union_torch.functional.gaussian import log_student, spread_streams, sum_streams
@@ -18,6 +18,7 @@ from union_torch.nn._rows import Rows, sample_rows
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_mask, check_state
 from union_torch.nn._whitening import StreamWhitening
+from union_torch.nn.evidence import both
 from union_torch.nn.mixtures import Mixtures, chunk_values
 from union_torch.nn.union_mean import Restored
 
@@ -105,7 +106,7 @@ class StreamRepair(SizedByStreams):
         self._check(rows, mask, state)
         real, values = real_rows(rows, lengths)[..., None], rows.to(compute_dtype(rows=rows, means=self.means))
         present = self._each_stream(values.isfinite()) & ~(self._flat(values) & self.rarely_flat) & real
-        present = present if mask is None else present & mask
+        present = both(mask, present)
         last: tuple[Tensor, ...] = ()
         if self.window > 1:
             first = state[0] if state else values.new_full((*values.shape[:-2], 1, values.shape[-1]), math.nan)
@@ -233,7 +234,7 @@ class StreamRepair(SizedByStreams):
         check_state(state, self.causal)
         if state and state[0].shape != (*rows.shape[:-2], 1, rows.shape[-1]):
             raise ValueError("the state is of another batch size, or of other streams")
-        if can_inspect(self.log_weights) and not torch.jit.is_tracing() and self.log_weights[0].isnan():
+        if can_branch_on(self.log_weights) and self.log_weights[0].isnan():
             raise RuntimeError("the StreamRepair has seen no clean rows; call fit, or load a state_dict")
 
     def extra_repr(self) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from union_torch.functional._checks import can_inspect, check_rows, compute_dtype, surely_finite
 from union_torch.functional.features import project
 from union_torch.nn._streams import check_mask, place_classes, stack_streams
+from union_torch.nn.evidence import both
 
 # A stream counts fully while its mean squared reach is within this multiple of the best.
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 1.5, 4.0
@@ -118,7 +119,7 @@ class UnionMean(nn.Module):
             check_mask(mask, values.shape[:-2], values.shape[-1])
         odd = None if surely_finite(values) else _OddValues.of(values, mask)
         present = torch.ones_like(values[..., 0, :], dtype=torch.bool) if odd is None else odd.present
-        present = present if mask is None else present & mask
+        present = both(mask, present)
         variances = None
         if variance is not None:
             variances = self._variances(variance, streams, values)

@@ -46,7 +46,7 @@ def model(task: str, retrained: Callable[[], Collection[str]] = tuple, source: A
 
 
 def _is_model(task: str, retrained: Callable[[], Collection[str]], source: Any, path: Path) -> bool:
-    from union_torch.systems.model.file import glance
+    from union_torch.systems.model.file import glance  # It needs torch, which doctor does without.
 
     old = glance(path)
     if old is None or old[0] != task:
