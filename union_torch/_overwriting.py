@@ -87,6 +87,14 @@ def note_change_in_place(path: PathLike) -> None:
         command.in_place.add(Path(path).resolve())
 
 
+def refuse_input(path: PathLike) -> None:
+    """Fail if the command has read the file, unless it is changing that in place."""
+    command = _command.get()
+    identity = _identity(path)
+    if command and identity and identity in command.inputs and Path(path).resolve() not in command.in_place:
+        raise OverwriteError(f"writing {path} would overwrite the input {command.inputs[identity]}; name another")
+
+
 def claim(path: PathLike, kind: Kind, content: Callable[[], bytes] | None = None) -> None:
     """Refuse a file that the command may not replace. The first claim of a file settles its kind.
 
@@ -95,12 +103,12 @@ def claim(path: PathLike, kind: Kind, content: Callable[[], bytes] | None = None
     command = _command.get()
     if command is None:
         return
+    refuse_input(path)
     target = Path(path).resolve()
-    if target not in command.in_place and (identity := _identity(target)):
-        if identity in command.inputs:
-            raise OverwriteError(f"writing {path} would overwrite the input {command.inputs[identity]}; name another")
-        is_settled = command.overwrite or target in command.claimed or not target.stat().st_size
-        if not is_settled and (loss := _loss(target, kind)) and (content is None or content() != target.read_bytes()):
+    is_settled = command.overwrite or target in command.claimed or target in command.in_place
+    if not is_settled and target.exists() and target.stat().st_size:
+        loss = _loss(target, kind)
+        if loss and (content is None or content() != target.read_bytes()):
             raise OverwriteError(f"{path} {loss}, and would be lost; name another, or give --overwrite")
     command.claimed.setdefault(target, kind)
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from union_torch._overwriting import GENERATED, Kind, PathLike, claim, note_change_in_place, note_written
+from union_torch._overwriting import GENERATED, Kind, PathLike, claim, note_change_in_place, note_written, refuse_input
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -26,7 +26,9 @@ def check_writable(path: PathLike, kind: Kind | None = None) -> None:
         raise IsADirectoryError(f"{path} is a folder; name a file to write")
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is a device or a pipe, and cannot be replaced; name a file to write")
-    if kind is not None:
+    if kind is None:
+        refuse_input(path)
+    else:
         claim(path, kind)
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):

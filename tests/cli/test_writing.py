@@ -11,7 +11,9 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 from matplotlib import image
 
 from tests.helpers import QUICK, run_python
@@ -30,7 +32,7 @@ WRITERS = {
     "spot": ("english a.wav --phrases a.txt --out out", "out", "results"),
     "align": ("digits a.wav said.txt --format srt --out out", "out", "subtitles"),
     "identify": ("speakers list.csv --json --out out", "out", "results"),
-    "enhance": ("a.wav --stages none --out out.wav", "out.wav", "enhanced"),
+    "enhance": ("a.wav --out out.wav", "out.wav", "enhanced"),
     "inspect": ("digits a.wav --out out.png", "out.png", "plot"),
     "enroll": ("speakers a.wav audio --speaker new --replace --out out", "out", "identifier"),
     "speakers": ("speakers --remove f1 --out out", "out", "identifier"),
@@ -152,22 +154,45 @@ def test_a_manifest_with_no_checksum_stays_unless_it_would_be_written_alike(cli,
     assert not Path("train.csv").exists()
 
 
-@pytest.mark.parametrize(
-    ("line", "source"),
-    [
-        ("recognize digits audio --out out", "audio/b.wav"),
-        ("recognize digits list.csv --out out", "list.csv"),
-        ("recognize digits a.wav --out out", "digits"),
-        ("align digits a.wav said.txt --out out", "said.txt"),
-        ("enhance a.wav --out out.wav", "a.wav"),
-    ],
-)
-@pytest.mark.parametrize("link", [os.symlink, os.link])
-def test_an_input_is_not_overwritten_under_any_name_or_option(cli, line, source, link):
-    before = Path(source).read_bytes()
-    link(Path(source).resolve(), line.split()[-1])
-    assert "would overwrite the input" in cli(*line.split(), "--overwrite").err
-    assert Path(source).read_bytes() == before
+_HEARING = "--noise-estimate noise.wav --stages nmf:bases.wav --plugin plugin.py"
+# For each of WRITERS, further arguments, and the files that it then reads.
+READERS = {
+    "recognize": (
+        f"--grammar a.jsgf {_HEARING}",
+        "digits list.csv a.wav audio/b.wav a.jsgf noise.wav bases.wav plugin.py",
+    ),
+    "recognize ": ("--phrases a.txt", "a.txt"),
+    "spot": ("--dictionary a.dict", "a.wav a.txt a.dict"),
+    "align": ("", "digits a.wav said.txt"),
+    "identify": ("", "speakers list.csv a.wav"),
+    "enhance": ("--stages nmf:bases.wav", "a.wav bases.wav"),
+    "inspect": ("--noise-estimate noise.wav", "digits a.wav noise.wav"),
+    "enroll": ("", "a.wav audio/b.wav"),
+    "speakers": ("--plugin plugin.py", "plugin.py"),
+    "adapt": ("", "list.csv a.wav"),
+    "evaluate": ("--noise noise.wav --snr 9", "digits list.csv a.wav noise.wav"),
+    "evaluate ": ("", "list.csv a.wav"),
+    "train": ("", "a.yaml all.csv a.wav"),
+    "prepare": ("", "corpus/dev-clean/1/2/1-2.trans.txt"),
+    "doctor": ("--plugin plugin.py", "plugin.py"),
+    "demo": ("--plugin plugin.py", "plugin.py"),
+}
+
+
+@pytest.mark.parametrize("command", WRITERS)
+def test_an_input_is_not_overwritten_under_any_name_or_option(cli, command):
+    (more, inputs), out = READERS[command], Path(WRITERS[command][1])
+    for name in ("noise.wav", "bases.wav"):
+        soundfile.write(name, np.random.default_rng(0).normal(0, 0.001, 8000), 8000)
+    Path("a.dict").write_text("zqx N OW")
+    Path("plugin.py").write_text("pass")
+    for turn, source in enumerate(map(Path, inputs.split())):
+        before = source.read_bytes()
+        (os.symlink, os.link)[turn % 2](source.resolve(), out)
+        outcome = run(cli, command, *more.split(), "--overwrite")
+        assert (outcome.status, outcome.err.count("would overwrite the input")) == (1, 1), (source, outcome.err)
+        assert source.read_bytes() == out.read_bytes() == before
+        out.unlink()
 
 
 def test_a_pattern_after_out_does_not_cost_the_first_recording(cli):

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from union_torch._files import describe
-from union_torch._overwriting import OverwriteError, guarding_files
+from union_torch._overwriting import OverwriteError, guarding_files, note_input
 from union_torch._signals import Stopped, stopping_on_signals
 from union_torch.cli.output import complain
 from union_torch.cli.parser import early_arguments, make_parser
@@ -42,11 +42,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             began = time.monotonic()
             early = early_arguments(arguments)
-            load_plugins(early.plugin)
+            plugin_files = load_plugins(early.plugin)
             parsed = make_parser(early.all_methods).parse_args(arguments, Namespace(began=began, plugins=early.plugin))
             # Each command imports only what it needs, and none does before the arguments are known to be right.
             command = import_module(f"{__name__}.commands.{parsed.command}")
             with guarding_files(getattr(parsed, "overwrite", False)), _using_backend(parsed):
+                for file in plugin_files:
+                    note_input(file)
                 status = command.run(parsed)
         sys.stdout.flush()
         return status or 0
@@ -96,14 +98,18 @@ def _using_backend(parsed: Namespace) -> Iterator[None]:
         os.environ[PREFERENCE] = before
 
 
-def load_plugins(sources: Sequence[str]) -> None:
+def load_plugins(sources: Sequence[str]) -> list[str]:
+    """Run them, and return their files."""
+    files = []
     for source in sources:
         if not source.endswith(".py"):
-            import_module(source)
+            files.append(getattr(import_module(source), "__file__", None) or "")
         elif Path(source).is_file():
+            files.append(source)
             runpy.run_path(source, run_name=Path(source).stem)
         else:
             raise FileNotFoundError(f"the plugin {source} does not exist")
+    return files
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
