@@ -99,5 +99,7 @@ def test_no_count_grows_with_the_frames(digits_model, rows, gpu, compensation):
     for samples in (20_000, 20_000, 100_000):
         gpu.take_counts()
         system.recognize_batch([speech[:samples]] * 2, 8000, compensation=compensation, detect=False)
-        counts.append((gpu.counts.operations.total(), gpu.counts.waits.total()))
+        counts.append(
+            [getattr(gpu.counts, name).total() for name in ("operations", "waits", "blocking_copies", "copies")]
+        )
     assert all(long <= short for short, long in zip(*counts[1:], strict=True))
