@@ -8,6 +8,7 @@ from functools import cache
 import torch
 
 import union_torch
+import union_torch.data
 
 load = cache(union_torch.load)
 
@@ -27,6 +28,17 @@ def stream(model: str, sound: object, rate: int, options: dict) -> list[str]:
     for at in range(0, len(sound), rate // 10):
         texts += [*(result.text for result in live.accept(sound[at : at + rate // 10])), live.partial]
     return texts + [result.text for result in live.finish()]
+
+
+def spotting_stream(model: str, sound: object, rate: int, options: dict) -> list[str]:
+    live = load(model).stream(rate, spot=True, **options)
+    results = [result for at in range(0, len(sound), rate // 10) for result in live.accept(sound[at : at + rate // 10])]
+    return [result.text for result in results + live.finish()]
+
+
+def read(paths: list) -> None:
+    for path in paths:
+        union_torch.data.read_audio(path, 16_000)
 
 
 def enhance(sound: object, rate: int) -> None:

@@ -9,7 +9,6 @@ from tests.helpers import assert_close, random_gmm
 from union_torch import nn
 from union_torch.functional.features import masked_quantile, quantile
 from union_torch.functional.spectra import wiener_filter
-from union_torch.kernels.shortcuts import mixtures as kernels
 
 
 @pytest.mark.parametrize("backend", ["cpu", "triton"], indirect=True)
@@ -41,22 +40,6 @@ def test_wiener_gains(backend):
         expected.append(((prior / (1 + prior)) ** 2).clamp_min(0.01))
     found = wiener_filter(log_mel.to(backend.device), noise.to(backend.device), 0.9, 0.01, backend.name)
     assert_close(found.cpu(), log_mel + torch.stack(expected, 1).log())
-
-
-@pytest.mark.parametrize(
-    "front_end", [nn.SubbandMFCC(deltas=2, separate_deltas=False), nn.FullbandMFCC(), nn.LogMel(deltas=0)], ids=str
-)
-@pytest.mark.parametrize("gain", [None, torch.tensor([-0.5, 0.0, 2.0])])
-def test_pmc_without_gradients_is_fused_and_the_same(front_end, gain, monkeypatch):
-    calls, forward, size = [], kernels.launch, sum(front_end.streams)
-    monkeypatch.setattr(kernels, "launch", lambda *arguments, **named: calls.append(1) or forward(*arguments, **named))
-    mixtures = nn.DiagonalGMM(7, 3, front_end.streams).mixtures()
-    level = torch.randn(3, front_end.transform.shape[1]) + torch.tensor([[-150.0], [0], [150]])
-    noise = nn.NoiseEstimate(level, torch.ones(3, size), level[:, None])
-    expected = nn.PMC(front_end)(mixtures, noise, gain=gain).means
-    with torch.no_grad():
-        assert_close(nn.PMC(front_end)(mixtures, noise, gain=gain).means, expected, 3e-4)
-    assert calls == [1]
 
 
 @pytest.mark.parametrize("grad", [False, True])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 _MAX_LOG_VARIANCE = 30.0  # Keeps its exponential within float32.
+_MAX_EXCESS = 40.0  # In nats. Beyond it, the speech adds nothing to the noise.
 
 
 def speech_share(means: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
@@ -20,7 +21,10 @@ def speech_share(means: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
 def log_add_means(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
     """Add the powers at the means (Pettersen, Johnsen and Myrvoll, eq. 11), and scale the deltas by the share."""
     excess = noise - means[..., 0, :] @ inverse.T
-    return _move(means, softplus(excess), excess.sigmoid(), transform, inverse)
+    # The softplus and the sigmoid from one exponential, which takes a CPU half the time.
+    ratio = excess.clamp_max(_MAX_EXCESS).exp()
+    total = 1 + ratio
+    return _move(means, total.log() + (excess - _MAX_EXCESS).relu(), ratio / total, transform, inverse)
 
 
 def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
@@ -81,5 +85,7 @@ def log_normal_static_variances(
 
 def _move(means: Tensor, rise: Tensor, noise_share: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
     """Only the change passes through the log mel domain, so what the inverse cannot restore is kept."""
-    changes = torch.cat([rise[..., None, :], -noise_share[..., None, :] * (means[..., 1:, :] @ inverse.T)], -2)
-    return means + changes @ transform.T
+    static, *deltas = means.unbind(-2)
+    moved = [static + rise @ transform.T]
+    moved += [delta - (noise_share * (delta @ inverse.T)) @ transform.T for delta in deltas]
+    return torch.stack(moved, -2)

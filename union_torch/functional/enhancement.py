@@ -19,7 +19,6 @@ from union_torch.kernels import backends
 from union_torch.kernels import max_union as kernel
 from union_torch.kernels.reference import max_union as reference
 from union_torch.kernels.reference.noise_odds import NoiseOdds
-from union_torch.kernels.shortcuts import shortcut
 
 _SHORTLIST = 8
 _ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
@@ -119,12 +118,10 @@ def expected_drops(
     return expect(chance, True) * heard
 
 
-@shortcut("enhancement.best_components")
 def _best_components(scores: Tensor, log_weights: Tensor, temperature: float, count: int) -> Tensor:
     return (temperature * scores + log_weights).topk(count, sorted=False).indices
 
 
-@shortcut("enhancement.shortlist")
 def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: float) -> Callable[[Tensor, bool], Tensor]:
     """A function from each cell's prior chance of being covered to its posterior, under the ``best`` components.
 
@@ -146,7 +143,6 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
     return expect
 
 
-@shortcut("enhancement.noise_odds")
 def _noise_odds(log_mel: Tensor, heard: Tensor, tuning: Tuning) -> Callable[[Tensor], Tensor]:
     """A function from the last round's posterior that each cell is covered to the next round's prior."""
     return NoiseOdds(log_mel, heard, tuning).update
@@ -187,7 +183,6 @@ def _worth(drops: Tensor, usual: Tensor, power: Tensor, least_depth: float) -> T
     return (depth - least_depth).clamp(0, 1)
 
 
-@shortcut("enhancement.spread_drops")
 def _spread_drops(by_channel: Tensor, power: Tensor, spread: Tensor, inside: Tensor) -> Tensor:
     """``by_channel`` holds each channel's drop, what it adds for each nat that a bin stands out, and its mean bin."""
     drops, weights, means = (by_channel @ spread).unbind(-2)

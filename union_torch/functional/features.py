@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 
 from union_torch.functional._checks import can_inspect, resolve_lengths
 from union_torch.kernels import backends
-from union_torch.kernels.shortcuts import shortcut
 
 TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
 
@@ -41,7 +40,6 @@ def real_rows(features: Tensor, lengths: Tensor | None) -> Tensor:
     return frame_mask(resolve_lengths(lengths, features.shape[:-2], frames, features.device), frames)
 
 
-@shortcut("spectra.power_spectrum")
 def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int | None = None) -> Tensor:
     """Short-time power, ``(..., samples) -> (..., frames, bins)``, with each frame's DC offset removed.
 
@@ -52,7 +50,6 @@ def power_spectrum(waveforms: Tensor, window: Tensor, hop_length: int, size: int
     return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
 
 
-@shortcut("spectra.log_filtered")
 def log_filtered(power: Tensor, filters: Tensor) -> Tensor:
     """The log of the power in each of ``filters (bins, channels)``. They may leave out the highest bins."""
     return (project(power[..., : len(filters)], filters) + TINY_POWER).log()
@@ -102,7 +99,6 @@ def deltas(features: Tensor, lengths: Tensor, window: int = 2) -> Tensor:
     return sum(slopes[1:], slopes[0]) / (2 * sum(step**2 for step in range(1, window + 1)))
 
 
-@shortcut("statistics.with_deltas")
 def with_deltas(static: Tensor, lengths: Tensor, count: int, window: int) -> Tensor:
     """Features and so many orders of their deltas, ``(..., frames, 1 + count, D)``, with zeros in the padding."""
     parts = [static]
@@ -111,7 +107,6 @@ def with_deltas(static: Tensor, lengths: Tensor, count: int, window: int) -> Ten
     return torch.where(frame_mask(lengths, static.shape[-2])[..., None, None], torch.stack(parts, -2), 0)
 
 
-@shortcut("statistics.masked_mean")
 def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
     """The mean over the chosen frames: ``(..., frames, D)`` and ``(..., frames)`` give ``(..., 1, D)``."""
     total = torch.where(mask[..., None], values, 0).sum(-2, keepdim=True)
@@ -124,7 +119,6 @@ def standardize(values: Tensor, mask: Tensor, variance: bool) -> Tensor:
     return values * (masked_mean(values.square(), mask) + 1e-6).rsqrt() if variance else values
 
 
-@shortcut("quantiles.masked_quantile")
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
     ordered = _sorted(torch.where(mask[..., None, :], values.mT, torch.inf))
@@ -134,14 +128,12 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     return below.lerp(above, position.frac()).mT
 
 
-@shortcut("quantiles.quantile")
 def quantile(values: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the last dimension, which is kept."""
     ordered, position = _sorted(values), share * (values.shape[-1] - 1)
     return ordered[..., math.floor(position), None].lerp(ordered[..., math.ceil(position), None], position % 1)
 
 
-@shortcut("quantiles.lower_median")
 def lower_median(values: Tensor, dim: int) -> Tensor:
     """The dimension is kept. On a GPU, torch's own median refuses to run under deterministic algorithms."""
     if values.is_cpu:
@@ -161,9 +153,11 @@ def project(values: Tensor, matrix: Tensor) -> Tensor:
 
     Half precision cannot hold the range of spectral power, and TF32 loses a variance that is a difference of squares.
     """
-    dtype = torch.float64 if values.dtype == torch.float32 and _rounds_products(values.device) else values.dtype
-    with without_autocast(values.device):
-        return (values.to(dtype) @ matrix.to(dtype)).to(values.dtype)
+    device = values.device
+    with without_autocast(device):
+        if values.dtype == torch.float32 and _rounds_products(device):
+            return (values.double() @ matrix.double()).float()
+        return values @ matrix.to(values.dtype)
 
 
 def _rounds_products(device: torch.device) -> bool:

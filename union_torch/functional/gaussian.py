@@ -12,7 +12,6 @@ from union_torch.functional.union import UnionScores, count_present, marginal_re
 from union_torch.kernels import backends, corruption, marginal
 from union_torch.kernels import gmm as kernel
 from union_torch.kernels.reference import gmm as reference
-from union_torch.kernels.shortcuts import shortcut
 
 
 def gmm_union(
@@ -74,7 +73,6 @@ def gmm_marginal(
     return UnionScores(*_marginal(features, means, log_variances, log_weights, streams, offsets, mask, backend))
 
 
-@shortcut("mixtures.marginal")
 def _marginal(
     features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int],
     offsets: Tensor, mask: Tensor | None, backend: str,
@@ -86,7 +84,6 @@ def _marginal(
     return marginal_results(results, (*features.shape[:-1], means.shape[-3]), mask)
 
 
-@shortcut("mixtures.corrupt_shares")
 def gmm_corruption(
     features: Tensor, means: Tensor, log_variances: Tensor, streams: Sequence[int], offsets: Tensor, backend: str
 ) -> Tensor:

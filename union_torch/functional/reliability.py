@@ -10,7 +10,6 @@ from union_torch.functional._checks import check_rows, resolve_lengths
 from union_torch.functional.features import frame_mask, project
 from union_torch.functional.gaussian import log_normal, log_student, sum_streams
 from union_torch.kernels.corruption import REACH
-from union_torch.kernels.shortcuts import shortcut
 
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
 
@@ -34,7 +33,6 @@ def utterance_background(
     return _background(features, lengths, mean, variance, streams, _PRIOR_FRAMES)
 
 
-@shortcut("statistics.background")
 def _background(
     features: Tensor, lengths: Tensor, mean: Tensor, variance: Tensor, streams: Sequence[int], prior_frames: int
 ) -> Tensor:
@@ -76,7 +74,6 @@ def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) 
     return _reliability(shares if mask is None else torch.where(mask, shares, math.nan), lengths, _PRIOR_FRAMES, 0.02)
 
 
-@shortcut("scoring.reliability")
 def _reliability(shares: Tensor, lengths: Tensor | None, prior_frames: int, least: float) -> Tensor:
     present = _present(shares, lengths, None) & ~shares.isnan()
     corrupt, frames = (part.sum(-2, keepdim=True) for part in (shares.where(present, 0), present))

@@ -7,7 +7,6 @@ from torch.nn.functional import avg_pool1d, pad
 from union_torch.functional.features import frame_mask, masked_quantile, quantile
 from union_torch.kernels import backends, wiener
 from union_torch.kernels.reference import wiener as reference
-from union_torch.kernels.shortcuts import shortcut
 
 _PAUSE_SHARE = 0.25
 
@@ -30,7 +29,6 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     return _pauses(log_mel, lengths, 0.2, 5, _PAUSE_SHARE)
 
 
-@shortcut("quantiles.pauses")
 def _pauses(log_mel: Tensor, lengths: Tensor, floor: float, smoothing: int, share: float) -> Tensor:
     mask = frame_mask(lengths, log_mel.shape[1])
     lift = quantile((log_mel - masked_quantile(log_mel, mask, floor)).detach(), 0.5)

@@ -1,14 +1,11 @@
 """The layers that our convolutional networks are stacked from."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from union_torch.kernels.shortcuts import shortcut
-
 REACH = 4  # The steps, besides its own, that an output of one block depends on.
+_FEW_VALUES = 1 << 15
 
 
 class Block(nn.Module):
@@ -26,34 +23,23 @@ class Block(nn.Module):
             self.context.weight[..., REACH if causal else REACH // 2] += 1
             self.down.weight.mul_(0.3)
 
-    @shortcut("networks.block", data=1)
     def forward(self, steps: Tensor, present: Tensor | None = None) -> Tensor:
-        heard = steps if present is None else steps * present
-        heard = pad(heard, (0, 0, REACH, 0)) if self.causal else heard
+        """``present (batch, steps, 1)`` is false in the padding."""
+        context = self._convolve(steps if present is None else steps * present)
+        return steps + self.down(self.up(self.norm(context)).relu_())
+
+    def _convolve(self, steps: Tensor) -> Tensor:
+        before = REACH if self.causal else REACH // 2
+        if not torch.compiler.is_compiling() and not self.training and steps.numel() < _FEW_VALUES:
+            # A CPU's convolution takes 80 µs to start, which is four times as long as this takes on a short clip.
+            windows = pad(steps, (0, 0, before, REACH - before)).unfold(1, REACH + 1, 1).mT
+            return (windows * self.context.weight[:, 0, 0].T.contiguous()).sum(2).add_(self.context.bias)
+        if self.causal:
+            steps = pad(steps, (0, 0, REACH, 0))
         # With the channels last in memory, as they are here, a depthwise convolution is several times faster.
-        around = self.context(heard[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
-        return steps + self.down(self.up(self.norm(around)).relu())
+        return self.context(steps[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
 
 
-@shortcut("networks.linear", data=1)
-def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
-    return layer(inputs)
-
-
-@shortcut("networks.normed_linear", data=1)
-def normed_linear(layers: Iterable[nn.Module], inputs: Tensor) -> Tensor:
-    """A ``LayerNorm``, and then a ``Linear``."""
-    norm, layer = layers
-    return layer(norm(inputs))
-
-
-@shortcut("convolutions.convolve", data=1)
 def convolve(layer: nn.Module, planes: Tensor) -> Tensor:
     """A two-dimensional convolution and then a ReLU, with the channels last in both the input and the output."""
     return layer(planes.permute(0, 3, 1, 2)).relu_().permute(0, 2, 3, 1)
-
-
-@shortcut("convolutions.convolve_groups", data=1)
-def convolve_groups(layer: nn.Module, steps: Tensor) -> Tensor:
-    """A one-dimensional convolution that makes one output of each group of the features, which are last."""
-    return layer(steps.mT).mT

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from union_torch.functional import features as spectral
 from union_torch.functional._checks import can_inspect, compute_dtype, resolve_lengths
 from union_torch.kernels.backends import plain_values
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn._building import built_on_cpu
 
 _NATS_PER_DB = math.log(10) / 10
@@ -159,7 +158,6 @@ class FeatureExtractor(nn.Module):
         return f"sample_rate={self.sample_rate}, streams={self.streams}"
 
 
-@shortcut("quantiles.peaks")
 def _peaks(log_mel: Tensor, lengths: Tensor, depth: float, quiet: float, share: float) -> Tensor:
     mask = spectral.frame_mask(lengths, log_mel.shape[-2])
     energy = log_mel.detach().mean(-1)

@@ -5,8 +5,7 @@ from torch import Tensor, nn
 
 from union_torch.functional.cues import pitch_combs, voice_cues
 from union_torch.functional.features import frame_mask, masked_mean, masked_quantile, quantile
-from union_torch.kernels.shortcuts import shortcut
-from union_torch.nn.blocks import Block, linear, normed_linear
+from union_torch.nn.blocks import Block
 
 _CUES, _WIDTH, _LAYERS = 5, 64, 6
 
@@ -35,26 +34,28 @@ class MaskNetwork(nn.Module):
     def forward(self, power: Tensor, lengths: Tensor) -> Tensor:
         present = frame_mask(lengths, power.shape[1])
         cues = _inputs(voice_cues(power, self.filters, self.combs, self.bin_hz), present)
-        steps, by_step = linear(self.entry, cues.flatten(2)), present[..., None]
+        steps = self.entry(cues.flatten(2))
+        by_step = present[..., None].to(cues.dtype)
         for index, block in enumerate(self.blocks):
             steps = block(steps, by_step)
             if index == _LAYERS // 3:  # What the noise is like shows in the recording as a whole.
-                steps = steps + linear(self.whole, masked_mean(steps.relu(), present))
-        return _read_out(normed_linear(self.output, steps), cues, self.own)
+                steps = steps + self.whole(masked_mean(steps.relu(), present))
+        return _read_out(self.output(steps), cues, self.own)
 
 
-@shortcut("mask.inputs")
 def _inputs(cues: Tensor, present: Tensor) -> Tensor:
     """Each cell against the recording's level, and its channel's floor and peaks; then its fine structure."""
-    log_mel, harmonicity, flatness = cues.unbind(-2)
+    log_mel = cues[..., 0, :]
     peaks = masked_quantile(log_mel, present, 0.9)
     level = quantile(peaks, 0.5)
-    log_mel, peaks = log_mel.maximum(level - 12), peaks.maximum(level - 12)
-    levels = log_mel - level + 2, log_mel - masked_quantile(log_mel, present, 0.2) - 1, log_mel - peaks + 2
-    return torch.stack([*levels, 3 * harmonicity, 3 * flatness], -2).clamp(-12, 12) / 3
+    lowest = level - 12
+    log_mel = log_mel.maximum(lowest)
+    floors = masked_quantile(log_mel, present, 0.2)
+    references = torch.stack([(level - 2).expand_as(peaks), floors + 1, peaks.maximum(lowest) - 2], -2)
+    levels = (log_mel[..., None, :] - references).div_(3)
+    return torch.cat([levels, cues[..., 1:, :]], -2).clamp_(-4, 4)
 
 
-@shortcut("mask.read_out")
 def _read_out(outputs: Tensor, inputs: Tensor, own: Tensor) -> Tensor:
     """The trunk says how far each cell's own level counts, which keeps the mask as sharp as the spectrum."""
     bias, slopes = outputs.unflatten(-1, (3, -1)).tensor_split([1], -2)

@@ -22,7 +22,6 @@ from union_torch.functional.gaussian import (
 )
 from union_torch.functional.union import mark_absent
 from union_torch.kernels.reference.logspace import logsumexp
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.nn.evidence import Evidence, StreamScores, both, marginal_backend
 
@@ -84,7 +83,6 @@ class Mixtures:
         return _overall(classes.means, classes.log_variances)
 
 
-@shortcut("mixtures.collapse")
 def _collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Each mixture's mean and variance. There is a weight for each Gaussian, or for each of its dimensions."""
 
@@ -97,7 +95,6 @@ def _collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Te
     return centres, average(log_variances.exp()) + average((means - centres).square_())
 
 
-@shortcut("mixtures.overall")
 def _overall(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
     mean = means.mean(-3, keepdim=True)
     return mean[..., 0, :], (log_variances.exp() + (means - mean).square()).mean(-3)

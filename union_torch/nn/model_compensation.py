@@ -11,7 +11,6 @@ from union_torch.functional import compensation
 from union_torch.functional._checks import can_inspect
 from union_torch.functional.features import frame_mask, without_autocast
 from union_torch.functional.missing import log_interval_density
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures
@@ -92,8 +91,7 @@ class PMC(SpectralModel):
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
         """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
         if self.approximation == "log-add" and not (self.variances or self.differences):
-            clean, maps = self.front_end.to_kinds(mixtures.means), (self.front_end.transform, self.inverse)
-            return replace(mixtures, means=self.front_end.to_streams(_log_add(clean, noise.mean, gain, *maps)))
+            return self._log_add(mixtures, noise.mean, gain)
         mixtures = mixtures if gain is None else self.louder(mixtures, gain)
         clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
         log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
@@ -114,14 +112,15 @@ class PMC(SpectralModel):
         # Pauses understate how much a noise varies, and a Gaussian that is too narrow costs more than a wide one.
         return replace(mixtures, log_variances=self.front_end.to_streams(noisy.maximum(variances * self.floor)).log())
 
-
-@shortcut("mixtures.log_add", anywhere=True)
-def _log_add(means: Tensor, noise: Tensor, gain: Tensor | None, transform: Tensor, inverse: Tensor) -> Tensor:
-    """The means ``(..., classes, gaussians, kinds, S)`` of speech with each gain, in each noise."""
-    if gain is not None:
-        direction = nn.functional.pad(transform.sum(1)[None], (0, 0, 0, means.shape[-2] - 1))
-        means = means + gain[:, None, None, None, None] * direction
-    return compensation.log_add_means(means, noise[:, None, None], transform, inverse)
+    def _log_add(self, mixtures: Mixtures, noise: Tensor, gain: Tensor | None) -> Mixtures:
+        """Louder speech is the same speech in a quieter noise, so the batch can share the clean model's spectra."""
+        transform = self.front_end.transform
+        if gain is not None:
+            noise = noise - gain[:, None] * (self.inverse @ transform.sum(1))
+        clean = self.front_end.to_kinds(mixtures.means)
+        noisy = compensation.log_add_means(clean, noise[:, None, None], transform, self.inverse)
+        mixtures = replace(mixtures, means=self.front_end.to_streams(noisy))
+        return mixtures if gain is None else self.louder(mixtures, gain)
 
 
 class VTS(PMC):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.functional.spectra import pauses, tracked_minimum
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.front_ends import FrontEnd
 
 _LEAST_SHARE = 0.01
@@ -66,7 +65,6 @@ class NoiseEstimate:
         return replace(self, mean=self.mean + change, log_power=self.log_power + change[:, None])
 
 
-@shortcut("statistics.noise_moments")
 def _moments(log_mel: Tensor, features: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mean = masked_mean(log_mel, mask)
     variance = masked_mean((features - masked_mean(features, mask)).square(), mask)

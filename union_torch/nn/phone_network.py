@@ -8,8 +8,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from union_torch.functional._checks import compute_dtype
 from union_torch.functional.features import frame_mask, lower_median
-from union_torch.kernels.shortcuts import shortcut
-from union_torch.nn.blocks import Block, convolve, convolve_groups, linear, normed_linear
+from union_torch.nn.blocks import REACH, Block, convolve
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.union_layer import for_finite_input
 from union_torch.nn.unions import MarginalUnion
@@ -65,56 +64,61 @@ class PhoneNetwork(nn.Module):
         self.register_buffer("log_prior", torch.full((classes,), -math.log(classes)))
         self.register_buffer("peaks", torch.zeros(channels))
 
-    def forward(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        frames, log_mel = log_mel.shape[1], pad(log_mel, (0, 0, 0, -log_mel.shape[1] % _STRIDE))
+    def forward(self, log_mel: Tensor, lengths: Tensor, first: int = 0) -> Tensor:
+        """Only the frames from ``first`` on are scored, which spares the work that the earlier ones would take."""
+        frames = log_mel.shape[1]
+        log_mel = pad(log_mel, (0, 0, 0, -frames % _STRIDE))
         present = frame_mask(lengths, log_mel.shape[1])[..., None]
-        fine = convolve(self.fine, _planes(log_mel - self.peaks, present, _STRIDE, _AROUND, _FLOOR))
+        planes = _planes(log_mel - self.peaks, present)
+        steps_behind = len(self.blocks) * REACH // 2 + 2  # The two are for the layers before the blocks.
+        skipped = max(0, first // _STRIDE - steps_behind) * _STRIDE
+        if skipped:
+            planes = planes[:, skipped:]
+            present = present[:, skipped:]
+        fine = convolve(self.fine, planes)
         local = convolve(self.coarse, fine if self.training else fine * present[..., None])  # Training has no padding.
-        present = present[:, ::_STRIDE]
-        steps = normed_linear(self.entry, self._unite(local.flatten(2) * present))
+        present = present[:, ::_STRIDE].to(planes.dtype)
+        steps = self.entry(self._unite(local.flatten(2) * present))
         for block in self.blocks:
             steps = block(steps, present)
-        steps = normed_linear(self.frames, steps)
-        return linear(self.output, steps.view(len(steps), -1, _BOTTLENECK)[:, :frames])
+        by_frame = self.frames(steps).view(len(steps), -1, _BOTTLENECK)
+        return self.output(by_frame[:, first - skipped : frames - skipped])
 
-    def evidence(self, features: Tensor, lengths: Tensor) -> Evidence:
+    def evidence(self, features: Tensor, lengths: Tensor, first: int = 0) -> Evidence:
         """One stream, of each class's posterior over its prior."""
-        return StreamScores((self(features, lengths).log_softmax(-1) - self.log_prior)[..., None])
+        return StreamScores((self(features, lengths, first).log_softmax(-1) - self.log_prior)[..., None])
 
     def moments(self) -> tuple[Tensor, Tensor]:
         raise ValueError("a phone network unites its bands itself and gives one stream, so leave its scorer at product")
 
     def _unite(self, local: Tensor) -> Tensor:
+        """From each band's features side by side, ``(batch, steps, bands * size)``, to ``(batch, steps, width)``."""
         bands = len(self.votes)
-        parts = local.flatten(0, 1).unflatten(1, (bands, -1)).transpose(0, 1).contiguous()
-        votes = torch.stack([linear(vote, part) for vote, part in zip(self.votes, parts, strict=True)])
+        by_band = local.flatten(0, 1).unflatten(1, (bands, -1)).transpose(0, 1)
+        weights = torch.stack([vote.weight for vote in self.votes])
+        biases = torch.stack([vote.bias for vote in self.votes])
+        votes = torch.baddbmm(biases[:, None], by_band, weights.mT)
         if self.union is None or self.trust is None:
             return votes.sum(0).view(*local.shape[:2], -1)
-        log_odds = convolve_groups(self.trust, local).reshape(-1, 1, bands)
-        return _unite_votes(self.union, votes, log_odds, _VALUES, _VOTE_SCALE).view(*local.shape[:2], -1)
+        dtype = compute_dtype(votes=votes)  # Votes differ too little for half precision.
+        log_odds = self.trust(local.mT).mT.reshape(-1, 1, bands).to(dtype)
+        scores = (_VOTE_SCALE * votes.to(dtype)).unflatten(-1, (-1, _VALUES)).log_softmax(-1)
+        united = self.union(scores, background=-math.log(_VALUES) - log_odds)
+        return (united - united.mean(-1, keepdim=True)).view(*local.shape[:2], -1) / _VOTE_SCALE
 
 
-@shortcut("votes.unite_votes", data=1)
-def _unite_votes(union: nn.Module, votes: Tensor, log_odds: Tensor, values: int, scale: float) -> Tensor:
-    """From ``votes (bands, rows, width)`` for the values of each hidden variable, to ``(rows, width)``."""
-    votes, log_odds = (part.to(compute_dtype(votes=votes)) for part in (votes, log_odds))  # Votes differ little.
-    ratios = (scale * votes).unflatten(-1, (-1, values)).log_softmax(-1)
-    united = union(ratios, background=-math.log(values) - log_odds)
-    return (united - united.mean(-1, keepdim=True)).flatten(1) / scale
-
-
-@shortcut("levels.phone_planes")
-def _planes(relative: Tensor, present: Tensor, stride: int, around: tuple[int, int], floor: float) -> Tensor:
+def _planes(relative: Tensor, present: Tensor) -> Tensor:
     """Two planes: the spectrum below the level of the sound around it, and its change from its running mean.
 
     The level is the median over the channels of their peaks, which a tone or a missing band hardly moves.
     """
+    span = sum(_AROUND) + 1
     relative = relative.masked_fill(~present, -1e4).mT
-    peaks = max_pool1d(pad(max_pool1d(relative, stride), around, value=-1e4), sum(around) + 1, 1)
-    level = lower_median(peaks, 1).repeat_interleave(stride, -1)
-    floored, weights = relative.logaddexp(level + floor), present.mT.to(relative.dtype)
-    sums, counts = (
-        avg_pool1d(pad(avg_pool1d(part, stride), around), sum(around) + 1, 1) for part in (floored * weights, weights)
-    )
-    change = floored - (sums / counts.clamp_min(1e-3)).repeat_interleave(stride, -1)
+    peaks = max_pool1d(pad(max_pool1d(relative, _STRIDE), _AROUND, value=-1e4), span, 1)
+    level = lower_median(peaks, 1).repeat_interleave(_STRIDE, -1)
+    floored = relative.logaddexp(level + _FLOOR)
+    weights = present.mT.to(relative.dtype)
+    by_step = avg_pool1d(torch.cat([floored * weights, weights], 1), _STRIDE)
+    sums, counts = avg_pool1d(pad(by_step, _AROUND), span, 1).tensor_split([-1], 1)
+    change = floored - (sums / counts.clamp_min(1e-3)).repeat_interleave(_STRIDE, -1)
     return torch.stack([(floored - level).mT + 4, change.mT], -1).clamp(-12, 12) / 3 * present[..., None]

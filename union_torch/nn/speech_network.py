@@ -1,16 +1,14 @@
 """A small causal network that tells speech from other sound."""
 
 import math
-from itertools import islice
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from union_torch.functional.features import frame_mask
-from union_torch.functional.spectra import running_minimum, tracked_minimum
-from union_torch.kernels.shortcuts import shortcut
-from union_torch.nn.blocks import REACH, Block, convolve, linear, normed_linear
+from union_torch.functional.spectra import tracked_minimum
+from union_torch.nn.blocks import REACH, Block, convolve
 
 CHANNELS = 48  # The mel channels, of the enhancer's 64, that lie below 4 kHz.
 STRIDE = 4  # Frames in a step.
@@ -52,37 +50,32 @@ class SpeechNetwork(nn.Module):
 
     def forward(self, log_mel: Tensor, lengths: Tensor, first: int = 0) -> Tensor:
         """Only the steps from ``first`` on are judged."""
-        (*_, norm), skipped = self.blocks, max(0, first - _TRUNK_BEHIND)
-        return normed_linear((norm, self.output), self._trunk(log_mel, lengths, skipped))[
-            :, first - skipped + AHEAD :, 0
-        ]
+        skipped = max(0, first - _TRUNK_BEHIND)
+        return self.output(self._trunk(log_mel, lengths, skipped))[:, first - skipped + AHEAD :, 0]
 
     def encode(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """What the last layer is given, ``(batch, steps, width)``."""
-        return self.blocks[-1](self._trunk(log_mel, lengths, 0))[:, AHEAD:]
+        return self._trunk(log_mel, lengths, 0)[:, AHEAD:]
 
     def _trunk(self, log_mel: Tensor, lengths: Tensor, skipped: int) -> Tensor:
         steps = math.ceil(log_mel.shape[1] / STRIDE) + AHEAD
         log_mel = pad(log_mel, (0, 0, 0, steps * STRIDE - log_mel.shape[1]))
         present = frame_mask(lengths, steps * STRIDE)[..., None]
-        planes, middles = _planes(log_mel, present, _SMOOTHING, _MEMORY), slice(skipped * STRIDE + 1, None, STRIDE)
-        local = convolve(self.coarse, convolve(self.fine, planes[:, skipped * STRIDE :]))[:, : steps - skipped]
+        planes = _planes(log_mel, present)[:, skipped * STRIDE :]
+        local = convolve(self.coarse, convolve(self.fine, planes))[:, : steps - skipped]
+        middles = slice(skipped * STRIDE + 1, None, STRIDE)
         fits = _fits(log_mel[:, middles], self.prior) * present[:, middles]
-        hidden = linear(self.entry, torch.cat([local.flatten(2), fits], -1))
-        for block in islice(self.blocks, _LAYERS):
-            hidden = block(hidden)
-        return hidden
+        return self.blocks(self.entry(torch.cat([local.flatten(2), fits], -1)))
 
 
-@shortcut("levels.speech_planes")
-def _planes(log_mel: Tensor, present: Tensor, smoothing: int, memory: int) -> Tensor:
+def _planes(log_mel: Tensor, present: Tensor) -> Tensor:
     """The spectrum below the recent level, and above the tracked noise, ``(batch, frames, channels, 2)``."""
-    level = -running_minimum(-log_mel.mean(-1, keepdim=True), memory)
-    planes = torch.stack([log_mel - level + 2, log_mel - tracked_minimum(log_mel, smoothing, memory) - 2], -1)
+    level = max_pool1d(pad(log_mel.mean(-1), (_MEMORY - 1, 0), value=-math.inf), _MEMORY, 1)[..., None]
+    noise = tracked_minimum(log_mel, _SMOOTHING, _MEMORY)
+    planes = torch.stack([log_mel - (level - 2), log_mel - noise - 2], -1)
     return planes.clamp_(-10, 10).mul_(present[..., None] / 3)
 
 
-@shortcut("levels.band_fits")
 def _fits(log_mel: Tensor, prior: Tensor) -> Tensor:
     shapes = _shapes(log_mel).flatten(0, 1).transpose(0, 1)
     best = (pad(torch.cat([shapes, shapes.square()], -1), (0, 1), value=1) @ prior).amax(-1)

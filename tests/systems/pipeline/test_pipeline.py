@@ -10,7 +10,6 @@ import torch
 import union_torch
 from union_torch.data import Noise
 from union_torch.evaluation import inspect
-from union_torch.kernels.shortcuts import quick_inference
 
 
 @pytest.fixture
@@ -44,7 +43,7 @@ def test_a_trace_holds_what_led_to_the_result(recognizer, rows):
     trace = pipeline.trace(rows[0])
     (batch,) = trace.batches
     assert [trace.result] == pipeline.run([rows[0]])
-    with quick_inference():
+    with torch.inference_mode():
         assert torch.equal(batch.observation.features, recognizer.front_end(torch.tensor(waveform)[None])[0])
         torch.testing.assert_close(batch.scores, recognizer(torch.tensor(waveform)[None])[0])
     assert tuple(batch.orders[0].bincount(minlength=11).tolist()) == trace.result.order_counts

@@ -83,8 +83,7 @@ def compile_program(key: str, program: Callable[..., None]) -> Callable[..., Non
 
 @cache
 def _sources() -> bytes:
-    paths = (path for name in (".", "cpu", "shortcuts") for path in (Path(__file__).parents[1] / name).glob("*.py"))
-    return b"".join(path.read_bytes() for path in sorted(paths))
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def inlined(program: Callable[..., None], lanes: int) -> Any:

@@ -22,7 +22,6 @@ from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.enhancement import CleanPrior, Tuning, bin_gains, expected_drops, spreading
 from union_torch.functional.features import fft_size, log_filtered, masked_quantile, overlap_add, without_autocast
 from union_torch.graph import Graph
-from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.enhancement.streaming import EnhancerStream
 from union_torch.systems.model.model import Model
 from union_torch.systems.pipeline.kept import Kept, stamp
@@ -122,7 +121,7 @@ class Enhancer(Model):
         return EnhancerStream(treat, rate, delay)
 
     def _quickly(self, waveforms: Tensor, rate: int) -> Tensor:
-        with quick_inference():
+        with torch.inference_mode():
             return self._filter(waveforms, rate)
 
     @standard_defaults()

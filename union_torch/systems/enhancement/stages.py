@@ -6,7 +6,6 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.enhancement.enhancer import Enhancer
 from union_torch.systems.model.file import BUILT_IN, read_model
 from union_torch.systems.sound.room_stages import MaskedMVDR
@@ -23,7 +22,7 @@ class UnionStage(SignalStage):
     def forward(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             return self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
-        with quick_inference():
+        with torch.inference_mode():
             enhanced = self.enhancer(waveforms, lengths, sample_rate=self.sample_rate)
         return enhanced.clone()  # What is made in inference mode cannot be used with gradients later.
 

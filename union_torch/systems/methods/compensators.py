@@ -11,7 +11,6 @@ from union_torch import nn
 from union_torch.config import ConstantsConfig
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.union_layer import for_finite_input
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.model.info import ModelInfo
@@ -184,7 +183,6 @@ class MaskedPMC(PMC):
         )
 
 
-@shortcut("scoring.masked")
 def _masked(
     log_mel: Tensor,
     steady: Tensor,

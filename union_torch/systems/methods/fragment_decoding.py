@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from union_torch import nn
 from union_torch.functional import fragments
-from union_torch.functional.cues import harmonicity
+from union_torch.functional.cues import pitch_combs, voice_cues
 from union_torch.functional.features import frame_mask, power_spectrum
 from union_torch.functional.gaussian import log_normal, sum_streams
 from union_torch.functional.spectra import smooth
@@ -59,7 +59,8 @@ class FragmentDecoding(ModelCompensator):
         front_end, log_mel = self.info.front_end, observation.log_mel
         power = power_spectrum(observation.waveforms.to(log_mel.dtype), front_end.window, front_end.hop_length)
         bands, bin_hz = self._channel_bands.to(log_mel.dtype), front_end.sample_rate / 2 / (power.shape[-1] - 1)
-        voiced = harmonicity(power, front_end.filters @ bands, bin_hz)
+        combs = pitch_combs(power.shape[-1], bin_hz, power.device)
+        _, voiced, _ = voice_cues(power, front_end.filters @ bands, combs, bin_hz).unbind(-2)
         present = frame_mask(observation.lengths, log_mel.shape[1])
         return fragments.fragment_starts((log_mel.clamp_max(60).exp() @ bands).log(), smooth(voiced, present, 3))
 

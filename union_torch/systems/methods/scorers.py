@@ -13,7 +13,6 @@ from union_torch import nn, registry
 from union_torch.functional import UnionScores, exact_union
 from union_torch.functional.features import frame_mask, masked_mean
 from union_torch.graph import Graph
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.nn.union_layer import for_finite_input
 from union_torch.registry import roles
 from union_torch.systems.methods.noise_estimates import from_added_noise
@@ -218,7 +217,6 @@ def _adaptive_union(max_order: int | None, trust: float) -> nn.AdaptiveUnion:
     return for_finite_input(nn.AdaptiveUnion(max_order, trust=trust))
 
 
-@shortcut("scoring.with_filler")
 def _with_filler(scores: Tensor, silence_states: int, share: float) -> Tensor:
     """Let silence stand for any sound: it scores at least a share of the way from the average class to the best.
 

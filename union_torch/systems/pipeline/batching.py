@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from union_torch._torch_state import standard_torch
-from union_torch.kernels.shortcuts import quick_inference
 from union_torch.systems.cores import side_by_side
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
 from union_torch.systems.sound.segments import Segments
@@ -59,7 +58,7 @@ def _find(engine: Engine, recordings: Sequence[Speech], device: torch.device, jo
         jobs = waiting.popleft()
         try:
             batch = _gather(recordings, jobs, device)
-            with quick_inference():
+            with torch.inference_mode():
                 findings = engine.find(batch)
         except torch.OutOfMemoryError:
             if len(jobs) == 1:

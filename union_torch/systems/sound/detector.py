@@ -9,7 +9,6 @@ import torch
 
 from union_torch._torch_state import standard_torch
 from union_torch.config import Config, DetectionConfig
-from union_torch.kernels.shortcuts import quick_inference
 from union_torch.nn.speech_network import AHEAD, BEHIND, STRIDE, SpeechNetwork
 from union_torch.systems.sound import built_in, low_band
 from union_torch.systems.sound.inputs import Audio, with_own_rate
@@ -118,7 +117,7 @@ class SpeechDetector:
         for group in group_by_length([window.samples for _, window in jobs], _BATCH_STEPS * step):
             chosen = [jobs[index] for index in group]
             frames = as_lengths([max(0, window.samples // hop - 1) for _, window in chosen], self.device)
-            with quick_inference():
+            with torch.inference_mode():
                 padded = pad_windows([window.of(waveforms[owner]) for owner, window in chosen], self.device)
                 rows = _network(self.device)(low_band.low_log_mel(padded, rate), frames).numpy(force=True)
             for (owner, window), row in zip(chosen, rows, strict=True):
@@ -140,7 +139,7 @@ class LiveOdds:
         frames = channels.shape[1] // self._hop - 1
         if frames <= first * STRIDE:
             return np.zeros(0, np.float32)
-        with quick_inference():
+        with torch.inference_mode():
             self._slide(channels[:, : (frames + 1) * self._hop], start)
             found = _network(self._device)(self._log_mel, as_lengths([frames] * len(channels), self._device), first)
         return found.numpy(force=True).max(0)

@@ -9,7 +9,6 @@ import numpy as np
 from torch import Tensor
 
 from union_torch.config import ConfidenceConfig
-from union_torch.kernels.shortcuts import shortcut
 from union_torch.systems.words.judging.calibration import Calibration
 
 Span = Sequence[int]  # A word's number, its first frame, and the one after its last.
@@ -26,7 +25,6 @@ class Fit(NamedTuple):
     silence: np.ndarray
 
 
-@shortcut("scoring.misfits")
 def misfits(scores: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
     """How far the class on each path falls behind each frame's best: 0 if it is the best, and 1 if it is average.
 

@@ -9,7 +9,6 @@ from union_torch import registry
 from union_torch._torch_state import standard_torch
 from union_torch.decoding import BeamSearch, word_spans
 from union_torch.decoding.beam import SearchState
-from union_torch.kernels.shortcuts import quick_inference
 from union_torch.nn import Mixtures
 from union_torch.systems.methods.observation import Observation
 from union_torch.systems.methods.scorers import FrameScores
@@ -53,7 +52,7 @@ class Partials:
         self._searched -= forgotten
         ready = (len(self._sound) - front_end.frame_length) // hop + 1 - self._frames(_AHEAD_SECONDS)
         if ready > self._searched:
-            with standard_torch(grad=False), quick_inference():
+            with standard_torch(grad=False), torch.inference_mode():
                 frames = self._score(slice(self._searched, ready))
                 if self._search is None:
                     search = self._decision.search_for(frames)
