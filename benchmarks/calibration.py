@@ -6,7 +6,7 @@ UNION_TORCH_DATA=FOLDER python benchmarks/calibration.py [--work DIR]
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -23,9 +23,9 @@ from tasks import Task
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import union_torch
-from union_torch.systems.words.judging.calibration import PHONE_NETWORK
+from union_torch.systems.words.judging.calibration import PHONE_NETWORK, MatchTerms, PartTerms, WordTerms
 from union_torch.systems.words.judging.confidence import PAUSE, parts
-from union_torch.systems.words.search import WordSearch
+from union_torch.systems.words.judging.judge import Judge
 from union_torch.systems.words.spotting.spotter import Spotter
 
 _WEIGHTS = {"other talk": 2.0, "no speech": 2.0, "misheard": 0.3}  # Those of the other kinds of trial are 1.
@@ -38,8 +38,9 @@ _CHOSEN = (
     "volume up,volume down,good night,call for help,open the door,next song,turn it off,stop the music,what time is it,"
     "wake me up,close the window,play the news,set a timer,go home,thank you,make coffee,lock the door,cancel that"
 )
-_LOG_PARTS, _MEAN_MISFIT, _LEADS = 7, 8, [5, 11]  # Their places among the features of a match.
-_LEAD = 5  # The place of its weight. Only a phone network's leads have one scale, whatever the scorer.
+_LOG_PARTS, _MEAN_MISFIT = map(MatchTerms._fields.index, ("log_parts", "text_mean"))
+_LEADS = [MatchTerms._fields.index(name) for name in ("sum_of_leads", "mean_lead")]
+_LEAD = PartTerms._fields.index("lead")  # Only a phone network's leads have one scale, whatever the scorer.
 
 
 class Example(NamedTuple):
@@ -50,10 +51,14 @@ class Example(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Keeping(WordSearch):
+class Keeping(Judge):
     """Keeps the parts of the last path that it judged."""
 
     last: list = field(default_factory=list)
+
+    @classmethod
+    def like(cls, judge):
+        return cls(*(getattr(judge, setting.name) for setting in fields(Judge)))
 
     def string(self, fit, spans, *rest):
         self.last[:] = map(np.array, parts(fit, spans)) if spans else ()
@@ -65,11 +70,12 @@ def _examples(
 ) -> Iterator[Example]:
     """For one recording, under each kind of trial with its options."""
     pipelines, truth = [system.pipeline(**options) for _, options in asked], task.truths[number]
-    searches = [Keeping(**vars(pipeline.decision) | {"looks_again": False}) for pipeline in pipelines]
+    searches = [pipeline.decision for pipeline in pipelines]
+    searches = [replace(search, judge=Keeping.like(search.judge), looks_again=False) for search in searches]
     results = pipelines[0].decide_each([pipelines[0].read(task.sounds[number], task.rate)], searches)
     for (kind, _), search, (result,) in zip(asked, searches, results, strict=True):
         if result.words:
-            yield Example("right" if result.text == truth else kind, *search.last, words_right(truth, result))
+            yield Example("right" if result.text == truth else kind, *search.judge.last, words_right(truth, result))
 
 
 def _near_misses(
@@ -174,7 +180,7 @@ def fit_confidence(found: list[Example], settings, kind: str) -> dict[str, tuple
     labels, shares = np.concatenate([own.words_right for own in found]), np.repeat(weights.numpy(), sizes)
     line = LogisticRegression(C=1e4).fit(inputs, labels, shares / shares.mean())
     word = -np.r_[line.intercept_, line.coef_[0]] / settings.word_slope + [settings.word_misfit, 0, 0, 0]
-    return {"part": tuple(part.round(4).tolist()), "word": tuple(word.round(4).tolist())}
+    return {"part": PartTerms(*part.round(4).tolist()), "word": WordTerms(*word.round(4).tolist())}
 
 
 def _phrases(bench: Bench, system: union_torch.Recognizer, step: int) -> Iterator[tuple[str, np.ndarray, int]]:
@@ -208,7 +214,7 @@ def _candidates(spotter: Spotter, heard) -> list[np.ndarray]:
     if heard is None:
         return []
     fit, matches = spotter.matcher.matches(heard, heard.scene.scores)
-    return [spotter.features(heard.scene, fit, match) for match in matches]
+    return [np.array(spotter.terms(heard.scene, fit, match)) for match in matches]
 
 
 def spotted(bench: Bench, system: union_torch.Recognizer, step: int) -> tuple[list, list]:
@@ -251,7 +257,7 @@ def fit_alarms(said: list, chance: list, with_lead: bool) -> dict[str, tuple]:
     law = PoissonRegressor(alpha=1e-3).fit(inputs, rates, np.repeat([own for own, _ in chance], len(levels)))
     alarms = law.coef_[0] * odds
     alarms[[0, _LOG_PARTS]] += law.intercept_, law.coef_[1]
-    return {"alarms": tuple(alarms.round(4).tolist())}
+    return {"alarms": MatchTerms(*alarms.round(4).tolist())}
 
 
 def models(bench: Bench) -> dict[str, tuple[union_torch.Recognizer, int]]:

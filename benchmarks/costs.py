@@ -175,7 +175,7 @@ def many_phrases(bench: Bench) -> Iterator[dict]:
         texts = [english.recognize(sound, 16_000, words=phrases).text for sound in sounds]
         yield {
             "vocabulary": size,
-            "states": english.pipeline(words=phrases).decision.graph.num_states,
+            "states": english.pipeline(words=phrases).decision.searches.graph.num_states,
             "compile_seconds": round(middle - start, 1),
             "times_real_time": round(sum(map(len, sounds)) / 16_000 / (time.perf_counter() - middle)),
             "right": round(100 * np.mean(np.array(texts) == spoken), 1),

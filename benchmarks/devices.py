@@ -6,13 +6,10 @@ UNION_TORCH_DATA=FOLDER python benchmarks/devices.py [--only SUITE...] [--work D
 import json
 import sys
 import weakref
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from itertools import product
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -20,7 +17,6 @@ import torch
 from corpora import Bench, main
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from triton_resources import recording
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # Another package, spafe, installs a folder that is named tests.
 
@@ -33,8 +29,6 @@ from union_torch.data.recipes import DIGITS
 from union_torch.kernels import backends
 from union_torch.training import train, tuning
 from union_torch.training.compensation_tables import trained_kind
-
-_OPERATORS = ("union", "gmm", "marginal", "hmm", "corruption", "wiener", "max_union")
 
 
 class Counting(TorchDispatchMode):
@@ -97,15 +91,7 @@ def main_job(bench: Bench) -> Iterator[dict]:
 @contextmanager
 def _as_on_a_gpu() -> Iterator[None]:
     """Tensors on the meta device go the way of Triton's kernels, none of which is started."""
-    direct = mock.patch.object(
-        backends,
-        "call",
-        lambda operator, *inputs: (
-            operator(*inputs) if torch.is_grad_enabled() else backends._FUNCTIONS[operator](*inputs)
-        ),
-    )
     with (
-        direct,
         mock.patch("triton.runtime.KernelInterface.__getitem__", return_value=lambda *_, **__: None),
         mock.patch.object(backends, "obstacle", return_value=None),
         mock.patch.dict(backends._FASTEST, meta="triton"),
@@ -149,33 +135,5 @@ def training_steps(bench: Bench) -> Iterator[dict]:
             yield {"preset": preset, "stage": kind, "steps": len(counted)} | _totals(counted)
 
 
-def triton_variants(bench: Bench) -> Iterator[dict]:
-    """A whole training on the CPU, in which each kernel's arguments are also shown to Triton."""
-    real, fsdd, an4 = backends.implementation, "fsdd", "an4/speakers"
-
-    def both(module, entry, *arguments):
-        with recording() as launches:
-            copies = torch.utils._pytree.tree_map_only(torch.Tensor, torch.clone, arguments)
-            getattr(real("triton", module), entry)(*copies)
-        seen.update(launches)
-        return getattr(real("cpu", module), entry)(*arguments)
-
-    def implementation(backend, module):
-        entries = ("forward", "backward", "viterbi", "advance", "trace")
-        shown = {entry: partial(both, module, entry) for entry in entries}
-        return real(backend, module) if module == "n_best" else SimpleNamespace(**shown)
-
-    for corpus, preset, step in ((fsdd, "digits", 6), (an4, "speakers", 1), (fsdd, "digits-neural", 20)):
-        seen, patches = {}, [f"union_torch.kernels.{name}.implementation" for name in (*_OPERATORS, "backends")]
-        rows, dev = (read_manifest(bench.manifest(corpus, split)) for split in ("train", "dev"))
-        patches = [mock.patch(name, implementation) for name in patches]
-        for patch in patches:
-            patch.start()
-        train(preset, rows[::step], dev[::10])
-        mock.patch.stopall()
-        for name, count in Counter(launch.name for launch in seen.values()).items():
-            yield {"preset": preset, "kernel": name, "variants": count}
-
-
 if __name__ == "__main__":
-    main(__doc__, main_job, device_calls, device_memory, training_steps, triton_variants)
+    main(__doc__, main_job, device_calls, device_memory, training_steps)

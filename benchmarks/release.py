@@ -14,14 +14,17 @@ import tarfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 
+import home_speech
 import numpy as np
 import tasks
 from corpora import Bench, main
 from tasks import percent
 
 from union_torch.data import Noise, read_manifest
+from union_torch.data.writing import write_blocks
 
 RELEASE, ROOT, ROUNDS = "0bbd24c", Path(__file__).parents[1], 7
 
@@ -115,6 +118,12 @@ def sounds(bench: Bench) -> Iterator[dict]:
         ):
             sound = np.concatenate([np.r_[part, rng.normal(0, part.std() / 100, rate)] for part in parts])
             yield {"job": f"a stream of {name}, with partial"} | _race(sides, "stream", system, sound, rate, options)
+        noisy = np.concatenate([np.r_[part, rng.normal(0, part.std() / 100, 8000)] for part in strings[-12:]])
+        options = {"grammar": tasks.strings(bench).grammar}
+        yield {"job": "english on noisy digits, with partial"} | _race(sides, "stream", "english", noisy, 8000, options)
+        talk = np.concatenate(home_speech.reading(bench, "test"))[: 40 * rate]
+        options = {"words": "lights on,hey computer,unlock the door"}
+        yield {"job": "a stream that spots"} | _race(sides, "spotting_stream", "english", talk, rate, options)
         yield {"job": "the enhancer, a minute"} | _race(sides, "enhance", np.resize(sound, 60 * rate), rate)
 
 
@@ -125,6 +134,24 @@ def layers(bench: Bench) -> Iterator[dict]:
                 yield {"job": f"{layer} on {shape}, {way}"} | _race(sides, "layer", layer, shape, backward)
 
 
+def operators(bench: Bench) -> Iterator[dict]:
+    with _sides((_released(bench), None), (ROOT, None)) as sides:
+        for name, frames in product(("log_union", "gmm_union", "hmm_forward", "viterbi"), (20, 4000)):
+            for way, backward in (("forwards", False), ("both ways", True)):
+                yield {"job": f"{name} on {frames} frames, {way}"} | _race(sides, "operator", name, frames, backward)
+
+
+def files(bench: Bench) -> Iterator[dict]:
+    """The release needs the ffmpeg program for M4A."""
+    commands = tasks.commands(bench).sounds[:100]
+    with _sides((_released(bench), None), (ROOT, None)) as sides:
+        for suffix in ("m4a", "mp3", "flac"):
+            paths = [bench.work.resolve() / "clips" / f"{number}.{suffix}" for number in range(len(commands))]
+            for path, sound in zip(paths, commands, strict=True):
+                write_blocks(path, [sound[:, None]], tasks.RATE, lambda: 16)
+            yield {"job": f"reading a hundred short {suffix} files"} | _race(sides, "read", paths)
+
+
 def cores(bench: Bench) -> Iterator[dict]:
     """This tree on two cores, beside itself on one."""
     model, sounds, _ = _stored(bench, "fsdd", "digits")
@@ -133,4 +160,4 @@ def cores(bench: Bench) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    main(__doc__, systems, sounds, layers, cores, published=False)
+    main(__doc__, systems, sounds, layers, operators, files, cores, published=False)

@@ -9,6 +9,7 @@ import torch
 
 import union_torch
 import union_torch.data
+import union_torch.decoding
 
 load = cache(union_torch.load)
 
@@ -55,6 +56,30 @@ def layer(name: str, shape: tuple[int, ...], backward: bool) -> None:
         scores = getattr(union_torch.nn, name)()(_logits(shape))
         if backward:
             torch.autograd.grad(scores.sum(), _logits(shape))
+
+
+@cache
+def _operator(name: str, frames: int) -> tuple:
+    """A function, and its input."""
+    F, streams = union_torch.functional, [3] * 10
+    gmm = union_torch.nn.DiagonalGMM(113, 8, streams)
+    graph = union_torch.decoding.word_loop(union_torch.decoding.Lexicon(list("abcdefghijk"), 10, 3))
+    function, shape = {
+        "log_union": (lambda x: F.log_union(x, 5), (frames, 113, 10)),
+        "gmm_union": (lambda x: gmm.evidence(x).union(5), (frames, 30)),
+        "hmm_forward": (lambda x: F.hmm_forward(x, graph), (4, frames, 113)),
+        "viterbi": (lambda x: F.viterbi(x, graph).scores, (4, frames, 113)),
+    }[name]
+    return function, _logits(shape)
+
+
+def operator(name: str, frames: int, backward: bool) -> None:
+    function, values = _operator(name, frames)
+    for _ in range(100 if frames < 100 else 3):
+        with torch.set_grad_enabled(backward):
+            result = function(values if backward else values.detach())
+            if backward:
+                torch.autograd.grad(result.sum(), values)
 
 
 if __name__ == "__main__":

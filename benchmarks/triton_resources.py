@@ -32,7 +32,6 @@ import union_torch.functional as F
 from union_torch import Config, nn
 from union_torch.config import preset_files
 from union_torch.decoding import BeamSearch, Lexicon, word_loop
-from union_torch.functional.spectra import wiener_filter
 from union_torch.kernels import backends
 from union_torch.systems.model.front_ends import make_front_end
 
@@ -108,9 +107,6 @@ def run_searches(frames: int = FRAMES) -> None:
             graph.log_weights.requires_grad_(learnt)
             F.hmm_forward(emissions, graph, backend="triton").sum().backward()
         F.viterbi(emissions, graph, backend="triton")
-    for streams in (3, 4, 8):
-        nn.MonitoredUnion(backend="triton")(torch.zeros(1, frames, 40, streams, requires_grad=True)).sum().backward()
-    wiener_filter(emissions.detach(), torch.zeros(()), 0.9, 0.01, "triton")
     search = BeamSearch(graph, 50.0, backend="triton")
     search.finish(search.step(search.start(4), emissions))
 

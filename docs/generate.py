@@ -104,7 +104,7 @@ def _gains() -> str:
 
 def _setting(name: str, field) -> tuple[str, str, str]:
     choices = get_args(field.type) if get_origin(field.type) is Literal else ()
-    meaning = field.metadata["help"] + (f": {', '.join(f'`{choice}`' for choice in choices)}" if choices else "")
+    meaning = field.metadata["description"] + (f": {', '.join(f'`{choice}`' for choice in choices)}" if choices else "")
     return (
         f"`{name}`",
         "null" if field.default is None else str(field.default).lower(),

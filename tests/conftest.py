@@ -41,7 +41,7 @@ def _own_checksums(monkeypatch, tmp_path_factory):
 def set_threads(monkeypatch):
     """Sets torch's threads for one test, in which even small jobs are shared among them."""
     before = torch.get_num_threads()
-    monkeypatch.setattr("union_torch.kernels.cpu.threads.LEAST_WORK", 100)
+    monkeypatch.setattr("union_torch.kernels.cpu_common.threads.LEAST_WORK", 100)
     yield torch.set_num_threads
     torch.set_num_threads(before)
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from functools import cache, partial
 from importlib import import_module
-from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -34,36 +34,12 @@ class Backend:
         if reason := backends.obstacle(name, torch.device(self.device)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
         for other in {"reference", "cpu", name}:
-            for module in (
-                "union",
-                "gmm",
-                "hmm",
-                "max_union",
-                "search",
-                "marginal",
-                "gmm_marginal",
-                "corruption",
-                "class_total",
-                "alignment",
-                "wiener",
-                "monitoring",
-            ):
-                if find_spec(path := f"union_torch.kernels.{other}.{module}"):
-                    self._spy(other, import_module(path), monkeypatch)
+            for path in Path(backends.__file__).parent.glob(f"*/{other}.py"):
+                self._spy(other, backends.implementation(path.parent.name, other), monkeypatch)
 
     def _spy(self, name, module, monkeypatch):
-        for entry in {
-            "forward",
-            "backward",
-            "viterbi",
-            "log_union",
-            "gmm_union",
-            "hmm_forward",
-            "max_union",
-            "advance",
-            "wiener_gains",
-            "window_sums",
-        } & vars(module).keys():
+        entries = {"forward", "backward", "viterbi", "log_union", "gmm_union", "hmm_forward", "max_union", "advance"}
+        for entry in entries & vars(module).keys():
             monkeypatch.setattr(module, entry, partial(self._record, name, getattr(module, entry)))
 
     def _record(self, name, function, *arguments):

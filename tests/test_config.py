@@ -10,7 +10,7 @@ from union_torch.systems.loading import MODELS
 def test_each_preset_builds_a_system_and_survives_a_round_trip(preset):
     config = Config.load(preset)
     assert config.kind == "phones" or MODELS[config.kind](config, ["a", "b"]).config == config
-    assert Config.from_dict(config.to_dict()) == config
+    assert Config.from_dict(config.to_dict()) == config == Config.load(preset_files()[preset])
 
 
 def test_a_file_with_overrides(tmp_path):
@@ -23,11 +23,12 @@ def test_a_file_with_overrides(tmp_path):
     ("content", "message"),
     [
         ("model: {gausians: 2}", "did you mean 'model.gaussians'"),
-        ("model: {gaussians: 2.5}", "model.gaussians must be a whole number, not 2.5"),
-        ("model: {gaussians: true}", "must be a whole number, not True"),
-        ("model: {gaussians: 0}", "must be between 1 and 4096"),
-        ("training: {variance_floor: .nan}", "must be between 0 and 1"),
-        ("task: sing", "task must be words or speakers"),
+        ("model: {gaussians: 2.5}", "model.gaussians must be a valid integer, not 2.5"),
+        ("model: {gaussians: true}", "must be a valid integer, not True"),
+        ("model: {gaussians: 0}", "must be greater than or equal to 1, not 0"),
+        ("training: {variance_floor: .nan}", "variance_floor must be .*, not nan"),
+        ("training: {variance_floor: yes}", "must be a valid number, not True"),
+        ("task: sing", "task must be 'words', 'speakers'"),
         ("model: 3", "model must hold 'name: value' settings"),
         ("model: {", "line 1"),
         ("", "holds no settings"),

@@ -1,21 +1,16 @@
 """Reading text as people save it, and writing tables."""
 
-import codecs
 import csv
 import io
+import json
 import os
-import re
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from union_torch._overwriting import PathLike, note_input
 from union_torch._writing import NO_ROOM, replacing
-
-# Western text has no run of four accents, and no pair that spells an accent in UTF-8.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
 
 def from_os(name: PathLike) -> str:
@@ -46,7 +41,7 @@ def describe(error: BaseException) -> str:
 
 
 def read_text(path: Path, limit: int | None = None) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
+    """Decode UTF-8, or the UTF-16 or UTF-32 that its first bytes declare. A code page is refused, and never guessed."""
     return as_text(read_bytes(path, limit), path)
 
 
@@ -58,25 +53,14 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
 
 
 def as_text(data: bytes, path: Path) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig"] if data.startswith(codecs.BOM_UTF8) else ["utf-8", "cp1252"]
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            text = data.decode(encoding)
-            if encoding == "cp1252" and (foreign := _NOT_WESTERN.search(data)):
-                line = data.count(b"\n", 0, foreign.start()) + 1
-                raise ValueError(
-                    f"{path}, line {line}: the file mixes encodings or has an unknown one; save it as UTF-8"
-                )
-            if "\0" not in text:
-                return text
-    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: the file is not in UTF-8; save it as UTF-8") from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not text; save it as UTF-8")
+    return text
 
 
 def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:

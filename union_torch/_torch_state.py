@@ -1,16 +1,34 @@
-"""Keeping the caller's settings of torch out of our results. Each is put back afterwards."""
+"""Which modes torch is in, and keeping the caller's settings out of our results. Each is put back afterwards.
+
+Torch has no public way to ask about its modes, so all our uses of its private names for that are here.
+"""
 
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
+from torch.autograd import forward_ad
 from torch.utils import deterministic
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode derivatives are at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def plain_values() -> bool:
+    """Whether nothing records or transforms the operations, so that one may leave torch."""
+    return not (torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() or is_transformed())
+
+
+def is_profiled() -> bool:
+    return torch.autograd._profiler_enabled()
 
 
 def _has_standard_defaults() -> bool:
     """A quick look. A default device is one of the modes on that stack."""
-    return torch.get_default_dtype() is torch.float32 and not torch._C._len_torch_function_stack()  # noqa: SLF001
+    return torch.get_default_dtype() is torch.float32 and not torch._C._len_torch_function_stack()
 
 
 @contextmanager

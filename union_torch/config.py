@@ -1,11 +1,12 @@
 """The settings of a system and of its training. ``docs/reference/configs.md`` describes each one."""
 
-import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import Any, Literal, Self, get_args, get_origin
+from typing import Any, Literal, Self
 
 from union_torch import registry
 from union_torch._files import PathLike, read_text
@@ -15,8 +16,9 @@ from union_torch.registry import roles
 _MAX_BYTES, _MAX_DEPTH = 100_000, 16
 
 
-def _setting(default: Any, description: str, low: float = -math.inf, high: float = math.inf) -> Any:
-    return field(default=default, metadata={"help": description, "range": (low, high)})
+def _setting(default: Any, description: str, low: float | None = None, high: float | None = None) -> Any:
+    """A field whose metadata pydantic reads. GPU images often lack that, so it is imported only to check."""
+    return field(default=default, metadata={"description": description, "ge": low, "le": high})
 
 
 @dataclass(frozen=True)
@@ -251,17 +253,18 @@ class Config:
                 raise FileNotFoundError(f"the config file {path} does not exist")
             raise unknown("preset", str(source), presets)
         try:
-            if (values := _read_yaml(path)) in (None, {}):
+            values = _read_yaml(path)
+            if values in (None, {}):
                 raise ValueError("it holds no settings; start from a copy of a preset")
-            config = cls.from_dict(values)
+            config = cls().unchecked(_dotted(values)) if str(source) in presets else cls.from_dict(values)
         except ValueError as error:
             raise ValueError(f"{source}: {' '.join(str(error).split())}") from None
-        return config.replace(overrides or {})
+        return config.replace(overrides) if overrides else config
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Check nested settings and fill in the defaults."""
-        return _build(cls, values, "")
+        return cls().replace(_dotted(values))
 
     def to_dict(self) -> dict[str, Any]:
         """Every setting, nested as in a YAML file."""
@@ -269,12 +272,18 @@ class Config:
 
     def replace(self, overrides: Mapping[str, Any]) -> Self:
         """Return a copy with some settings changed. Keys are dotted, such as ``"front_end.bands"``."""
-        values, known = self.to_dict(), dict(settings())
+        _check({key: _as_number(key, value) for key, value in overrides.items()})
+        return self.unchecked(overrides)
+
+    def unchecked(self, overrides: Mapping[str, Any]) -> Self:
+        """The same for values that are known to be good, which needs no pydantic."""
+        by_section = defaultdict[str, dict[str, Any]](dict)
         for key, value in overrides.items():
-            look_up("setting", key, known)
             section, _, name = key.rpartition(".")
-            (values[section] if section else values)[name] = value
-        return self.from_dict(values)
+            by_section[section][name] = _as_number(key, value)
+        own = by_section.pop("", {})
+        sections = {name: replace(getattr(self, name), **values) for name, values in by_section.items()}
+        return replace(self, **own, **sections)
 
 
 def settings(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -284,6 +293,10 @@ def settings(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Any
             yield from settings(setting.type, f"{prefix}{setting.name}.")
         else:
             yield prefix + setting.name, setting
+
+
+_SETTINGS = dict(settings())
+_SECTIONS = [section.name for section in fields(Config) if is_dataclass(section.type)]
 
 
 def preset_files() -> dict[str, Path]:
@@ -322,38 +335,46 @@ def _refuse_repeats(node: Any) -> None:
             _refuse_repeats(value)
 
 
-def _build(section: Any, values: Any, prefix: str) -> Any:
+def _dotted(values: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested settings by their dotted names."""
     if not isinstance(values, Mapping):
         raise ValueError(f"{prefix.rstrip('.') or 'a config'} must hold 'name: value' settings, not {_brief(values)}")
-    known = {prefix + setting.name: setting for setting in fields(section)}
-    built = {}
+    dotted = dict[str, Any]()
     for name, value in values.items():
-        key = f"{prefix}{name}"
-        setting = look_up("setting", key, known)
-        built[name] = (
-            _build(setting.type, value, f"{key}.") if is_dataclass(setting.type) else _check(key, value, setting)
-        )
-    return section(**built)
+        if not prefix and name in _SECTIONS:
+            dotted |= _dotted(value, f"{name}.")
+        elif not prefix and name != "task":
+            raise unknown("setting", name, ["task", *_SECTIONS])
+        else:
+            dotted[f"{prefix}{name}"] = value
+    return dotted
 
 
-def _check(key: str, value: Any, setting: Any) -> Any:
-    options = get_args(setting.type) or (setting.type,)
-    if get_origin(setting.type) is Literal:
-        if value not in options:
-            raise ValueError(f"{key} must be {' or '.join(options)}, not {_brief(value)}")
-        return value
-    if float in options and type(value) in (int, str):
-        with suppress(ValueError, OverflowError):  # YAML reads 1e-3 as text.
-            value = float(value)
-    if type(value) not in options:
-        kind = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[options[0]]
-        raise ValueError(f"{key} must be {kind}, not {_brief(value)}")
-    low, high = setting.metadata["range"]
-    if type(value) in (int, float) and not (low <= value <= high and value != math.inf):
-        raise ValueError(
-            f"{key} must be {f'between {low} and {high}' if high < math.inf else f'{low} or more'}, not {value}"
-        )
+def _as_number(key: str, value: Any) -> Any:
+    """YAML reads 1e-3 as text."""
+    if look_up("setting", key, _SETTINGS).type in (float, float | None) and type(value) in (int, str):
+        with suppress(ValueError, OverflowError):
+            return float(value)
     return value
+
+
+def _check(values: Mapping[str, Any]) -> None:
+    from pydantic import ValidationError
+
+    try:
+        _checker().model_validate(values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        rule = error["msg"].replace("Input should", "must")
+        raise ValueError(f"{error['loc'][0]} {rule}, not {_brief(error['input'])}") from None
+
+
+@cache
+def _checker() -> Any:
+    from pydantic import ConfigDict, Field, create_model
+
+    known: Any = {key: (setting.type, Field(None, **setting.metadata)) for key, setting in _SETTINGS.items()}
+    return create_model("Settings", __config__=ConfigDict(strict=True, allow_inf_nan=False), **known)
 
 
 def _brief(value: Any) -> str:

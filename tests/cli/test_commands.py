@@ -15,7 +15,7 @@ import union_torch
 from tests.helpers import run_python, speak
 from union_torch.data import read_manifest
 from union_torch.data.recipes import DIGITS
-from union_torch.kernels.cpu import gmm_marginal
+from union_torch.kernels.gmm_marginal import cpu as gmm_marginal
 from union_torch.training import EMTraining
 
 

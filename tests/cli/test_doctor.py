@@ -16,16 +16,19 @@ from union_torch.doctor.runner import Stage
 ROOT = Path(__file__).parents[2]
 FAULTS = """
 import os, sys, torch
-from union_torch.kernels.cpu import corruption, max_union, search, union, wiener
+from union_torch.kernels.gmm_marginal import cpu as marginal
+from union_torch.kernels.max_union import cpu as max_union
+from union_torch.kernels.beam_search import cpu as search
+from union_torch.kernels.log_union import cpu as union
 
-def unsteady(*arguments, right=corruption.forward):
+def unsteady(*arguments, right=marginal.forward):
     right(*arguments)
-    arguments[-1].mul_(1 + 1e-6 * (len(calls) % 3))
+    arguments[-2].mul_(1 + 1e-6 * (len(calls) % 3))
     calls.append(1)
 
 calls = []
 if "pytest" not in sys.modules:  # The command's own process, which loads the plugin too, goes on to other tests.
-    corruption.forward = unsteady
+    marginal.forward = unsteady
     union.backward = lambda grad, scores, result: result.fill_(torch.nan)
     max_union.forward = lambda *_: os.kill(os.getpid(), 9)
     search.advance = lambda *_: 1 / 0
@@ -49,7 +52,7 @@ def _on_the_cpu(monkeypatch, tmp_path):
 
 def test_with_only_torch_and_numpy_it_checks_the_reference_and_says_what_it_lacks(tmp_path):
     """Nor does the package need to be installed."""
-    blocked = "soundfile soxr jiwer lark numba triton rich yaml safetensors pytorch_lightning matplotlib"
+    blocked = "av pydantic soundfile soxr jiwer lark numba triton rich yaml safetensors pytorch_lightning matplotlib"
     Path("sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({blocked.split()}))")
     command = [sys.executable, "-m", "union_torch", "doctor"]
     done = subprocess.run(
@@ -70,7 +73,7 @@ def test_each_broken_operator_fails_its_own_line_and_all_the_others_are_reported
     failed = {check: detail for (_, check), (result, detail) in rows.items() if result != "ok"}
     assert outcome.status == 1
     assert failed.pop("log_union (cpu)") == "off by nan"
-    assert failed.pop("gmm_corruption (cpu)").startswith("3 runs differ")
+    assert failed.pop("gmm_marginal (cpu)").startswith("3 runs differ")
     assert failed.pop("beam search (cpu)") == "ZeroDivisionError: division by zero"
     assert failed.pop("max_union (cpu)") == "the process ended with Killed"
     assert failed.pop("all").startswith("ModuleNotFoundError")

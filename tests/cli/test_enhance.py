@@ -1,5 +1,4 @@
 import os
-import shutil
 
 import numpy as np
 import pytest
@@ -33,8 +32,7 @@ def test_a_folder_gives_a_folder_with_the_same_names_rates_and_lengths(cli, tmp_
     np.testing.assert_allclose(read_channels("new/a.wav")[0], expected, atol=1e-3)
 
 
-@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
-@pytest.mark.parametrize("name", ["-i $(x).m4a", "b.mp3", "b.opus"])
+@pytest.mark.parametrize("name", ["-i $(x).m4a", "b.mp3", "b.opus", "b.ogg", "b.webm", "b.aac", "b.wma", "b.mka"])
 def test_other_formats_go_by_the_suffix(cli, name):
     assert cli("enhance", "calls/a.wav", f"--out={name}").status == 0
     assert read_channels(name, 16_000)[0].shape == pytest.approx(read_channels("calls/a.wav")[0].shape, rel=0.06)

@@ -1,4 +1,3 @@
-import shutil
 import tracemalloc
 
 import numpy as np
@@ -44,14 +43,6 @@ def test_a_wav_with_a_wrong_data_size_gives_what_is_there(wav, declared, kept):
         np.testing.assert_allclose(read_audio(wav)[0], tone(8000)[:kept], atol=1e-4)
 
 
-def test_shorten_without_a_decoder_names_both(tmp_path, monkeypatch):
-    header = b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
-    (tmp_path / "1a.wav").write_bytes(header.ljust(1024) + b"ajkg")
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(ValueError, match=r"1a\.wav is shorten-compressed; install ffmpeg or sph2pipe"):
-        read_audio(tmp_path / "1a.wav")
-
-
 @pytest.mark.parametrize(("content", "message"), [(b"", "is empty"), (b"not audio " * 20, "cannot be read as audio")])
 def test_unreadable_files_are_named(tmp_path, content, message):
     (tmp_path / "bad.wav").write_bytes(content)
@@ -93,7 +84,6 @@ def shorten(samples):
     return b"ajkg\x02" + int(bits, 2).to_bytes(len(bits) // 8)
 
 
-@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="shorten needs ffmpeg")
 def test_sphere_with_embedded_shorten_as_tidigits_ships(tmp_path):
     samples = (tone(8000, 0.512) * 2**14).astype(np.int16)
     fields = "channel_count -i 1\nsample_count -i 4096\nsample_rate -i 8000\nsample_n_bytes -i 2\n"

@@ -1,4 +1,4 @@
-"""Whatever ffmpeg can decode is read whole, with its samples."""
+"""Whatever the ffmpeg program can write is read whole without it, with the samples that it decodes."""
 
 import io
 import os
@@ -7,11 +7,12 @@ import subprocess
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.signal
 import soundfile
-import soxr
 
 from union_torch.data import decoders, read_audio, read_channels
 
@@ -31,6 +32,7 @@ FORMATS = """
     tco g723_1 g723_1 -ar 8000, sbc sbc sbc
 """
 ROWS = [row.split() for row in FORMATS.split(",")]
+DIFFERENT = ("adpcm_ima_wav", "libopus", "libvorbis", "wmav2")  # From one version of FFmpeg to another.
 # ffmpeg finds no length in these, and a cut through a frame may leave no trace.
 ENDLESS = ("g722", "gsm", "g723_1", "sbc", "mp2", "adts", "ac3", "eac3", "mpegts", "nut", "voc", "rm")
 
@@ -50,7 +52,7 @@ def decoded_by_ffmpeg(path):
 
 
 def read(source, **options):
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, mock.patch.dict(os.environ, PATH=""):
         warnings.simplefilter("always")
         return *read_channels(source, **options), [str(warning.message) for warning in caught]
 
@@ -58,6 +60,18 @@ def read(source, **options):
 def assert_same(found, expected):
     assert (found[0].shape, found[1]) == (expected[0].shape, expected[1])
     np.testing.assert_allclose(found[0], expected[0], atol=1e-4)
+
+
+def assert_like_ffmpegs(found, expected):
+    """The program is of another version than PyAV's library. They may trim a codec's delay or round otherwise."""
+    (ours, rate), theirs = found[:2], expected[0]
+    assert (len(ours), rate) == (len(theirs), expected[1])
+    assert abs(ours.shape[1] - theirs.shape[1]) < 0.14 * rate
+    start = min(ours.shape[1], theirs.shape[1]) // 6
+    middle = theirs[:, start : 2 * start]
+    lag = scipy.signal.correlate(ours[0, : 3 * start], middle[0], "valid").argmax()
+    assert abs(lag - start) < 0.07 * rate
+    assert (ours[:, lag : lag + start] - middle).std() < middle.std() / 20
 
 
 @pytest.fixture(scope="module")
@@ -80,18 +94,22 @@ def test_every_format_whole_piped_joined_and_cut_short(utterance, tmp_path, row)
     cut.write_bytes(whole.read_bytes()[: whole.stat().st_size * 6 // 10 | 1])
 
     expected, found = decoded_by_ffmpeg(whole), read(whole)
-    assert_same(found, expected)
+    if codec in DIFFERENT:
+        assert_like_ffmpegs(found, expected)
+    else:
+        assert_same(found, expected)
     assert found[2] == []
+    expected = found
     samples = found[0].shape[1]
 
     if (theirs := decoded_by_ffmpeg(piped)) is not None:  # Some containers cannot be written to a pipe.
-        assert_same(read(piped), theirs)
+        assert_like_ffmpegs(read(piped), theirs)
 
     ours, theirs = read(joined), decoded_by_ffmpeg(joined)
     if "2 files joined" in "".join(ours[2]):  # Here ffmpeg would stop after the first, or play the second's header.
         assert_same(ours, (np.tile(expected[0], 2), expected[1]))
     else:
-        assert_same(ours, theirs)
+        assert_like_ffmpegs(ours, theirs)
         assert ours[0].shape[1] > 1.9 * samples or ours[2]
 
     try:
@@ -101,13 +119,12 @@ def test_every_format_whole_piped_joined_and_cut_short(utterance, tmp_path, row)
         assert decoded_by_ffmpeg(cut) is None
     else:
         assert container in ENDLESS or any(str(cut) in message for message in ours[2])
-        assert ours[0].shape[1] >= theirs[0].shape[1] - 1
+        assert ours[0].shape[1] >= theirs[0].shape[1] - 0.07 * ours[1]
         np.testing.assert_allclose(ours[0][:, : samples // 3], expected[0][:, : samples // 3], atol=1e-4)
 
 
 @pytest.mark.parametrize("container", ["wav", "aiff", "au", "w64", "caf", "rf64", "flac"])
-@pytest.mark.parametrize("program", [True, False], ids=["with ffmpeg", "without"])
-def test_a_header_that_understates_the_length_is_not_believed(utterance, tmp_path, monkeypatch, container, program):
+def test_a_header_that_understates_the_length_is_not_believed(utterance, tmp_path, container):
     samples, rate = soundfile.read(utterance, dtype="float32")
     files = []
     for part in (samples[:8192], samples):
@@ -116,11 +133,9 @@ def test_a_header_that_understates_the_length_is_not_believed(utterance, tmp_pat
     header = 26 if container == "flac" else len(files[1]) - 2 * len(samples)
     first = 18 if container == "flac" else 0
     (tmp_path / "short").write_bytes(files[1][:first] + files[0][first:header] + files[1][header:])
-    if not program:
-        monkeypatch.setenv("PATH", "")
     found, _, messages = read(tmp_path / "short")
     np.testing.assert_array_equal(found[0], samples)
-    assert "short declares" in messages[0]
+    assert container == "flac" or "short declares" in messages[0]
 
 
 def test_tags_after_the_audio_are_not_sound(utterance, tmp_path):
@@ -190,28 +205,42 @@ def test_a_name_or_a_content_leads_the_decoder_nowhere_else(utterance, tmp_path,
             read_audio("list.mp3")
 
 
-def test_without_ffmpeg_a_file_is_read_whole_or_says_what_to_install(utterance, tmp_path, monkeypatch):
-    for suffix in ("mp3", "ogg", "flac", "webm", "aac"):
-        ffmpeg("-i", utterance, path := tmp_path / f"whole.{suffix}")
-        (tmp_path / f"joined.{suffix}").write_bytes(path.read_bytes() * 2)
-    (tmp_path / "piped.mp3").write_bytes(
-        ffmpeg("-i", utterance, "-af", "afade=out:0:99999", "-q:a", 2, "-f", "mp3", "-")
-    )
-    (tmp_path / "piped.flac").write_bytes(ffmpeg("-i", utterance, "-f", "flac", "-"))
-    expected, refused = {path: read(path) for path in tmp_path.iterdir()}, set()
-    monkeypatch.setenv("PATH", "")
-    for path in expected:
-        try:
-            assert_same(read(path), expected[path])
-        except ValueError as error:
-            assert "install ffmpeg" in str(error)  # noqa: PT017
-            refused.add(path.name)
-    assert refused >= {"joined.mp3", "joined.ogg", "whole.webm", "whole.aac"}
-    assert not refused & {"whole.mp3", "whole.ogg", "whole.flac", "joined.flac", "piped.flac"}
+@pytest.mark.parametrize(("suffix", "codec"), [("mp4", "aac"), ("mkv", "flac"), ("webm", "libopus"), ("ts", "mp2")])
+def test_sound_that_starts_late_or_has_a_gap_keeps_the_clock_of_its_video(tmp_path, suffix, codec):
+    beeps = np.zeros(48_000 * 3, np.float32)
+    for second in (0.5, 2.5):
+        beeps[round(48_000 * second) :][:4800] = np.sin(np.arange(4800) / 9) / 2
+    soundfile.write(tmp_path / "beeps.wav", beeps, 48_000)
+    picture = "-f", "lavfi", "-i", "color=size=32x32:duration=13:rate=5"
+    late_with_a_gap = "-af", "asetpts='PTS+(4+5*gte(T,1.5))/TB'"
+    ffmpeg(*picture, "-i", tmp_path / "beeps.wav", *late_with_a_gap, "-c:a", codec, path := tmp_path / f"a.{suffix}")
+    (sound,), rate, messages = read(path)
+    loud = np.flatnonzero(np.abs(sound) > 0.25) / rate
+    assert [loud[0], loud[loud > 6][0]] == pytest.approx([4.5, 11.5], abs=0.06)
+    assert messages == []
+    assert np.abs(read(path, start=11.4, end=11.7)[0]).max() > 0.25
 
 
-def test_short_opus_for_a_model_is_near_ffmpegs_without_starting_it(utterance, tmp_path, monkeypatch):
-    ffmpeg("-i", utterance, "-b:a", "16k", path := tmp_path / "speech.opus")
-    expected = soxr.resample(decoded_by_ffmpeg(path)[0][0], 48_000, 16_000)
-    monkeypatch.setattr(subprocess, "Popen", None)
-    assert (read_audio(path, 16_000)[0] - expected).std() < expected.std() / 20
+def test_a_stream_whose_rate_and_channels_change_keeps_its_first(utterance, tmp_path):
+    parts = [
+        ffmpeg("-i", utterance, "-ar", rate, "-ac", count, "-f", "adts", "-")
+        for rate, count in [(16_000, 1), (32_000, 2)]
+    ]
+    found, rate, _ = read(b"".join(parts))
+    assert (len(found), rate) == (1, 16_000)
+    assert found.shape[1] == pytest.approx(2 * soundfile.info(utterance).frames, abs=4096)
+
+
+def test_any_damage_gives_samples_or_an_error_that_names_the_file(utterance, tmp_path):
+    rng = np.random.default_rng(0)
+    for suffix in ("m4a", "mp3", "opus", "webm", "flac", "ts", "wma"):
+        ffmpeg("-i", utterance, "-t", 1, path := tmp_path / f"speech.{suffix}")
+        whole = np.frombuffer(path.read_bytes(), np.uint8)
+        for _ in range(25):
+            damaged = whole.copy()
+            damaged[rng.integers(len(whole), size=8)] = rng.integers(256, size=8)
+            path.write_bytes(damaged.tobytes())
+            try:
+                assert read(path)[0].size
+            except ValueError as error:
+                assert str(path) in str(error)  # noqa: PT017

@@ -46,7 +46,6 @@ VARIANTS = {
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-le"),
-    "cp1252": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".5", ",5").replace(".25", ",250"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
@@ -114,7 +113,9 @@ def test_a_kaldi_folder_whose_commands_are_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("text", ["привет".encode("cp1251"), "zéro".encode() + b" \xe9"], ids=["Cyrillic", "mixed"])
+@pytest.mark.parametrize(
+    "text", ["да".encode("cp1251"), "şey".encode("cp1254"), "zéro".encode("cp1252"), "zéro".encode() + b" \xe9"]
+)
 def test_other_code_pages_are_not_misread(tmp_path, text):
     (tmp_path / "list.csv").write_bytes(b"audio,text\na.wav," + text)
     with pytest.raises(ValueError, match=r"line 2: .* save it as UTF-8"):

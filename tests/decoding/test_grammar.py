@@ -167,7 +167,7 @@ def test_however_it_starts_no_rule_is_lost(start):
         ("ISO8859-5", "iso8859-5", "да"),
         ("SJIS", "shift_jis", "はい"),
         ("ISO8859-1", "utf-8", "déjà"),
-        ("UTF-8", "cp1252", "cœur"),
+        ("ISO8859-1", "cp1252", "cœur"),
         ("ISO8859-2", "utf-16", "żółć"),
     ],
 )

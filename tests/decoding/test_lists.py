@@ -95,7 +95,7 @@ def test_a_comment_with_a_hash_is_not_said_in_a_grammar(comment):
 @pytest.mark.filterwarnings("ignore:.*eSpeak")
 def test_contacts_with_any_latin_letter_or_an_emoji_are_read():
     names = {"Łukasz": "łukasz", "Mom ❤️": "mom", "Dad👍🏽": "dad", "👩‍💻 Dr Nguyễn": "dr nguyễn", "Søren ★": "søren"}
-    grammar = load("english").pipeline(words=list(names)).decision.grammar
+    grammar = load("english").pipeline(words=list(names)).decision.judge.grammar
     assert [grammar.meaning(said.split()).written for said in names.values()] == list(names)
 
 

@@ -31,14 +31,14 @@ def test_the_adaptive_union_in_gaussians_with_masks_lengths_and_a_nan(backend, s
     backend.ran.discard("reference")
 
 
-def test_wiener_gains(backend):
+def test_wiener_gains():
     log_mel, noise = 3 * torch.randn(2, 9, 70), torch.randn(2, 1, 70)
     ratios, expected = (log_mel - noise).double().exp(), []
     for frame, ratio in enumerate(ratios.unbind(1)):
         excess = (ratio - 1).relu()
         prior = 0.9 * (expected[-1] * ratios[:, frame - 1] if frame else excess) + 0.1 * excess
         expected.append(((prior / (1 + prior)) ** 2).clamp_min(0.01))
-    found = wiener_filter(log_mel.to(backend.device), noise.to(backend.device), 0.9, 0.01, backend.name)
+    found = wiener_filter(log_mel, noise, 0.9, 0.01)
     assert_close(found.cpu(), log_mel + torch.stack(expected, 1).log())
 
 

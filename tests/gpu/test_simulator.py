@@ -9,7 +9,7 @@ import torch
 from tests.gpu.simulator import DeviceError, simulated_gpu
 from tests.helpers import assert_close
 from union_torch import functional as F
-from union_torch.kernels.triton import union
+from union_torch.kernels.log_union import triton as union
 
 
 def names():
@@ -101,7 +101,7 @@ def test_a_fault_in_a_backward_pass_is_seen(gpu, fault):
 def test_a_kernel_that_is_given_a_cpu_tensor_is_refused(gpu, monkeypatch):
     launch = union.launch
     monkeypatch.setattr(union, "launch", lambda *given, **options: launch(*given, torch.ones(1), **options))
-    with pytest.raises(DeviceError, match="log_union_forward is given a CPU tensor, at kernels/triton/launch"):
+    with pytest.raises(DeviceError, match="log_union_forward is given a CPU tensor, at kernels/triton_common/launch"):
         F.log_union(torch.ones(2, 3, device="cuda"), 1)
     gpu.faults.clear()
 

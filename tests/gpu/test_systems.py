@@ -92,7 +92,7 @@ def test_a_batch_waits_a_few_times_whatever_its_size(digits_model, rows, gpu, co
     assert gpu.counts.waits.total() <= 4
 
 
-@pytest.mark.parametrize("compensation", ["pmc-mask", "wiener"])
+@pytest.mark.parametrize("compensation", ["pmc-mask", "subtraction"])
 def test_no_count_grows_with_the_frames(digits_model, rows, gpu, compensation):
     system, speech = load(digits_model, "cuda"), np.concatenate([row.read(8000) for row in rows])
     counts = []

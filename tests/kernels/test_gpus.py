@@ -14,7 +14,8 @@ from union_torch.doctor import operators
 from union_torch.functional.features import lower_median
 from union_torch.kernels import backends, gpus
 from union_torch.kernels.gpus import choose_device
-from union_torch.kernels.triton import gaussians, hmm, launch
+from union_torch.kernels.hmm import triton as hmm
+from union_torch.kernels.triton_common import gaussians, launch
 from union_torch.training.data import ReadingAhead
 
 GPU = torch.device("cuda", 0)

@@ -15,7 +15,8 @@ from llvmlite import ir
 import union_torch.functional as F
 from tests.helpers import assert_same_with_gradients, random_gmm, run_python
 from union_torch.doctor.operators import error_of, small_cases
-from union_torch.kernels.cpu import compiler, threads, union, vector
+from union_torch.kernels.cpu_common import compiler, threads, vector
+from union_torch.kernels.log_union import cpu as union
 from union_torch.kernels.sorting import comparators
 
 
@@ -93,7 +94,8 @@ import tempfile, torch, union_torch.functional as F
 def refuse(*args, **kwargs): raise OSError(30, "Read-only file system")
 tempfile.TemporaryFile = refuse
 print(F.log_union(torch.zeros(3), 2, backend="cpu").exp().round().tolist())
-from union_torch.kernels.cpu import compiler, union
+from union_torch.kernels.cpu_common import compiler
+from union_torch.kernels.log_union import cpu as union
 print(compiler.vectorised(union._forward, torch.float32, (3, 3)).stats.cache_path)
 """
     assert run_python(code).splitlines() == ["[1.0, 3.0, 3.0]", "None"]
@@ -111,10 +113,13 @@ with warnings.catch_warnings(record=True) as caught:
 print(*(warning.message for warning in caught))
 try: F.log_union(torch.zeros(3), 1, backend="cpu")
 except RuntimeError as error: print(error)
-union_torch.systems.MaskedMVDR(8000)(F.reverberate(torch.randn(1, 1, 4000), torch.randn(2, 9)))
-union_torch.nn.SubbandMFCC()
+union_torch.load("english").recognize(torch.randn(4000), 8000, words="yes,no", detect=False, enhance=True)
+union_torch.SpeechDetector().detect(torch.randn(4000), 8000)
+try: union_torch.nn.SubbandMFCC()
+except ImportError as error: print(error)
 """
-    union, path, warning, refusal = run_python(code).splitlines()
+    union, path, warning, refusal, advice = run_python(code).splitlines()
+    assert "pip install --force-reinstall --no-deps torchaudio" in advice
     assert (union, path) == ("[1.0, 3.0]", "[[0, 1]]")
     assert warning == 'union_torch is using the slower backend="reference": numba is not installed'
     assert refusal.startswith('backend="cpu" cannot run: numba is not installed')

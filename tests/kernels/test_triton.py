@@ -13,11 +13,13 @@ import torch
 import union_torch.functional as F
 from tests.helpers import assert_close, assert_same_with_gradients, enumerate_gmm_union, enumerate_union, random_gmm
 from union_torch.decoding import Lexicon, word_loop
-from union_torch.kernels.arcs import SortedArcs, sort_arcs
+from union_torch.kernels.hmm.arcs import SortedArcs, sort_arcs
 
 pytest.importorskip("triton")
-from union_torch.kernels.triton import gmm, hmm, union
-from union_torch.kernels.triton.launch import launch
+from union_torch.kernels.gmm_union import triton as gmm
+from union_torch.kernels.hmm import triton as hmm
+from union_torch.kernels.log_union import triton as union
+from union_torch.kernels.triton_common.launch import launch
 
 on_triton = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
@@ -29,7 +31,7 @@ def test_every_kernel_compiles_for_gpus_without_spilling(tmp_path, presets, targ
     subprocess.run([sys.executable, script, *arguments], env=os.environ | {"TRITON_INTERPRET": "0"}, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert {row["target"] for row in rows} == set(targets)
-    assert len({row["kernel"] for row in rows}) == (26 if "any" in presets else 11)
+    assert len({row["kernel"] for row in rows}) == (20 if "any" in presets else 11)
     assert [row for row in rows if row["spilled_bytes"] != "0"] == []
     if targets == ["sm_75"]:  # A Gaussian's row comes four values at a time, and no feature is loaded again.
         loops = [row for row in rows if "gmm_" in row["kernel"] or row["kernel"] == "marginal_shares"]

@@ -77,23 +77,20 @@ def test_gradients_match_finite_differences_and_half_precision_is_near():
 
 
 @pytest.mark.parametrize(("frames", "window"), [(30, 9), (31, 8), (7, 21), (5, 1), (0, 3)])
-def test_the_running_sum_and_its_gradient_are_numpys_convolution(backend, frames, window):
-    channels = 3 if backend.interpreted else 530
-    values = torch.randn(2, frames, channels)
+def test_the_running_sum_and_its_gradient_are_numpys_convolution(frames, window):
+    values = torch.randn(2, frames, 530)
     steps = np.arange(frames) - np.arange(frames)[:, None] + window // 2
     weights = torch.tensor(np.hanning(window + 2)[(steps + 1).clip(0, window + 1)]).view(frames, frames)
     assert_same_with_gradients(
-        lambda x: RunningMeans(window, False, backend=backend.name).total(x.to(backend.device)).cpu(),
+        RunningMeans(window, False).total,
         lambda x: weights @ x.double(),
         [values],
     )
-    if not frames:
-        backend.ran.add(backend.name)  # There was nothing to run.
 
 
-def test_a_running_sum_is_exactly_zero_where_its_window_holds_nothing(backend):
-    values = torch.cat([1e6 * torch.rand(1, 20, 2), torch.zeros(1, 20, 2)], 1).to(backend.device)
-    assert not RunningMeans(7, False, backend=backend.name).total(values)[:, 23:].any()
+def test_a_running_sum_is_exactly_zero_where_its_window_holds_nothing():
+    values = torch.cat([1e6 * torch.rand(1, 20, 2), torch.zeros(1, 20, 2)], 1)
+    assert not RunningMeans(7, False).total(values)[:, 23:].any()
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,7 @@ def _train(parser: Parser) -> None:
     add_job(parser)
     group = parser.add_argument_group("Settings that override the config")
     for name, setting in settings():
-        group.add_argument(f"--{name}", default=SUPPRESS, metavar="VALUE", help=setting.metadata["help"])
+        group.add_argument(f"--{name}", default=SUPPRESS, metavar="VALUE", help=setting.metadata["description"])
 
 
 def _recognize(parser: Parser) -> None:
@@ -201,7 +201,9 @@ def _detect(parser: Parser) -> None:
     add_recordings(parser)
     known = dict(settings())
     for name in ("threshold", "pause"):
-        parser.add_argument(f"--{name}", type=float, default=SUPPRESS, help=known[f"detection.{name}"].metadata["help"])
+        parser.add_argument(
+            f"--{name}", type=float, default=SUPPRESS, help=known[f"detection.{name}"].metadata["description"]
+        )
     parser.add_argument("--channel", type=count, metavar="N", help="hear only this channel, from 1")
     add_format(parser, ["text", "json"])
     add_device(parser)

@@ -50,7 +50,7 @@ def read_channels(
     channel: int | None = None,
 ) -> tuple[np.ndarray, int]:
     """As :func:`read_audio`, but with the channels kept apart: ``(channels, samples)``."""
-    return _conform(decode(path, start, end, sample_rate), sample_rate, channel, source_name(path))
+    return _conform(decode(path, start, end), sample_rate, channel, source_name(path))
 
 
 def as_channels(audio: Any, sample_rate: int, target_rate: int, channel: int | None = None) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import IO, Literal, NamedTuple
 
-from union_torch.data.flac import true_length
 from union_torch.data.sources import read_at
 
 _SCAN_BYTES = 1 << 20
@@ -56,6 +55,7 @@ _SIGNATURES = {
     "avi": (b"AVI LIST", 8, rb"RIFF....AVI LIST"),
     "asf": (b"\x30\x26\xb2\x75", 0, rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
     "flv": (b"FLV\x01", 0, rb"FLV\x01.\x00\x00\x00\x09"),
+    "rm": (b".RMF", 0, rb"\.RMF\x00\x00\x00"),
     "tta": (b"TTA1", 0, rb"TTA1\x01\x00.\x00"),
     "voc": (b"Creative Voice", 0, rb"Creative Voice File"),
 }
@@ -109,12 +109,6 @@ def _checked(file: IO[bytes], piece: Piece) -> Piece:
         header = read_at(file, piece.start, 12)
         declared, present = int.from_bytes(header[8:]), piece.stop - piece.start - int.from_bytes(header[4:8])
         return piece if declared in (present, 2**32 - 1) else _mended(piece, declared, present, (8, b"\xff" * 4))
-    if piece.kind == "flac":
-        fields = int.from_bytes(read_at(file, piece.start + 18, 8))
-        declared, length = fields % 2**36, true_length(file, piece.start, piece.stop)
-        if length is not None and length != declared:
-            fault = f"declares {declared} samples but holds about {length}" if declared else None
-            return piece._replace(patches=((18, (fields - declared + length).to_bytes(8)),), fault=fault)
     return piece
 
 
@@ -174,14 +168,3 @@ def ogg_fault(file: IO[bytes]) -> str | None:
     page = tail[tail.rfind(b"OggS\x00") :]
     whole = len(page) > 27 and page[5] & 4 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
     return None if whole else "is cut short"
-
-
-def is_whole_mp3(file: IO[bytes]) -> bool:
-    """Whether an MP3 file has a Xing header that counts its frames, and exactly the bytes that this header says."""
-    tag = read_at(file, 0, 10)
-    start = 10 + sum(byte << shift for byte, shift in zip(tag[6:], (21, 14, 7, 0), strict=False))
-    start *= tag.startswith(b"ID3")
-    header = re.match(
-        rb"\xff.{8,40}?(?:Xing|Info)\x00\x00\x00[\x03\x07\x0b\x0f]....(....)", read_at(file, start, 64), re.DOTALL
-    )
-    return header is not None and os.fstat(file.fileno()).st_size - start - int.from_bytes(header[1]) in (0, 128)

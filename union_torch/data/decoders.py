@@ -1,27 +1,23 @@
-"""Choosing a decoder for a file, so that all of it is read, with the samples that ffmpeg gives.
+"""Choosing a decoder for a file, so that all of it is read.
 
-Uncompressed audio, FLAC and short, whole MP3 and Ogg files go to libsndfile, which gives the same samples without
-starting a program. The rest go to ffmpeg. Without it, libsndfile is used wherever it is known to read the whole file.
+Uncompressed audio goes to libsndfile, which can read any part of it. The rest goes to PyAV.
 """
 
 import os
-import shutil
-import subprocess
 import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from pathlib import Path
-from tempfile import NamedTemporaryFile, TemporaryFile
+from tempfile import TemporaryFile
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from union_torch._lazy import LateImport
-from union_torch.data import ffmpeg
-from union_torch.data.containers import Piece, find_pieces, is_whole_mp3, looks_like_audio, ogg_fault
+from union_torch.data import compressed
+from union_torch.data.containers import Piece, find_pieces, looks_like_audio, ogg_fault
 from union_torch.data.limits import check_audio
 from union_torch.data.sources import Source, open_source, read_at, source_name
 
@@ -33,37 +29,28 @@ soundfile = LateImport("soundfile")
 T = TypeVar("T")
 Blocks = Iterator[tuple[int, np.ndarray]]
 BLOCK_SAMPLES = 1 << 20
-INSTALL = "install ffmpeg, as with 'apt install ffmpeg', 'brew install ffmpeg' or 'conda install -c conda-forge ffmpeg'"
+_PLAIN = ("wav", "rifx", "rf64", "w64", "aiff", "caf", "au", "sphere", "flac")
 _LOSSLESS = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
-_SHORT_BYTES = 1 << 20
 _REMEMBERED, _REMEMBERED_BYTES = 128, 4 << 30
 _remembered: OrderedDict[tuple, tuple[Any, int]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def decode(
-    source: Source, start: float | None = None, end: float | None = None, wanted_rate: int | None = None
-) -> Blocks:
-    """The rate, with each block of ``(samples, channels)`` from ``start`` to ``end`` seconds. There is at least one.
-
-    ``wanted_rate`` is the one that they will be resampled to. Opus can be decoded at a rate nearer to it.
-    """
+def decode(source: Source, start: float | None = None, end: float | None = None) -> Blocks:
+    """The rate, with each block of ``(samples, channels)`` from ``start`` to ``end`` seconds. There is at least one."""
     name = source_name(source)
     with open_source(source) as file:
-        whole, on_disk = not start and end is None, isinstance(file.name, str)
-        pieces = (
-            _remember(file, "pieces", lambda: (find_pieces(file), 0)) if on_disk and not whole else find_pieces(file)
-        )
-        if len(pieces) == 1 and not pieces[0].patches and (sound := _plain(file, pieces[0])) is not None:
+        if not start and end is None:
+            yield from _whole(file, name, find_pieces(file))
+            return
+        pieces = _remember(file, "pieces", lambda: (find_pieces(file), 0))
+        sound = _plain(file, pieces[0], end) if len(pieces) == 1 and not pieces[0].patches else None
+        if sound is not None:
             with sound:
                 yield from _read(sound, name, *_span(name, sound.frames, sound.samplerate, start, end))
             return
-        if whole:
-            yield from _whole(file, name, pieces, wanted_rate)
-            return
         # A compressed stream gives its true samples only from its start, so it is decoded once and kept on disk.
-        store = partial(_stored, _whole(file, name, pieces, wanted_rate))
-        rate, samples = _remember(file, f"samples for {wanted_rate}", store) if on_disk else store()[0]
+        rate, samples = _remember(file, "samples", partial(_stored, _whole(file, name, pieces)))
     first, stop = _span(name, len(samples), rate, start, end)
     step = BLOCK_SAMPLES // samples.shape[1]
     for position in range(first, max(stop, first + 1), step):
@@ -79,6 +66,8 @@ def _span(name: str, samples: int, rate: int, start: float | None, end: float | 
 
 def _remember(file: IO[bytes], what: str, make: Callable[[], tuple[T, int]]) -> T:
     """Keep what was made of the last files, up to a total size, for as long as they are unchanged."""
+    if not isinstance(file.name, str):  # It is a copy of a pipe or of an object.
+        return make()[0]
     status = os.fstat(file.fileno())
     key = what, status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     with _lock:
@@ -103,12 +92,12 @@ def _stored(blocks: Blocks) -> tuple[tuple[int, np.ndarray], int]:
     return (rate, samples), samples.nbytes
 
 
-def _whole(file: IO[bytes], name: str, pieces: list[Piece], wanted_rate: int | None = None) -> Blocks:
+def _whole(file: IO[bytes], name: str, pieces: list[Piece]) -> Blocks:
     if len(pieces) > 1:
         warnings.warn(f"{name} is {len(pieces)} files joined; reading each in turn", stacklevel=2)
     form, samples = None, 0
     for piece in pieces:
-        for rate, block in _piece(file, name, piece, wanted_rate, alone=len(pieces) == 1):
+        for rate, block in _piece(file, name, piece, alone=len(pieces) == 1):
             if (form := form or (rate, block.shape[1])) != (rate, block.shape[1]):
                 raise ValueError(f"{name} joins recordings of different rates or channels; keep them as separate files")
             samples += len(block)
@@ -118,22 +107,15 @@ def _whole(file: IO[bytes], name: str, pieces: list[Piece], wanted_rate: int | N
             warnings.warn(f"{name} {piece.fault}; reading those", stacklevel=2)
 
 
-def _piece(file: IO[bytes], name: str, piece: Piece, wanted_rate: int | None, *, alone: bool) -> Blocks:
+def _piece(file: IO[bytes], name: str, piece: Piece, *, alone: bool) -> Blocks:
     with ExitStack() as stack:
-        # libsndfile gives up on a FLAC frame that is cut short, and on a WAV file past 4 GiB.
-        beyond = (piece.kind == "flac" and piece.patches) or (piece.kind == "wav" and piece.stop - piece.start >= 2**32)
-        to_ffmpeg = bool(beyond and shutil.which("ffmpeg"))
-        if piece.kind == "flac" and to_ffmpeg:
-            piece = piece._replace(patches=())
         if piece.patches or not alone:
             file = stack.enter_context(_copy(file, piece))
-        if not to_ffmpeg and (sound := _plain(file, piece)) is not None:
-            stack.enter_context(sound)
-            if beyond and piece.kind == "wav":
-                raise ValueError(f"{name} is a WAV file of over 4 GiB; {INSTALL}")
-            yield from _read(sound, name, 0, sound.frames)
+        sound = _plain(file, piece)
+        if sound is None:
+            yield from _compressed(file, name)
         else:
-            yield from _compressed(file, name, wanted_rate)
+            yield from _read(stack.enter_context(sound), name, 0, sound.frames)
 
 
 @contextmanager
@@ -147,11 +129,17 @@ def _copy(file: IO[bytes], piece: Piece) -> Iterator[IO[bytes]]:
         yield copy
 
 
-def _plain(file: IO[bytes], piece: Piece) -> "SoundFile | None":
-    """The file in libsndfile, if its samples are stored without loss. ffmpeg 5 reads RIFX's as noise."""
-    if piece.kind in ("wav", "rifx", "flac", "aiff", "rf64", "w64", "caf", "au", "sphere"):
+def _plain(file: IO[bytes], piece: Piece, end: float | None = None) -> "SoundFile | None":
+    """The file in libsndfile, if that reads it rightly up to ``end`` seconds.
+
+    It stops at the length that a FLAC file declares, which may be too short, and at 4 GiB in a WAV file.
+    """
+    is_huge = piece.kind == "wav" and piece.stop - piece.start >= 2**32
+    if piece.kind in _PLAIN and not is_huge and (piece.kind != "flac" or end is not None):
         with suppress(soundfile.LibsndfileError):
-            if (sound := _open(file)).subtype.startswith(_LOSSLESS):
+            sound = _open(file)
+            is_declared = piece.kind != "flac" or (end or 0) * sound.samplerate <= sound.frames < 2**36
+            if is_declared and sound.subtype.startswith(_LOSSLESS):
                 return sound
             sound.close()
     return None
@@ -191,82 +179,18 @@ def _read(sound: "SoundFile", name: str, first: int, stop: int) -> Blocks:
         raise ValueError(f"{name} is damaged: {error.error_string.rstrip('.').lower()}") from None
 
 
-def _compressed(file: IO[bytes], name: str, wanted_rate: int | None) -> Blocks:
-    header, program = read_at(file, 0, 1024), shutil.which("ffmpeg")
+def _compressed(file: IO[bytes], name: str) -> Blocks:
+    header = read_at(file, 0, 32)
     if header.startswith(b"OggS") and (fault := ogg_fault(file)):
         warnings.warn(f"{name} {fault}; reading what is there", stacklevel=2)
-    if program is None or _is_short_and_whole(file, header, wanted_rate):
-        yield from _without_ffmpeg(file, name, header)
-        return
-    demuxer = ffmpeg.HEADERLESS.get(Path(name).suffix.lower()) if header[:4] not in (b"RIFF", b"OggS") else None
     try:
-        yield from ffmpeg.decode(program, file, name, demuxer, BLOCK_SAMPLES)
-    except ffmpeg.UnreadableError as error:
+        yield from compressed.decode(file, name, BLOCK_SAMPLES, by_suffix=header[:4] not in (b"RIFF", b"OggS"))
+    except compressed.UnreadableError as error:
         if looks_like_audio(header) and not header.startswith(b"RIF"):
             raise
-        try:  # libsndfile knows a few old formats that ffmpeg does not.
-            yield from _without_ffmpeg(file, name, header)
-        except ValueError:
+        try:  # libsndfile knows a few old formats that FFmpeg does not.
+            sound = _open(file)
+        except soundfile.LibsndfileError:
             raise error from None
-
-
-def _is_short_and_whole(file: IO[bytes], header: bytes, wanted_rate: int | None) -> bool:
-    """Corpora are made of such files, and starting ffmpeg takes thirty times as long as decoding one."""
-    if os.fstat(file.fileno()).st_size >= _SHORT_BYTES:
-        return False
-    if not header.startswith(b"OggS"):
-        return is_whole_mp3(file)
-    # ffmpeg gives Opus at 48 kHz, and libsndfile at the rate that it was made from.
-    low_opus = (
-        header[28:36] == b"OpusHead" and (wanted_rate or 48_000) <= int.from_bytes(header[40:44], "little") <= 24_000
-    )
-    return (low_opus or header[28:35] == b"\x01vorbis") and not ogg_fault(file) and not _is_chained(file)
-
-
-def _without_ffmpeg(file: IO[bytes], name: str, header: bytes) -> Blocks:
-    if header.startswith(b"NIST_1A") and b"embedded-shorten" in header:
-        yield from _sph2pipe(file, name)
-        return
-    if header.startswith(b"OggS") and _is_chained(file):
-        raise ValueError(f"{name} is several Ogg streams, and libsndfile reads only the first; {INSTALL}")
-    whole_mp3 = is_whole_mp3(file)
-    try:
-        sound = _open(file)
-    except soundfile.LibsndfileError:
-        raise ValueError(f"{name} cannot be read as audio by libsndfile; if it is audio, {INSTALL}") from None
-    with sound:
-        if sound.format == "MP3" and not whole_mp3:
-            yield from _mp3_stream(sound, file, name)
-        else:
+        with sound:
             yield from _read(sound, name, 0, sound.frames)
-
-
-def _is_chained(file: IO[bytes]) -> bool:
-    blocks = range(4, os.fstat(file.fileno()).st_size, 1 << 20)
-    return any(b"OggS\x00\x02" + bytes(8) in read_at(file, block, (1 << 20) + 13) for block in blocks)
-
-
-def _mp3_stream(sound: "SoundFile", file: IO[bytes], name: str) -> Blocks:
-    """libsndfile stops at a length that it takes from the first header. That is right only if it reaches the end."""
-    check_audio(name, sound.frames, sound.channels, sound.samplerate)
-    samples = _samples(sound, sound.frames)
-    if os.fstat(file.fileno()).st_size - file.tell() > 128:
-        raise ValueError(f"{name} holds more than its header says, and libsndfile would stop early; {INSTALL}")
-    yield sound.samplerate, samples
-
-
-def _sph2pipe(file: IO[bytes], name: str) -> Blocks:
-    if (program := shutil.which("sph2pipe")) is None:
-        raise ValueError(f"{name} is shorten-compressed; install ffmpeg or sph2pipe")
-    with NamedTemporaryFile() as copy, TemporaryFile(buffering=0) as decoded:
-        file.seek(0)
-        shutil.copyfileobj(file, copy)
-        copy.flush()
-        result = subprocess.run(
-            [program, "-f", "wav", "-p", copy.name], stdout=decoded, stderr=subprocess.PIPE, check=False
-        )
-        if result.returncode:
-            raise ValueError(
-                f"{name} cannot be read by sph2pipe: {' '.join(result.stderr.decode(errors='replace').split())}"
-            )
-        yield from _whole(decoded, name, find_pieces(decoded))

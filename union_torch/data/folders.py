@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from union_torch._files import PathLike, describe, from_os
+from union_torch.data.compressed import HEADERLESS
 from union_torch.data.containers import looks_like_audio
-from union_torch.data.ffmpeg import HEADERLESS
 
 _SUFFIXES = """
     3g2 3gp 3gpp aac ac3 adts aif aifc aiff amr ape asf au avi awb caf dss dts eac3 flac flv m2ts m4a m4b m4v mka mkv

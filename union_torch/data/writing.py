@@ -1,23 +1,22 @@
 """Writing audio of any length in flat memory, in the format that a name asks for, without ever clipping."""
 
 import os
-import shutil
-import subprocess
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
+from tempfile import TemporaryFile
 from typing import IO
 
 import numpy as np
 
 from union_torch._files import PathLike, from_os
 from union_torch._lazy import LateImport
-from union_torch._writing import replacing
-from union_torch.data.decoders import BLOCK_SAMPLES, INSTALL
+from union_torch._writing import NO_ROOM, replacing
+from union_torch.data.decoders import BLOCK_SAMPLES
 from union_torch.data.folders import AUDIO_SUFFIXES
 
+av = LateImport("av")
 soundfile = LateImport("soundfile")
 
 _LOSSLESS = {
@@ -30,7 +29,7 @@ _LOSSLESS = {
     ".w64": "W64",
     ".sph": "NIST",
 }
-_WITHOUT_FFMPEG = {".mp3": ("MP3", "MPEG_LAYER_III"), ".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS")}
+_VORBIS = (".ogg", ".oga")  # PyAV has no good encoder for it.
 MARK = "enhanced by union-torch"  # A comment in the file, by which it is told from a recording.
 _LOSSLESS_PEAK, _LOSSY_PEAK = 0.999, 0.8  # A lossy codec overshoots.
 
@@ -39,8 +38,6 @@ def check_audio_name(path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in AUDIO_SUFFIXES:
         raise ValueError(f"{from_os(path)} does not end in the suffix of an audio format, such as .wav or .flac")
-    if suffix not in _LOSSLESS | _WITHOUT_FFMPEG and not shutil.which("ffmpeg"):
-        raise ValueError(f"to write {from_os(path)}, {INSTALL}; or name a .wav or .flac file")
 
 
 def write_blocks(path: PathLike, blocks: Iterable[np.ndarray], sample_rate: int, bits: Callable[[], int]) -> None:
@@ -58,37 +55,54 @@ def write_blocks(path: PathLike, blocks: Iterable[np.ndarray], sample_rate: int,
             warnings.warn(
                 f"{from_os(path)} is turned down {-20 * np.log10(gain):.1f} dB, so that it does not clip", stacklevel=2
             )
+        kind = "RF64" if suffix == ".wav" and store.tell() >= 2**32 else _LOSSLESS.get(suffix)
+        scaled = _read_back(store, channels, gain)
         try:
-            if suffix in _LOSSLESS:
-                kind = "RF64" if suffix == ".wav" and store.tell() >= 2**32 else _LOSSLESS[suffix]
-                _copy(store, gain, temporary, sample_rate, channels, kind, f"PCM_{bits()}")
-            elif (program := shutil.which("ffmpeg")) is None:
-                _copy(store, gain, temporary, sample_rate, channels, *_WITHOUT_FFMPEG[suffix])
+            if kind is not None:
+                _write_plain(scaled, temporary, sample_rate, channels, kind, f"PCM_{bits()}")
+            elif suffix in _VORBIS:
+                _write_plain(scaled, temporary, sample_rate, channels, "OGG", "VORBIS")
             else:
-                _encode(program, store, gain, temporary, suffix, sample_rate, channels)
-        except (soundfile.LibsndfileError, subprocess.CalledProcessError):
+                _encode(scaled, temporary, suffix, sample_rate, channels)
+        except (soundfile.LibsndfileError, ValueError):
             raise ValueError(
                 f"{from_os(path)} cannot be written: that format refuses {channels} channels at {sample_rate} Hz, "
                 "or has no encoder here; name a .wav file"
             ) from None
 
 
-def _copy(store: IO[bytes], gain: float, path: Path, rate: int, channels: int, kind: str, subtype: str) -> None:
+def _read_back(store: IO[bytes], channels: int, gain: float) -> Iterator[np.ndarray]:
     store.seek(0)
+    while data := store.read(BLOCK_SAMPLES // 16 * channels * 4):
+        yield np.frombuffer(data, np.float32).reshape(-1, channels) * np.float32(gain)
+
+
+def _write_plain(blocks: Iterable[np.ndarray], path: Path, rate: int, channels: int, kind: str, subtype: str) -> None:
     with soundfile.SoundFile(os.fsencode(path), "w", rate, channels, subtype, format=kind) as sound:
         with suppress(soundfile.LibsndfileError):  # Some formats have no place for it.
             sound.comment = MARK
-        while data := store.read(BLOCK_SAMPLES // 16 * channels * 4):
-            sound.write(np.frombuffer(data, np.float32).reshape(-1, channels) * gain)
+        for block in blocks:
+            sound.write(block)
 
 
-def _encode(program: str, store: IO[bytes], gain: float, path: Path, suffix: str, rate: int, channels: int) -> None:
-    """ffmpeg is given a name of our own, with a suffix from our own list."""
-    store.seek(0)
-    store.flush()
-    source = ["-f", "f32le", "-ar", str(rate), "-ac", str(channels), "-i", "pipe:0"]
-    with TemporaryDirectory(prefix="union-torch-") as folder:
-        target = ["-af", f"volume={gain:.9f}", "-metadata", f"comment={MARK}", f"audio{suffix}"]
-        command = [program, "-v", "error", *source, *target]
-        subprocess.run(command, stdin=store, cwd=folder, capture_output=True, check=True)
-        shutil.copyfile(Path(folder, f"audio{suffix}"), path)
+def _encode(blocks: Iterable[np.ndarray], path: Path, suffix: str, rate: int, channels: int) -> None:
+    """In the usual codec of the suffix, at the nearest rate that this has. What it refuses is a ``ValueError``."""
+    layout = f"{channels}c"
+    try:
+        with path.open("wb") as file:
+            file.raw.name = f"audio{suffix}"  # type: ignore[attr-defined]  # PyAV takes the format from it.
+            with av.open(file, "w") as container:
+                container.metadata["comment"] = MARK
+                codec = av.Codec(container.default_audio_codec, "w")
+                nearest = min(codec.audio_rates or [rate], key=lambda known: (known < rate, abs(known - rate)))
+                stream = container.add_stream(codec.name, nearest, layout=layout)
+                stream.bit_rate = stream.bit_rate or 64_000 * channels  # Some codecs have no default.
+                for block in blocks:
+                    frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "flt", layout)
+                    frame.sample_rate = rate
+                    container.mux(stream.encode(frame))
+                container.mux(stream.encode())
+    except av.FFmpegError as error:
+        if error.errno in NO_ROOM:
+            raise
+        raise ValueError(error) from None

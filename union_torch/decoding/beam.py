@@ -15,7 +15,7 @@ from union_torch.functional._checks import check_range, resolve_lengths
 from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
 from union_torch.kernels import backends
-from union_torch.kernels.search import Arcs
+from union_torch.kernels.beam_search import Arcs
 
 # A GPU gives each sequence one multiprocessor, which scans every arc, where the CPU visits only the live ones.
 _MOST_ON_HOST = 4
@@ -73,7 +73,7 @@ class BeamSearch:
         self._most_on_host = _most_on_host(device) if free else -1
         if self._most_on_host < math.inf:
             self._arcs = Arcs.of(graph)
-            self._kernels = backends.implementation(backends.choose(backend, graph.log_weights), "search")
+            self._kernels = backends.implementation("beam_search", backends.choose(backend, graph.log_weights))
 
     @cached_property
     def _on_host(self) -> "BeamSearch":

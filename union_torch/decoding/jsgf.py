@@ -37,7 +37,7 @@ _SYNTAX = r"""
 ANY_SPEECH = "[unk]"  # The word that stands for it, as in Vosk.
 _HASH_COMMENT = re.compile(r"#+[ \t]*[^\W\d]")
 _JAVA_NAMES = {"JIS": "iso2022_jp"}
-_NOT_BELIEVED = ("utf-8", "ascii", "iso8859-1")  # Such a file is mostly Windows-1252, which is tried anyway.
+_AS_SAVED = {"iso8859-1": "cp1252"}  # Editors save its superset under its name.
 
 
 class Phrase(NamedTuple):
@@ -95,7 +95,7 @@ def as_declared(data: bytes, name: str) -> str | None:
             return data.decode("utf-8-sig")
     try:
         known = codecs.lookup(_JAVA_NAMES.get(encoding.upper(), encoding)).name
-        return None if known in _NOT_BELIEVED else data.decode(known)
+        return None if known in ("utf-8", "ascii") else data.decode(_AS_SAVED.get(known, known))
     except LookupError:
         if re.fullmatch("[a-z]{2}([-_][A-Z]{2})?", encoding):  # A language, with no encoding before it.
             return None

@@ -10,8 +10,8 @@ from union_torch.functional import BestPaths
 from union_torch.functional._checks import check_range, compute_dtype, resolve_lengths
 from union_torch.functional.hmm import check_graph
 from union_torch.graph import Graph
-from union_torch.kernels.arcs import SortedArcs, sort_arcs
 from union_torch.kernels.backends import implementation
+from union_torch.kernels.hmm.arcs import SortedArcs, sort_arcs
 
 
 @torch.no_grad()
@@ -54,5 +54,5 @@ def n_best(
     inputs = [part.contiguous() for part in (emissions.double().cpu(), lengths, columns, *arcs[:3], *ends, labels)]
     for width in dict.fromkeys([beam or math.inf, math.inf]):
         lost = scores[:, 0].isneginf().nonzero()[:, 0].tolist()
-        implementation("cpu", "n_best").search(*inputs, scores, paths, beam=float(width), items=lost)
+        implementation("n_best", "cpu").search(*inputs, scores, paths, beam=float(width), items=lost)
     return BestPaths(scores.to(emissions.device, dtype), paths.to(emissions.device))

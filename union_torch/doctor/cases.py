@@ -12,9 +12,8 @@ from union_torch import nn
 from union_torch.decoding import BeamSearch, CompiledGrammar, Grammar, Lexicon, word_loop
 from union_torch.doctor import rivals
 from union_torch.functional.reliability import corrupt_shares
-from union_torch.functional.spectra import wiener_filter
 from union_torch.graph import Graph
-from union_torch.kernels.reference.max_union import log_max_density
+from union_torch.kernels.max_union.reference import log_max_density
 
 _EXP = 10  # The operations that an exponential or a logarithm counts as. A multiply-add is one.
 
@@ -63,9 +62,6 @@ def cases(
 def _of_scores(rows: tuple[int, int], classes: int, streams: int) -> dict[str, Case]:
     top, shapes = streams // 2, [(*rows, classes, streams)]
 
-    def monitored(backend: str) -> nn.MonitoredUnion:
-        return nn.MonitoredUnion(5, backend=backend)
-
     return {
         "log_union": Case(
             lambda backend, scores: F.log_union(scores, top, backend=backend),
@@ -80,13 +76,6 @@ def _of_scores(rows: tuple[int, int], classes: int, streams: int) -> dict[str, C
             [0],
             classes * (streams * (2 * _EXP + streams + 1) + _EXP),
             rival=lambda: rivals.of_scores(rivals.Marginal(streams), class_average=True),
-        ),
-        "monitor": Case(
-            lambda backend, scores: monitored(backend)(scores),
-            [(*rows, classes, 4)],
-            [0],
-            classes * (4 * (3 * _EXP + 10) + _EXP),
-            rival=lambda: rivals.compiled(monitored("reference").forward),
         ),
     }
 
@@ -115,7 +104,7 @@ def _of_gaussians(rows: tuple[int, int], classes: int, gaussians: int, streams: 
     def corruption(evidence: nn.Evidence, offsets: Tensor) -> Tensor:
         shares = evidence.corruption(offsets, None)
         if shares is None:
-            return corrupt_shares(evidence.per_stream(coarse=True) - offsets[..., None, :], None, None)
+            return corrupt_shares(evidence.per_stream(coarse=True) - offsets[..., None, :], None)
         return shares
 
     return {
@@ -206,13 +195,5 @@ def _of_spectra(rows: tuple[int, int], components: int, channels: int) -> dict[s
             components * channels * (_EXP + 4),
             differentiable=False,
             rival=lambda: rivals.compiled(plain_max_union),
-        ),
-        "wiener": Case(
-            lambda backend, log_mel, noise: wiener_filter(log_mel, noise, 0.9, 0.01, backend),
-            [spectra, spectra],
-            [0, 1],
-            channels * (2 * _EXP + 5),
-            differentiable=False,
-            chained=True,
         ),
     }

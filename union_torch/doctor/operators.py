@@ -29,7 +29,7 @@ def large_cases() -> dict[str, Case]:
     passes = "hmm_forward", "viterbi", "beam search"
     return (
         {f"{name}, many frames": case for name, case in frames.items() if name not in passes}
-        | {f"{name}, many states": states[name] for name in (*passes, "monitor")}
+        | {f"{name}, many states": states[name] for name in passes}
         | {f"{name}, with hubs": hubs[name] for name in passes}
     )
 

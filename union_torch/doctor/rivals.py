@@ -16,8 +16,8 @@ from torch import Tensor
 
 from union_torch.functional.hmm import state_emissions
 from union_torch.graph import Graph
-from union_torch.kernels.corruption import REACH
-from union_torch.kernels.marginal import quadrature
+from union_torch.kernels.gmm_corruption import REACH
+from union_torch.kernels.marginal_union import quadrature
 from union_torch.kernels.sorting import comparators
 
 # Left to itself, the compiler fuses at most 64 operations, and stores what lies between.

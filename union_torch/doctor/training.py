@@ -16,7 +16,7 @@ _RATE, _STRINGS, _TESTS = 8000, 40, 20
 _GLIDES = {"up": (400, 900), "down": (900, 400), "level": (620, 620)}  # In Hz, for the lowest of three tones.
 _SMALL = {"model.gaussians": 2, "training.speed_change": 0, "training.dev_share": 0.05, "detection.enabled": False}
 _LEAST_RIGHT = 0.8
-_NEEDED = ("pytorch_lightning", "rich", "safetensors", "yaml")
+_NEEDED = ("pytorch_lightning", "rich", "safetensors", "torchaudio", "yaml")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _try_preset(device: torch.device) -> str:
     sounds = [row.sound + noise.draw(row.sound, 20, 0, rng) for row in rows[:_TESTS]]
 
     def trained(where: torch.device | str) -> Recognizer:
-        system = train(Config.load("digits", _SMALL), rows[_TESTS:], device=where)
+        system = train(Config.load("digits").unchecked(_SMALL), rows[_TESTS:], device=where)
         assert isinstance(system, Recognizer)
         return system
 

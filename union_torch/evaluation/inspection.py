@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from union_torch._files import PathLike
 from union_torch._torch_state import standard_torch
 from union_torch.data.audio import mix_channels
-from union_torch.evaluation.pictures import save_picture
-from union_torch.evaluation.removal import Removal, inspect_removal
+from union_torch.evaluation.removal import inspect_removal
+from union_torch.evaluation.views import Inspection, Removal
 from union_torch.nn import Evidence, FeatureExtractor
 from union_torch.registry import roles
 from union_torch.systems import (
@@ -23,45 +22,11 @@ from union_torch.systems import (
     Scorer,
     SpeakerIdentifier,
     Trace,
-    Word,
     WordEngine,
 )
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.sound.inputs import Audio
 from union_torch.systems.words.stitching import NO_SPEECH
-
-
-@dataclass(frozen=True)
-class Inspection:
-    """What a model heard of one recording.
-
-    Attributes:
-        title: The answer and the method.
-        words: The words, or none for a speaker. Each has the trust in the microphones, if several were united.
-        times: The second at which each frame starts, ``(frames,)``.
-        frame_seconds: The time from one frame to the next.
-        log_mel: The spectrum, ``(frames, channels)``.
-        channel_hz: The centre of each channel.
-        orders: How many streams the best class took to be corrupt, ``(frames,)``.
-        clean: Each stream's probability of being clean, given that class and order, ``(frames, streams)``.
-        stream_names: The frequencies of each stream. An engine that scores no frames has none.
-    """
-
-    title: str
-    words: tuple[Word, ...]
-    times: np.ndarray
-    frame_seconds: float
-    log_mel: np.ndarray
-    channel_hz: np.ndarray
-    orders: np.ndarray
-    clean: np.ndarray
-    stream_names: list[str]
-
-    def draw(self, path: PathLike) -> None:
-        """Save the picture, in the format that the path's suffix names."""
-        from union_torch.evaluation.plots import inspection_figure
-
-        save_picture(path, lambda: inspection_figure(self))
 
 
 @dataclass

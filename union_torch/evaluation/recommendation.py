@@ -63,7 +63,7 @@ class SetUp:
             "signal.stages": self.stages,
         }
         system = copy.deepcopy(system)
-        system.config = system.config.replace(chosen)
+        system.config = system.config.unchecked(chosen)
         return system
 
 

@@ -1,44 +1,13 @@
-"""What an enhancer took out of one recording, and a picture of it."""
+"""What an enhancer took out of one recording."""
 
-from dataclasses import dataclass
-
-import numpy as np
 import torch
 
-from union_torch._files import PathLike
-from union_torch.evaluation.pictures import save_picture
+from union_torch.evaluation.views import Removal
 from union_torch.systems import Enhancer
 from union_torch.systems.sound.chain import SignalChain
 from union_torch.systems.sound.inputs import Audio
 
 _MAX_MINUTES = 60
-
-
-@dataclass(frozen=True)
-class Removal:
-    """One recording before and after an enhancer, as log mel spectra ``(frames, channels)``.
-
-    Attributes:
-        title: How much of the power was removed.
-        seconds: The length of the recording.
-        channel_hz: The centre of each channel.
-        before: The input.
-        after: The output.
-        removed: The difference of the two waveforms.
-    """
-
-    title: str
-    seconds: float
-    channel_hz: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    removed: np.ndarray
-
-    def draw(self, path: PathLike) -> None:
-        """Save the picture, in the format that the path's suffix names."""
-        from union_torch.evaluation.plots import removal_figure
-
-        save_picture(path, lambda: removal_figure(self))
 
 
 def inspect_removal(enhancer: Enhancer, audio: Audio, sample_rate: int | None, channel: int | None) -> Removal:

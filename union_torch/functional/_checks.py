@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from union_torch._devices import send
-from union_torch.kernels.backends import under_functorch
+from union_torch._torch_state import is_transformed
 
 
 def compute_dtype(**tensors: Tensor | None) -> torch.dtype:
@@ -52,7 +52,7 @@ def _fits_from_the_left(sizes: Sequence[int], rows: Sequence[int]) -> bool:
 
 def can_inspect(tensor: Tensor) -> bool:
     """Whether values can be checked without waiting for a device or breaking a trace."""
-    return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu and not under_functorch()
+    return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu and not is_transformed()
 
 
 def surely_finite(tensor: Tensor) -> bool:

@@ -13,7 +13,7 @@ from union_torch.functional.features import frame_mask
 from union_torch.functional.hmm import viterbi
 from union_torch.graph import Graph
 from union_torch.kernels import backends
-from union_torch.kernels.alignment import ctc_path
+from union_torch.kernels.ctc_path import ctc_path
 
 
 class Alignment(NamedTuple):
@@ -71,7 +71,7 @@ def forced_align(
 
     lengths, values = resolve_lengths(input_lengths, targets.shape[:1], frames, device), log_probs.detach().to(dtype)
     if (backend := backends.choose(backend, log_probs)) == "cpu":
-        states = backends.call(ctc_path, values, lengths, targets, counts, blank)
+        states = ctc_path(values, lengths, targets, counts, blank)
     else:
         states = viterbi(values, _ctc_graph(targets, counts, blank, dtype), lengths, backend=backend).paths
     labels = _interleaved(targets, blank).gather(1, states.clamp_min(0))

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 _MAX_LOG_VARIANCE = 30.0  # Keeps its exponential within float32.
-_MAX_EXCESS = 40.0  # In nats. Beyond it, the speech adds nothing to the noise.
 
 
 def speech_share(means: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
@@ -21,10 +20,7 @@ def speech_share(means: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
 def log_add_means(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
     """Add the powers at the means (Pettersen, Johnsen and Myrvoll, eq. 11), and scale the deltas by the share."""
     excess = noise - means[..., 0, :] @ inverse.T
-    # The softplus and the sigmoid from one exponential, which takes a CPU half the time.
-    ratio = excess.clamp_max(_MAX_EXCESS).exp()
-    total = 1 + ratio
-    return _move(means, total.log() + (excess - _MAX_EXCESS).relu(), ratio / total, transform, inverse)
+    return _move(means, softplus(excess), excess.sigmoid(), transform, inverse)
 
 
 def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:

@@ -15,10 +15,10 @@ from torch.nn.functional import embedding, softplus
 
 from union_torch.functional._checks import compute_dtype
 from union_torch.functional.features import lower_median
+from union_torch.functional.noise_odds import NoiseOdds
 from union_torch.kernels import backends
 from union_torch.kernels import max_union as kernel
-from union_torch.kernels.reference import max_union as reference
-from union_torch.kernels.reference.noise_odds import NoiseOdds
+from union_torch.kernels.max_union import reference
 
 _SHORTLIST = 8
 _ABSENT = 30.0  # A channel that the recording lacks is taken as covered by a sound so loud that it says nothing.
@@ -90,7 +90,7 @@ def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, *,
         if backend == "reference":
             scores = reference.max_union(*arguments)
         else:
-            scores = backends.call(kernel.max_union, *arguments, backend)
+            scores = kernel.max_union(*arguments, backend)
     return scores.view(*values.shape[:-1], len(means))
 
 
@@ -106,20 +106,17 @@ def expected_drops(
         tuning: The weights of the evidence.
         backend: For the scoring of all the components. The few best of each frame are then worked through in torch.
     """
-    update, values = _noise_odds(log_mel, heard, tuning), torch.where(heard, log_mel, _ABSENT)
+    odds = NoiseOdds(log_mel, heard, tuning)
+    values = torch.where(heard, log_mel, _ABSENT)
     chance = torch.where(heard, torch.zeros_like(values) + tuning.first_chance, 1)
-    for last in (False, True):
-        step = 1 if last else 2  # A first shortlist can serve two frames.
+    count = min(_SHORTLIST, len(prior.means))
+    for step in (2, 1):  # The first shortlist can serve two frames, and two rounds.
         scores = max_union(values[:, ::step], chance[:, ::step], prior.means, prior.slopes, backend=backend)
-        best = _best_components(scores, prior.log_weights, tuning.temperature, min(_SHORTLIST, scores.shape[-1]))
+        best = (tuning.temperature * scores + prior.log_weights).topk(count, sorted=False).indices
         expect = _shortlist(values, best.repeat_interleave(step, 1)[:, : values.shape[1]], prior, tuning.temperature)
-        for _ in range(1 if last else 2):
-            chance = update(expect(chance, False))
+        for _ in range(step):
+            chance = odds.update(expect(chance, False))
     return expect(chance, True) * heard
-
-
-def _best_components(scores: Tensor, log_weights: Tensor, temperature: float, count: int) -> Tensor:
-    return (temperature * scores + log_weights).topk(count, sorted=False).indices
 
 
 def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: float) -> Callable[[Tensor, bool], Tensor]:
@@ -141,11 +138,6 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
         return chance * (posteriors[..., None, :] @ shares)[..., 0, :]
 
     return expect
-
-
-def _noise_odds(log_mel: Tensor, heard: Tensor, tuning: Tuning) -> Callable[[Tensor], Tensor]:
-    """A function from the last round's posterior that each cell is covered to the next round's prior."""
-    return NoiseOdds(log_mel, heard, tuning).update
 
 
 def spreading(filters: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from union_torch._torch_state import plain_values
 from union_torch.functional._checks import can_inspect, resolve_lengths
-from union_torch.kernels import backends
 
 TINY_POWER = 1e-20  # Far below 24-bit audio, so that it matters only in digital silence.
 
@@ -121,11 +121,11 @@ def standardize(values: Tensor, mask: Tensor, variance: bool) -> Tensor:
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
-    ordered = _sorted(torch.where(mask[..., None, :], values.mT, torch.inf))
-    position = (mask.sum(-1) - 1).clamp_min(0).to(values.dtype)[..., None, None] * share
-    places = torch.cat([position, position.ceil()], -1).long().expand(*ordered.shape[:-1], 2)
-    below, above = ordered.gather(-1, places).nan_to_num(math.nan, 0.0).split(1, -1)
-    return below.lerp(above, position.frac()).mT
+    ordered = _sorted(torch.where(mask[..., None], values, torch.inf).mT).mT
+    position = (mask.sum(-1, keepdim=True) - 1).clamp_min_(0).to(values.dtype)[..., None] * share
+    places = torch.cat([position, position.ceil()], -2).long().expand(*ordered.shape[:-2], 2, values.shape[-1])
+    below, above = ordered.gather(-2, places).nan_to_num(math.nan, 0.0).chunk(2, -2)
+    return below.lerp(above, position.frac())
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
@@ -143,7 +143,7 @@ def lower_median(values: Tensor, dim: int) -> Tensor:
 
 def _sorted(values: Tensor) -> Tensor:
     """NumPy sorts short rows about ten times as fast as torch."""
-    if can_inspect(values) and values.element_size() >= 4 and not values.requires_grad and backends.plain_values():
+    if can_inspect(values) and values.element_size() >= 4 and not values.requires_grad and plain_values():
         return torch.from_numpy(np.sort(values.contiguous().numpy()))
     return values.sort(-1).values
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from union_torch.functional._checks import check_order, check_rows, compute_dtype
 from union_torch.functional.union import UnionScores, count_present, marginal_results, mark_absent
-from union_torch.kernels import backends, corruption, marginal
-from union_torch.kernels import gmm as kernel
-from union_torch.kernels.reference import gmm as reference
+from union_torch.kernels import backends
+from union_torch.kernels import gmm_corruption as corruption
+from union_torch.kernels import gmm_marginal as marginal
+from union_torch.kernels import gmm_union as kernel
+from union_torch.kernels.gmm_union import reference
 
 
 def gmm_union(
@@ -55,7 +57,7 @@ def gmm_union(
     if backend == "reference":
         union = reference.gmm_union(*arguments)
     else:
-        union = backends.call(kernel.gmm_union, *arguments, backend)
+        union = kernel.gmm_union(*arguments, backend)
     return union.reshape(*features.shape[:-1], means.shape[1], max_order + 1)
 
 
@@ -70,17 +72,11 @@ def gmm_marginal(
     backend: str,
 ) -> UnionScores:
     """The marginal union of all orders inside each Gaussian, on a compiled back end."""
-    return UnionScores(*_marginal(features, means, log_variances, log_weights, streams, offsets, mask, backend))
-
-
-def _marginal(
-    features: Tensor, means: Tensor, log_variances: Tensor, log_weights: Tensor, streams: Sequence[int],
-    offsets: Tensor, mask: Tensor | None, backend: str,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    streams, offsets = [operator.index(size) for size in streams], mark_absent(offsets, mask)
+    streams = [operator.index(size) for size in streams]
+    offsets = mark_absent(offsets, mask)
     frames, *tensors = _arrange(features, means, log_variances, log_weights, streams, offsets, None)
     counts = count_present(mask, features, len(streams)).to(frames.dtype).reshape(frames.shape[:2])
-    results = backends.call(marginal.gmm_marginal, frames, *tensors, counts, streams, backend)
+    results = marginal.gmm_marginal(frames, *tensors, counts, streams, backend)
     return marginal_results(results, (*features.shape[:-1], means.shape[-3]), mask)
 
 
@@ -90,7 +86,7 @@ def gmm_corruption(
     """``corrupt_shares`` under one Gaussian a class, on a compiled back end."""
     streams, weights = list(streams), means.new_zeros(means.shape[-3:-1])
     tensors = _arrange(features, means, log_variances, weights, streams, offsets, None)
-    return backends.call(corruption.gmm_corruption, *tensors, streams, backend).view(*features.shape[:-1], len(streams))
+    return corruption.gmm_corruption(*tensors, streams, backend).view(*features.shape[:-1], len(streams))
 
 
 def _arrange(

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from union_torch.functional._checks import can_inspect, check_range, compute_dtype, resolve_lengths
 from union_torch.graph import Graph
-from union_torch.kernels import backends, posteriors
+from union_torch.kernels import backends
 from union_torch.kernels import hmm as kernel
-from union_torch.kernels.arcs import sorted_once
-from union_torch.kernels.reference import hmm as reference
+from union_torch.kernels.hmm import posteriors, reference
+from union_torch.kernels.hmm.arcs import sorted_once
 
 
 class BestPaths(NamedTuple):
@@ -81,7 +81,7 @@ def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, b
         scores, paths = reference.viterbi(*arguments, graph.emitting)
     else:
         table = _table(graph, arguments, backend)
-        scores, paths, _ = backends.call(kernel.viterbi, *arguments, backend, graph.emitting, table)
+        scores, paths, _ = kernel.viterbi(*arguments, backend, graph.emitting, table)
     return BestPaths(scores.reshape(emissions.shape[:-2]), paths.reshape(emissions.shape[:-1]))
 
 

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
 
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, masked_mean
-from union_torch.kernels import backends
-from union_torch.kernels import monitoring as kernel
-from union_torch.kernels.reference import monitoring as reference
 
 _ENTROPY_FLOOR, _VARIANCE_FLOOR, _TINY = 0.01, 1e-3, 1e-9
 
@@ -25,45 +22,46 @@ class RunningMeans:
         causal: Whether only the present and the past count.
         past: The ``tails`` of the last chunk, which must have taken the same means in the same order.
         detach: Whether the tails are cut off from the graph, so that no gradient reaches an earlier chunk.
-        backend: As in :func:`~union_torch.functional.log_union`.
 
     Attributes:
         tails: If it is causal, the last frames of each quantity so far.
     """
 
-    def __init__(
-        self, window: int, causal: bool, past: Iterable[Tensor] = (), detach: bool = True, backend: str | None = None
-    ) -> None:
-        self._backend = backend
-        self._window, self._causal, self._past, self._detach = window, causal, iter(past), detach
+    def __init__(self, window: int, causal: bool, past: Iterable[Tensor] = (), detach: bool = True) -> None:
+        self._window = window
+        self._causal = causal
+        self._past = iter(past)
+        self._detach = detach
         self.tails: list[Tensor] = []
 
     def total(self, values: Tensor) -> Tensor:
         """The weighted sum around each frame of ``(batch, frames, ...)``."""
         rows, window = values.flatten(2), self._window
-        before, step = window // 2, math.pi / (window + 1)
         if self._causal:
-            past = next(self._past, None)
-            if past is not None and past.shape != (rows.shape[0], window - 1, rows.shape[2]):
-                raise ValueError("the state is of another batch size, or of other classes, streams or window")
-            rows = pad(rows, (0, 0, window - 1, 0)) if past is None else torch.cat([past, rows], 1)
-            tail, before, step = rows[:, rows.shape[1] - window + 1 :], 0, math.pi / (2 * window)
-            self.tails.append((tail.detach() if self._detach else tail).clone())
-        return _run("window_sums", self._backend, rows, values.shape[1], window, before, step, 1).reshape(values.shape)
+            rows = self._after_the_past(rows)
+        else:
+            rows = pad(rows, (0, 0, window // 2, (window - 1) // 2))
+        step = math.pi / (2 * window if self._causal else window + 1)
+        weights = (torch.arange(1, window + 1, dtype=rows.dtype, device=rows.device) * step).sin().square()
+        return _convolve(rows, weights).reshape(values.shape)
+
+    def _after_the_past(self, rows: Tensor) -> Tensor:
+        behind = self._window - 1
+        past = next(self._past, None)
+        if past is not None and past.shape != (rows.shape[0], behind, rows.shape[2]):
+            raise ValueError("the state is of another batch size, or of other classes, streams or window")
+        rows = pad(rows, (0, 0, behind, 0)) if past is None else torch.cat([past, rows], 1)
+        tail = rows[:, rows.shape[1] - behind :]
+        self.tails.append((tail.detach() if self._detach else tail).clone())
+        return rows
 
 
-def _run(name: str, backend: str | None, values: Tensor, *rest: Any, fits: bool = True) -> Any:
-    backend = backends.choose(backend, values)
-    if backend == "reference" or not fits or values.element_size() < 4:
-        return getattr(reference, name)(values, *rest)
-    return backends.call(getattr(kernel, name), values, *rest, backend)
-
-
-def stream_posteriors(logits: Tensor, present: Tensor, backend: str | None) -> tuple[Tensor, Tensor]:
-    """The log-posteriors and posteriors of ``(..., classes, streams)``. Both are 0 for a stream that is absent."""
-    rows, weights = logits.flatten(0, -3), present.expand(*logits.shape[:-2], -1).flatten(0, -2)
-    logs, posteriors = _run("stream_posteriors", backend, rows, weights, fits=rows.shape[2] <= kernel.MAX_STREAMS)
-    return logs.reshape(logits.shape), posteriors.reshape(logits.shape)
+def _convolve(rows: Tensor, weights: Tensor) -> Tensor:
+    """Along the frames of ``(batch, frames, channels)``. With the channels last in memory, it is much faster."""
+    channels = int(rows.shape[2])
+    planes = pad(rows, (0, 0, 0, 1))[:, None].permute(0, 3, 1, 2)  # The extra frame lets a sequence of none through.
+    sums = conv2d(planes, weights.expand(channels, 1, 1, -1), groups=channels)
+    return sums.permute(0, 2, 3, 1)[:, 0, :-1]
 
 
 class Moments(NamedTuple):
@@ -73,10 +71,12 @@ class Moments(NamedTuple):
     entropies: Tensor
 
     @classmethod
-    def of(cls, masses: Tensor, backend: str | None) -> "Moments":
+    def of(cls, masses: Tensor) -> "Moments":
         """From ``(batch, frames, classes, streams)``."""
-        found = _run("stream_moments", backend, masses.flatten(0, 1), fits=masses.shape[3] <= kernel.MAX_STREAMS)
-        return cls(*(part.reshape(*masses.shape[:2], *part.shape[1:]) for part in found))
+        # With few streams last, a CPU finds the whole product sooner than the sum over the classes.
+        crossed = masses.transpose(-1, -2) @ masses.clamp_min(_TINY).log()
+        identity = torch.eye(masses.shape[-1], dtype=masses.dtype, device=masses.device)
+        return cls(masses.transpose(-1, -2) @ masses, -(crossed * identity).sum(-1))
 
     def over(self, counts: Tensor, mass: Tensor) -> "Moments":
         """Those of the masses once they are divided by ``counts``, after which each stream's add up to ``mass``."""

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from union_torch.functional._checks import check_rows, resolve_lengths
-from union_torch.functional.features import frame_mask, project
+from union_torch.functional._checks import check_rows, resolve_lengths, surely_no_nan
+from union_torch.functional.features import frame_mask, real_rows
 from union_torch.functional.gaussian import log_normal, log_student, sum_streams
-from union_torch.kernels.corruption import REACH
+from union_torch.kernels.gmm_corruption import REACH
 
+_LEAST_SHARE = 0.02
 _PRIOR_FRAMES = 5  # Both estimates start from this many frames of their prior, for the sake of short sequences.
 
 
@@ -30,20 +31,14 @@ def utterance_background(
         streams: The sizes of the consecutive streams.
     """
     lengths = resolve_lengths(lengths, features.shape[:-2], features.shape[-2], features.device)
-    return _background(features, lengths, mean, variance, streams, _PRIOR_FRAMES)
-
-
-def _background(
-    features: Tensor, lengths: Tensor, mean: Tensor, variance: Tensor, streams: Sequence[int], prior_frames: int
-) -> Tensor:
     mask = frame_mask(lengths, features.shape[-2])[..., None] & ~features.isnan()
-    count = mask.sum(-2, keepdim=True) + prior_frames
+    count = mask.sum(-2, keepdim=True) + _PRIOR_FRAMES
     standard = torch.where(mask, features - mean, 0) * variance.rsqrt()
     centre = standard.sum(-2, keepdim=True) / count
-    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + prior_frames) / count
-    own = sum_streams(log_normal(standard, centre, spread.log()), streams)
-    student = sum_streams(log_student(standard), streams)
-    return own.logaddexp(student) - math.log(2) - sum_streams(variance.log(), streams) / 2
+    spread = (((standard - centre).square() * mask).sum(-2, keepdim=True) + _PRIOR_FRAMES) / count
+    densities = torch.stack([log_normal(standard, centre, spread.log()), log_student(standard)])
+    fitted, broad = sum_streams(densities - variance.log() / 2, streams)
+    return fitted.logaddexp(broad) - math.log(2)
 
 
 def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
@@ -56,31 +51,28 @@ def stream_reliability(log_ratios: Tensor, lengths: Tensor | None = None, mask: 
     """
     if mask is not None:
         check_rows("mask", mask, log_ratios.shape[:-2], log_ratios.shape[-1])
-    return reliability_of(corrupt_shares(log_ratios, lengths, mask), lengths, mask)
+    return reliability_of(corrupt_shares(log_ratios, mask), lengths, mask)
 
 
-def corrupt_shares(log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
+def corrupt_shares(log_ratios: Tensor, mask: Tensor | None) -> Tensor:
     """The probability that each stream is corrupt, ``(..., frames, streams)``, or NaN where the stream is."""
-    known = ~log_ratios.detach().sum(-2).isnan()
-    # With the classes along the last dimension, the reductions are several times faster.
-    ratios = torch.where((_present(known, lengths, mask) & known)[..., None], log_ratios.transpose(-1, -2), 0)
-    corrupt = ratios.clamp_min_(-REACH).clamp_max_(REACH).neg_().sigmoid_()
-    posteriors = (-corrupt.log().sum(-2, keepdim=True)).softmax(-1)  # A stream's 1 + ratio is 1 over its "corrupt".
-    return project(corrupt, posteriors.transpose(-1, -2))[..., 0].where(known, math.nan)
+    ratios = log_ratios.transpose(-1, -2)  # With the classes last, the reductions are several times faster.
+    known = None
+    if mask is not None or not surely_no_nan(ratios):
+        known = ~ratios.detach().sum(-1).isnan()
+        ratios = torch.where((known if mask is None else known & mask)[..., None], ratios, 0)
+    # A class's weight is the product of each stream's 1 + ratio, which is 1 over its probability of being corrupt.
+    inverses = ratios.clamp(-REACH, REACH).exp_() + 1
+    posteriors = inverses.log().sum(-2, keepdim=True).softmax(-1)
+    shares = (posteriors / inverses).sum(-1)
+    return shares if known is None else shares.where(known, math.nan)
 
 
 def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
     """:func:`stream_reliability`, from :func:`corrupt_shares`."""
-    return _reliability(shares if mask is None else torch.where(mask, shares, math.nan), lengths, _PRIOR_FRAMES, 0.02)
-
-
-def _reliability(shares: Tensor, lengths: Tensor | None, prior_frames: int, least: float) -> Tensor:
-    present = _present(shares, lengths, None) & ~shares.isnan()
-    corrupt, frames = (part.sum(-2, keepdim=True) for part in (shares.where(present, 0), present))
-    return -((corrupt + prior_frames / 2) / (frames + prior_frames)).logit(least)
-
-
-def _present(like: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
-    frames = like.shape[-2]
-    present = frame_mask(resolve_lengths(lengths, like.shape[:-2], frames, like.device), frames)[..., None]
-    return present if mask is None else present & mask
+    present = real_rows(shares, lengths)[..., None] & ~shares.isnan()
+    if mask is not None:
+        present = present & mask
+    corrupt = torch.where(present, shares, 0).sum(-2, keepdim=True)
+    frames = present.sum(-2, keepdim=True)
+    return -((corrupt + _PRIOR_FRAMES / 2) / (frames + _PRIOR_FRAMES)).logit(_LEAST_SHARE)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from union_torch._lazy import torchaudio_functional
+
 _CHUNK_VALUES = {"cpu": 1 << 17}  # On a CPU, a few bins' stacked frames should fit the cache.
 _LARGE_CHUNK_VALUES = 1 << 26
 _STEPS = 8  # Delays are found to this fraction of a sample.
@@ -13,8 +15,9 @@ def reverberate(waveforms: Tensor, responses: Tensor) -> Tensor:
     """Convolve ``(..., samples)`` with impulse responses ``(..., taps)``, which broadcast, and keep the length."""
     samples = waveforms.shape[-1]
     responses = responses[..., :samples]
-    size = samples + responses.shape[-1] - 1
-    return torch.fft.irfft(torch.fft.rfft(waveforms, size) * torch.fft.rfft(responses, size), size)[..., :samples]
+    dims = max(waveforms.dim(), responses.dim())
+    signals = (signal[(None,) * (dims - signal.dim())] for signal in (waveforms, responses))
+    return torchaudio_functional.fftconvolve(*signals)[..., :samples]
 
 
 def wpe(
@@ -97,10 +100,8 @@ def mvdr(spectra: Tensor, speech: Tensor, noise: Tensor, reference: Tensor, load
     """
     scale = (speech + noise).diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None] + 1e-30
     noise = _loaded(noise / scale, loading, 1e-6)
-    ratio = torch.linalg.solve(noise, speech / scale)
-    ratio = ratio / (ratio.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] + 1e-8)
-    weights = (ratio * reference[..., None, None, :]).sum(-1).conj().resolve_conj()
-    return (weights[..., None, :] @ spectra.transpose(-3, -2).contiguous())[..., 0, :]
+    weights = torchaudio_functional.mvdr_weights_souden(speech / scale, noise, reference, diagonal_loading=False)
+    return (weights.conj().resolve_conj()[..., None, :] @ spectra.transpose(-3, -2).contiguous())[..., 0, :]
 
 
 def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: int = 3) -> Tensor:

@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from union_torch.functional.features import frame_mask, masked_quantile, quantile
-from union_torch.kernels import backends, wiener
-from union_torch.kernels.reference import wiener as reference
 
+_FLOOR_SHARE = 0.2
 _PAUSE_SHARE = 0.25
+_SMOOTHING_FRAMES = 5
 
 
 def smooth(values: Tensor, mask: Tensor, frames: int) -> Tensor:
@@ -26,22 +26,21 @@ def pauses(log_mel: Tensor, lengths: Tensor) -> Tensor:
     Speech lifts most channels above their floor at once. A narrow noise lifts only a few, so the median over the
     channels ignores it, and the frames that are chosen are a fair sample of it.
     """
-    return _pauses(log_mel, lengths, 0.2, 5, _PAUSE_SHARE)
-
-
-def _pauses(log_mel: Tensor, lengths: Tensor, floor: float, smoothing: int, share: float) -> Tensor:
     mask = frame_mask(lengths, log_mel.shape[1])
-    lift = quantile((log_mel - masked_quantile(log_mel, mask, floor)).detach(), 0.5)
-    lift = smooth(lift, mask, smoothing)
-    return mask & (lift <= masked_quantile(lift, mask, share))[..., 0]
+    floors = masked_quantile(log_mel, mask, _FLOOR_SHARE)
+    lift = smooth(quantile((log_mel - floors).detach(), 0.5), mask, _SMOOTHING_FRAMES)
+    return mask & (lift <= masked_quantile(lift, mask, _PAUSE_SHARE))[..., 0]
 
 
 def running_minimum(values: Tensor, frames: int) -> Tensor:
     """The least of each frame and those before it, ``frames`` in all. Each pass doubles the span."""
+    frames = min(frames, max(1, values.shape[1]))
+    values = pad(values, (0, 0, frames - 1, 0), value=torch.inf)
     span = 1
-    while span < min(frames, values.shape[1]):
+    while span < frames:
         step = min(span, frames - span)
-        values, span = torch.cat([values[:, :step], values[:, step:].minimum(values[:, :-step])], 1), span + step
+        values = values[:, step:].minimum(values[:, :-step])
+        span += step
     return values
 
 
@@ -61,13 +60,17 @@ def subtract_spectrum(log_mel: Tensor, noise: Tensor, factor: float, floor: floa
     return log_mel + (1 - factor * (noise - log_mel).clamp_max(20).exp()).clamp_min(floor).log()
 
 
-def wiener_filter(log_mel: Tensor, noise: Tensor, memory: float, floor: float, backend: str | None = None) -> Tensor:
+def wiener_filter(log_mel: Tensor, noise: Tensor, memory: float, floor: float) -> Tensor:
     """Apply the Wiener gain, with the prior SNR estimated from the frame before (decision-directed)."""
     ratios = (log_mel - noise).clamp_max(40).exp()
-    plain = ratios.dim() == 3 and ratios.element_size() >= 4 and not ratios.requires_grad
-    if not plain or (backend := backends.choose(backend, ratios)) == "reference":
-        return log_mel + reference.wiener_gains(ratios, memory, floor).log()
-    return log_mel + backends.call(wiener.wiener_gains, ratios, memory, floor, backend).log()
+    excesses = (ratios - 1).clamp_min(0)
+    previous = excesses[:, 0]
+    gains = []
+    for ratio, excess in zip(ratios.unbind(1), excesses.unbind(1), strict=True):
+        prior = excess.lerp(previous, memory)
+        gains.append((prior / (1 + prior)).square().clamp_min(floor))
+        previous = gains[-1] * ratio
+    return log_mel + torch.stack(gains, 1).log()
 
 
 def local_snr(log_mel: Tensor, noise: Tensor) -> Tensor:

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from union_torch.functional._checks import can_inspect, check_order, compute_dtype, resolve_lengths
-from union_torch.kernels import backends, marginal
-from union_torch.kernels import union as kernel
+from union_torch.kernels import backends
+from union_torch.kernels import log_union as kernel
+from union_torch.kernels import marginal_union as marginal
 from union_torch.kernels.class_total import class_total
-from union_torch.kernels.reference import union as reference
-from union_torch.kernels.reference.logspace import finite_or_zero, logsumexp
+from union_torch.kernels.log_union import reference
+from union_torch.kernels.logspace import finite_or_zero, logsumexp
 
 
 class UnionScores(NamedTuple):
@@ -41,7 +42,7 @@ def log_union(log_likelihoods: Tensor, max_order: int, *, backend: str | None = 
     backend = backends.choose(backend, scores)
     if backend == "reference":
         return reference.log_union(scores, max_order)
-    union = backends.call(kernel.log_union, scores.reshape(-1, scores.shape[-1]), max_order, backend)
+    union = kernel.log_union(scores.reshape(-1, scores.shape[-1]), max_order, backend)
     return union.reshape(*scores.shape[:-1], max_order + 1)
 
 
@@ -103,7 +104,7 @@ def class_average(scores: Tensor, backend: str | None = None) -> Tensor:
 
 def class_totals(scores: Tensor, backend: str | None = None) -> Tensor:
     """The log of each stream's sum over the classes."""
-    return backends.call(class_total, scores) if backends.choose(backend, scores) == "cpu" else logsumexp(scores, -2)
+    return class_total(scores) if backends.choose(backend, scores) == "cpu" else logsumexp(scores, -2)
 
 
 def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend: str) -> UnionScores:
@@ -116,7 +117,7 @@ def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend
         scores = scores.expand(shape)
     offsets = offsets.expand(*shape[:-2], shape[-1])
     arguments = scores.to(dtype), offsets, count_present(mask, offsets, scores.shape[-1]).to(dtype)
-    return marginal_results(backends.call(marginal.marginal_union, *arguments, backend), scores.shape[:-1], mask)
+    return marginal_results(marginal.marginal_union(*arguments, backend), scores.shape[:-1], mask)
 
 
 def mark_absent(offsets: Tensor, mask: Tensor | None) -> Tensor:

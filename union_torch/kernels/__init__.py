@@ -1,5 +1,5 @@
-"""The hot operators. Internal: call them through :mod:`union_torch.functional`.
+"""The hot operators, which are union sums and trellises. Internal: call them through :mod:`union_torch.functional`.
 
-Each operator is registered with torch in a module here. The package ``reference`` defines it in plain torch, and
-``cpu`` and ``triton`` hold its kernels. ``backends`` chooses among them.
+Each has a folder. Its ``__init__`` registers it with torch, ``reference`` defines it in plain torch, and ``cpu`` and
+``triton`` hold the kernels that it has. ``backends`` chooses among them.
 """

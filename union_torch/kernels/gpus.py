@@ -48,7 +48,7 @@ def triton_obstacle(device: torch.device) -> str | None:
     if not torch.version.hip and (found := torch.cuda.get_device_capability(device)) < _OLDEST:
         return f"the kernels need a GPU of compute capability 7.0 or later, and this has {found[0]}.{found[1]}"
     try:
-        import_module("union_torch.kernels.triton.launch").try_out(device)
+        import_module("union_torch.kernels.triton_common.launch").try_out(device)
     except Exception as error:  # A broken compiler, linker or driver can raise anything.
         return f"Triton cannot launch a kernel ({type(error).__name__}: {_first_line(error)})"
     return None

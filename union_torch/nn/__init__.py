@@ -33,9 +33,9 @@ from union_torch.nn.phone_network import PhoneNetwork
 from union_torch.nn.repair import StreamRepair
 from union_torch.nn.series_compensation import JUD, VTSEnhancement
 from union_torch.nn.token_union import TokenTrace, TokenUnion
-from union_torch.nn.union_layer import Monitored, UnionLayer
+from union_torch.nn.union_layer import Monitored, Restored, UnionLayer
 from union_torch.nn.union_loss import UnionLoss
-from union_torch.nn.union_mean import Restored, UnionMean
+from union_torch.nn.union_mean import UnionMean
 from union_torch.nn.unions import (
     AdaptiveUnion,
     ConditionalUnion,

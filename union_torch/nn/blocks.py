@@ -1,8 +1,10 @@
 """The layers that our convolutional networks are stacked from."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import layer_norm, linear, pad
 
 REACH = 4  # The steps, besides its own, that an output of one block depends on.
 _FEW_VALUES = 1 << 15
@@ -25,19 +27,24 @@ class Block(nn.Module):
 
     def forward(self, steps: Tensor, present: Tensor | None = None) -> Tensor:
         """``present (batch, steps, 1)`` is false in the padding."""
-        context = self._convolve(steps if present is None else steps * present)
-        return steps + self.down(self.up(self.norm(context)).relu_())
+        norm, up, down = self.norm, self.up, self.down
+        mixed = self._convolve(steps if present is None else steps * present)
+        # On a short clip, calling the three modules would take a quarter of the block's time.
+        mixed = layer_norm(mixed, norm.normalized_shape, norm.weight, norm.bias)
+        mixed = linear(mixed, up.weight, up.bias).relu_()
+        return steps + linear(mixed, down.weight, down.bias)
 
     def _convolve(self, steps: Tensor) -> Tensor:
-        before = REACH if self.causal else REACH // 2
-        if not torch.compiler.is_compiling() and not self.training and steps.numel() < _FEW_VALUES:
-            # A CPU's convolution takes 80 µs to start, which is four times as long as this takes on a short clip.
-            windows = pad(steps, (0, 0, before, REACH - before)).unfold(1, REACH + 1, 1).mT
-            return (windows * self.context.weight[:, 0, 0].T.contiguous()).sum(2).add_(self.context.bias)
+        context: Any = self.context
+        if not (self.training or torch.compiler.is_compiling()) and steps.numel() < _FEW_VALUES:
+            # A CPU's convolution takes 80 µs to start, which is twice as long as this takes on a short clip.
+            before = REACH if self.causal else REACH // 2
+            windows = torch.constant_pad_nd(steps, (0, 0, before, REACH - before)).unfold(1, REACH + 1, 1).mT
+            return (windows * context.weight.view(-1, REACH + 1).T.contiguous()).sum(2) + context.bias
         if self.causal:
             steps = pad(steps, (0, 0, REACH, 0))
         # With the channels last in memory, as they are here, a depthwise convolution is several times faster.
-        return self.context(steps[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
+        return context(steps[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
 
 
 def convolve(layer: nn.Module, planes: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from union_torch.functional import UnionScores, log_union
 from union_torch.functional._checks import surely_no_nan
 from union_torch.functional.union import class_average, fused_marginal, mark_absent
 from union_torch.kernels import backends
-from union_torch.kernels.marginal import MAX_STREAMS
-from union_torch.kernels.reference.logspace import finite_or_zero
+from union_torch.kernels.logspace import finite_or_zero
+from union_torch.kernels.marginal_union import MAX_STREAMS
 from union_torch.nn._streams import checked_scores
 
 

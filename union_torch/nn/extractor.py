@@ -1,18 +1,23 @@
 """The base of all front ends: frames, a log mel spectrum, and the level of a recording."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
 
+from union_torch._lazy import torchaudio_functional
+from union_torch._torch_state import plain_values
 from union_torch.functional import features as spectral
 from union_torch.functional._checks import can_inspect, compute_dtype, resolve_lengths
-from union_torch.kernels.backends import plain_values
 from union_torch.nn._building import built_on_cpu
 
 _NATS_PER_DB = math.log(10) / 10
 _QUIET = 0.25  # The share of a recording's range of energies, from the bottom, that counts as silence.
+_stored_filters = ContextVar[Tensor | None]("stored_filters", default=None)
 
 
 class FeatureExtractor(nn.Module):
@@ -118,7 +123,12 @@ class FeatureExtractor(nn.Module):
 
         The quietest frames are left out, so that the result does not depend on how much silence there is.
         """
-        return _peaks(log_mel, lengths, 60 * _NATS_PER_DB, _QUIET, 0.93)
+        mask = spectral.frame_mask(lengths, log_mel.shape[-2])
+        energy = log_mel.detach().mean(-1)
+        highest = torch.where(mask, energy, -math.inf).amax(-1, keepdim=True)
+        lowest = torch.where(mask, energy, math.inf).amin(-1, keepdim=True).maximum(highest - 60 * _NATS_PER_DB)
+        loud = energy >= lowest + _QUIET * (highest - lowest)
+        return spectral.masked_quantile(log_mel, mask & loud, 0.93)
 
     def level(self, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """Each recording's log gain over the training data, ``(..., 1, 1)``.
@@ -158,14 +168,6 @@ class FeatureExtractor(nn.Module):
         return f"sample_rate={self.sample_rate}, streams={self.streams}"
 
 
-def _peaks(log_mel: Tensor, lengths: Tensor, depth: float, quiet: float, share: float) -> Tensor:
-    mask = spectral.frame_mask(lengths, log_mel.shape[-2])
-    energy = log_mel.detach().mean(-1)
-    highest = torch.where(mask, energy, -math.inf).amax(-1, keepdim=True)
-    lowest = torch.where(mask, energy, math.inf).amin(-1, keepdim=True).maximum(highest - depth)
-    return spectral.masked_quantile(log_mel, mask & (energy >= lowest + quiet * (highest - lowest)), share)
-
-
 def spectra_of(
     front_end: FeatureExtractor, waveforms: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -176,15 +178,26 @@ def spectra_of(
     return front_end._in_channels(power), lengths, power  # noqa: SLF001
 
 
+@contextmanager
+def stored_filters(filters: Tensor | None) -> Iterator[None]:
+    """Front ends that are made inside take these mel filters, if they fit. So opening a model needs no torchaudio."""
+    token = _stored_filters.set(filters)
+    try:
+        yield
+    finally:
+        _stored_filters.reset(token)
+
+
 def mel_filters(channels: int, frame_length: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:
     """Triangles ``(bins, channels)`` that are evenly spaced on the mel scale of HTK, and peak at 1."""
     size = spectral.fft_size(frame_length)
-    low, high = (2595 * math.log10(1 + hz / 700) for hz in (low_hz, high_hz))
-    corners = 700 * (10 ** (torch.linspace(low, high, channels + 2) / 2595) - 1)
-    above, widths = corners - torch.linspace(0, sample_rate // 2, size // 2 + 1)[:, None], corners.diff()
-    # Checkpoints are named by a hash of these, so even the sign of a zero must stay as it is.
-    filters = torch.zeros(1).maximum(torch.minimum(-above[:, :-2] / widths[:-1], above[:, 2:] / widths[1:]))
-    if empty := (filters.sum(0) == 0).nonzero().flatten().tolist():
+    stored = _stored_filters.get()
+    if stored is not None and stored.shape == (size // 2 + 1, channels):
+        return stored.to(torch.get_default_dtype(), copy=True)
+    with warnings.catch_warnings(action="ignore"):  # It warns of an empty filter.
+        filters = torchaudio_functional.melscale_fbanks(size // 2 + 1, low_hz, high_hz, channels, sample_rate)
+    empty = (filters.sum(0) == 0).nonzero().flatten().tolist()
+    if empty:
         raise ValueError(
             f"mel filter {empty[0]} of {channels} is empty: it falls between the bins of a {size}-point FFT at "
             f"{sample_rate} Hz; use fewer channels or longer frames"

@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool1d
 from union_torch.functional import missing, spectra
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.gaussian import log_normal
-from union_torch.kernels.reference.max_union import log_max_density
+from union_torch.kernels.max_union.reference import log_max_density
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.front_ends import FrontEnd
 from union_torch.nn.mixtures import DensityEvidence, Mixtures

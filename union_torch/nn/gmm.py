@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from union_torch.functional._checks import compute_dtype
 from union_torch.functional.estimation import fit_mixture, mean_and_scale
 from union_torch.functional.gaussian import spread_streams
+from union_torch.migrations.pickles import opens_old_pickles
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn.evidence import Evidence
 from union_torch.nn.mixtures import Mixtures
 
 
+@opens_old_pickles
 class DiagonalGMM(SizedByStreams):
     """A mixture for each class.
 
@@ -32,8 +34,6 @@ class DiagonalGMM(SizedByStreams):
         log_variances: Shaped like the means.
         log_weights: ``(classes, gaussians)``, or ``(classes, gaussians, streams)`` with ``per_stream``.
     """
-
-    variance_floor = 0.0  # For a model that an earlier release pickled.
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from union_torch.functional.gaussian import (
     sum_streams,
 )
 from union_torch.functional.union import mark_absent
-from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.kernels.logspace import logsumexp
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 from union_torch.nn.evidence import Evidence, StreamScores, both, marginal_backend
 
@@ -73,31 +73,23 @@ class Mixtures:
         return self._collapse()
 
     def _collapse(self) -> Self:
-        weights = self.log_weights.exp() if self.shared else spread_streams(self.log_weights.exp(), self.streams)
-        means, variances = _collapse(self.means, self.log_variances, weights)
+        weights = self.log_weights.exp()
+
+        def average(values: Tensor) -> Tensor:
+            if self.shared:
+                return project(weights.mT.to(values.dtype), values)
+            return (spread_streams(weights, self.streams) * values).sum(-2, keepdim=True)
+
+        means = average(self.means)
+        variances = average(self.log_variances.exp()) + average((self.means - means).square_())
         return replace(self, means=means, log_variances=variances.log(), log_weights=torch.zeros_like(means[..., :1]))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and variance over all the classes, ``(1, D)`` or ``(batch, 1, D)``."""
         classes = self.collapsed()
-        return _overall(classes.means, classes.log_variances)
-
-
-def _collapse(means: Tensor, log_variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Each mixture's mean and variance. There is a weight for each Gaussian, or for each of its dimensions."""
-
-    def average(values: Tensor) -> Tensor:
-        if weights.shape[-1] == 1:
-            return project(weights.mT.to(values.dtype), values)
-        return (weights * values).sum(-2, keepdim=True)
-
-    centres = average(means)
-    return centres, average(log_variances.exp()) + average((means - centres).square_())
-
-
-def _overall(means: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
-    mean = means.mean(-3, keepdim=True)
-    return mean[..., 0, :], (log_variances.exp() + (means - mean).square()).mean(-3)
+        mean = classes.means.mean(-3, keepdim=True)
+        variance = (classes.log_variances.exp() + (classes.means - mean).square()).mean(-3)
+        return mean[..., 0, :], variance
 
 
 class _OfFeatures(Evidence):

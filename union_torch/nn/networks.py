@@ -11,6 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask, splice
+from union_torch.migrations.pickles import opens_old_pickles
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_classes, stack_streams, two_classes
 from union_torch.nn.evidence import Evidence, StreamScores
@@ -18,6 +19,7 @@ from union_torch.nn.gmm import DiagonalGMM
 from union_torch.nn.input_monitor import InputMonitor
 
 
+@opens_old_pickles
 class MultiStreamHead(SizedByStreams):
     """One encoder for each stream, which keeps noise from spreading: ``(..., D) -> (..., classes, streams)``.
 
@@ -32,10 +34,6 @@ class MultiStreamHead(SizedByStreams):
         class_dim: The axis of the classes in the encoders' logits, and in the result.
         multilabel: Whether the logits are those of sigmoids, and so must not be normalised over the classes.
     """
-
-    # For a head that an earlier release pickled.
-    class_dim = -1
-    multilabel = False
 
     def __init__(
         self,
@@ -64,8 +62,8 @@ class MultiStreamHead(SizedByStreams):
         if context:
             raise TypeError(f"MultiStreamHead takes no argument {next(iter(context))!r}")
         parts, corrupt = self._split(features), None
-        if (monitor := getattr(self, "monitor", None)) is not None:  # A head that 0.1.0 pickled has none.
-            corrupt = monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
+        if self.monitor is not None:
+            corrupt = self.monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
             parts = [part.nan_to_num(0, 0, 0) for part in parts]
         logits = [
             encoder(part, *arguments, **_lengths_for(encoder, lengths))
@@ -134,14 +132,13 @@ def _for_rows(log_odds: Tensor, rows: torch.Size, lengths: Tensor | None) -> Ten
     return corrupt - clean
 
 
+@opens_old_pickles
 class StreamDropout(nn.Module):
     """In training, make each stream of each item of the batch say nothing with probability ``p``. One always stays.
 
     It maps scores ``(batch, ..., classes, streams)``, or a list of streams, to the same. A dropped stream scores all
     classes alike, or with ``multilabel`` gives each label even odds.
     """
-
-    multilabel = False  # For a layer that an earlier release pickled.
 
     def __init__(self, p: float = 0.2, *, multilabel: bool = False) -> None:
         super().__init__()

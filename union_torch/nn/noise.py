@@ -34,7 +34,11 @@ class NoiseEstimate:
         """From the ``chosen (batch, frames)`` frames of normalised spectra, or all if they hold only noise."""
         mask = frame_mask(lengths, log_mel.shape[1])
         mask = mask if chosen is None else mask & chosen
-        return cls(*_moments(log_mel, front_end.features(log_mel, lengths), mask))
+        features = front_end.features(log_mel, lengths)
+        mean = masked_mean(log_mel, mask)
+        variance = masked_mean((features - masked_mean(features, mask)).square(), mask)
+        power = masked_mean((log_mel - mean).clamp_max(60).exp(), mask).clamp_min(1)
+        return cls(mean[:, 0], variance[:, 0], mean + power.log())
 
     @classmethod
     def from_start(cls, front_end: FrontEnd, log_mel: Tensor, lengths: Tensor, frames: int = 10) -> Self:
@@ -63,13 +67,6 @@ class NoiseEstimate:
         """Take out the noise that a model has learnt already, so that clean speech is left alone."""
         change = (1 - (known - self.mean).clamp_max(0).exp()).clamp_min(_LEAST_SHARE).log()
         return replace(self, mean=self.mean + change, log_power=self.log_power + change[:, None])
-
-
-def _moments(log_mel: Tensor, features: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    mean = masked_mean(log_mel, mask)
-    variance = masked_mean((features - masked_mean(features, mask)).square(), mask)
-    power = masked_mean((log_mel - mean).clamp_max(60).exp(), mask).clamp_min(1)
-    return mean[:, 0], variance[:, 0], mean + power.log()
 
 
 def _minimum_frames(front_end: FrontEnd) -> list[int]:

@@ -1,6 +1,7 @@
 """A convolutional network for phones, whose bands meet only in a union."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +44,7 @@ class PhoneNetwork(nn.Module):
 
     log_prior: Tensor
     peaks: Tensor
+    votes: Any  # A linear layer for each band.
 
     def __init__(self, classes: int, channels: int, bands: int, width: int, layers: int, union: bool = True) -> None:
         super().__init__()

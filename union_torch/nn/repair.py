@@ -13,14 +13,14 @@ from union_torch.functional.estimation import fit_mixture, mean_and_scale, means
 from union_torch.functional.features import project, real_rows, without_autocast
 from union_torch.functional.gaussian import log_student, spread_streams, sum_streams
 from union_torch.functional.monitoring import RunningMeans, check_window
-from union_torch.kernels.reference.logspace import logsumexp
+from union_torch.kernels.logspace import logsumexp
 from union_torch.nn._rows import Rows, sample_rows
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_mask, check_state
 from union_torch.nn._whitening import StreamWhitening
 from union_torch.nn.evidence import both
 from union_torch.nn.mixtures import Mixtures, chunk_values
-from union_torch.nn.union_mean import Restored
+from union_torch.nn.union_layer import Restored
 
 # docs/reference/methods.md gives the reason for each of these.
 _MAX_ROWS, _ROWS_PER_GAUSSIAN, _SMOOTHING = 50_000, 10, 0.06
@@ -114,7 +114,7 @@ class StreamRepair(SizedByStreams):
             present = present & ~(self._each_stream(values == readings[..., :-1, :]) & self.rarely_repeated)
             last = (readings[..., -1:, :].clone(),) if self.causal else ()
         values = torch.where(spread_streams(present, self.streams), values, 0)
-        running = RunningMeans(self.window, self.causal, state[1:] if state else (), self.detach_state, self.backend)
+        running = RunningMeans(self.window, self.causal, state[1:] if state else (), self.detach_state)
         with without_autocast(rows.device):
             log_odds = torch.zeros_like(present, dtype=values.dtype).masked_fill(~present, -math.inf)
             trust, fills = self._judge(values, log_odds)

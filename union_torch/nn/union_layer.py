@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from union_torch.functional import UnionScores
 from union_torch.functional._checks import check_rows, surely_no_nan
+from union_torch.migrations.pickles import opens_old_pickles
 from union_torch.nn._streams import check_classes, check_mask, place_classes, stack_streams, two_classes
 from union_torch.nn.evidence import Evidence, EvidenceWithPrior, StreamScores, both
 
@@ -16,10 +17,10 @@ Streams = Tensor | Sequence[Tensor] | Evidence
 
 
 class Monitored(NamedTuple):
-    """What :meth:`UnionLayer.with_trust` gives.
+    """What ``with_trust`` gives, in every layer. ``Restored`` is another name for it.
 
     Attributes:
-        scores: The layer's output.
+        scores: The layer's output. For a layer whose output is not scores, it is also called ``values``.
         trust: How far it trusted each stream, from 0 to 1, ``(..., streams)``.
         state: For the next chunk, if the layer is causal.
     """
@@ -27,6 +28,22 @@ class Monitored(NamedTuple):
     scores: Tensor
     trust: Tensor
     state: tuple[Tensor, ...] = ()
+
+    @property
+    def values(self) -> Tensor:
+        return self.scores
+
+
+Restored = Monitored
+
+
+class UnionOptions(TypedDict, total=False):
+    """The keywords of :class:`UnionLayer`, which every union layer takes."""
+
+    dim: int
+    class_dim: int | None
+    multilabel: bool
+    backend: str | None
 
 
 class Arranged(NamedTuple):
@@ -38,6 +55,7 @@ class Arranged(NamedTuple):
     class_dim: int
 
 
+@opens_old_pickles
 class UnionLayer(nn.Module):
     """Maps per-stream log scores ``(..., classes, streams)`` to ``(..., classes)``.
 
@@ -56,11 +74,6 @@ class UnionLayer(nn.Module):
         backend: As in :func:`~union_torch.functional.log_union`.
     """
 
-    # For a layer that an earlier release pickled.
-    dim = -1
-    class_dim: int | None = None
-    multilabel = False
-
     _reads: tuple[str, ...] = ()  # The keywords of _combine.
     _compares_classes = True
     _looks_for_nan = True
@@ -69,7 +82,10 @@ class UnionLayer(nn.Module):
         self, *, dim: int = -1, class_dim: int | None = None, multilabel: bool = False, backend: str | None = None
     ) -> None:
         super().__init__()
-        self.dim, self.class_dim, self.multilabel, self.backend = dim, class_dim, multilabel, backend
+        self.dim = dim
+        self.class_dim = class_dim
+        self.multilabel = multilabel
+        self.backend = backend
 
     def forward(self, scores: Streams, mask: Tensor | None = None, **context: Tensor | None) -> Tensor:
         return self.with_orders(scores, mask, **context).scores

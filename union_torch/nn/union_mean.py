@@ -11,6 +11,7 @@ from union_torch.functional._checks import can_inspect, check_rows, compute_dtyp
 from union_torch.functional.features import project
 from union_torch.nn._streams import check_mask, place_classes, stack_streams
 from union_torch.nn.evidence import both
+from union_torch.nn.union_layer import Restored
 
 # A stream counts fully while its mean squared reach is within this multiple of the best.
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 1.5, 4.0
@@ -18,20 +19,6 @@ _LEAST_TOLERANCE, _MOST_TOLERANCE = 1.5, 4.0
 _STEEPNESS, _STEEPNESS_FOR_A_NUMBER = 3.0, 1.25
 
 Variance = Tensor | Sequence[Tensor | float]
-
-
-class Restored(NamedTuple):
-    """What ``with_trust`` gives for :class:`UnionMean` and :class:`StreamRepair`.
-
-    Attributes:
-        values: The layer's output.
-        trust: How far it trusted each stream, from 0 to 1, ``(..., streams)``.
-        state: For the next chunk, if the layer is causal.
-    """
-
-    values: Tensor
-    trust: Tensor
-    state: tuple[Tensor, ...] = ()
 
 
 class _OddValues(NamedTuple):

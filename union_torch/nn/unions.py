@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional import UnionScores, marginal_union, posterior_union, stream_reliability
+from union_torch.functional import UnionScores, marginal_union, posterior_union
 from union_torch.functional._checks import check_order
 from union_torch.functional.reliability import corrupt_shares, reliability_of
 from union_torch.functional.union import class_average, sum_orders
 from union_torch.nn.evidence import Evidence
-from union_torch.nn.union_layer import UnionLayer, share_kept, without_each
+from union_torch.nn.union_layer import UnionLayer, UnionOptions, share_kept, without_each
 
 
 class ConditionalUnion(UnionLayer):
@@ -20,16 +20,8 @@ class ConditionalUnion(UnionLayer):
 
     _compares_classes = False
 
-    def __init__(
-        self,
-        order: int,
-        *,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, order: int, **options: Unpack[UnionOptions]) -> None:
+        super().__init__(**options)
         self.order = _checked(order)
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -42,10 +34,8 @@ class ConditionalUnion(UnionLayer):
 class Product(ConditionalUnion):
     """The conventional model, which trusts every stream: the union of order 0."""
 
-    def __init__(
-        self, *, dim: int = -1, class_dim: int | None = None, multilabel: bool = False, backend: str | None = None
-    ) -> None:
-        super().__init__(0, dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, **options: Unpack[UnionOptions]) -> None:
+        super().__init__(0, **options)
 
 
 class MultiBand(UnionLayer):
@@ -54,16 +44,8 @@ class MultiBand(UnionLayer):
     weights: Tensor
     _compares_classes = False
 
-    def __init__(
-        self,
-        weights: Tensor | Sequence[float],
-        *,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, weights: Tensor | Sequence[float], **options: Unpack[UnionOptions]) -> None:
+        super().__init__(**options)
         self.register_buffer("weights", weights if isinstance(weights, Tensor) else torch.tensor(weights).float())
 
     def _combine(self, evidence: Evidence, mask: Tensor | None) -> UnionScores:
@@ -87,17 +69,8 @@ class PosteriorUnion(UnionLayer):
 
     log_prior: Tensor | None
 
-    def __init__(
-        self,
-        max_order: int,
-        log_prior: Tensor | None = None,
-        *,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, max_order: int, log_prior: Tensor | None = None, **options: Unpack[UnionOptions]) -> None:
+        super().__init__(**options)
         self.max_order = _checked(max_order)
         self.register_buffer("log_prior", log_prior)
 
@@ -139,87 +112,81 @@ class FullCombination(UnionLayer):
         return sum_orders(torch.cat([union.transpose(-1, -2), empty_subset], -2))
 
 
+class Prior(NamedTuple):
+    """What a marginal union believes before it sees the scores. Its four layers differ only in this.
+
+    Attributes:
+        background: Each stream's log score if it is dropped, less its log-odds of being clean, ``(..., streams)``.
+        exponents: Of each stream's likelihood, ``(streams,)``.
+        log_orders: The prior over the orders, ``(orders,)``. Uniform if omitted.
+    """
+
+    background: Tensor
+    exponents: Tensor | None = None
+    log_orders: Tensor | None = None
+
+
 class MarginalUnion(UnionLayer):
-    """The sum over the orders up to ``max_order``, or over all that keep a stream, under a uniform prior.
+    """The sum over every subset of the streams, with each number of corrupt streams equally likely.
 
     A corrupt stream is scored by ``background (..., streams)``, a log-density that ``forward`` takes by name. If
     omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike.
+
+    Args:
+        max_order: The most streams that may be corrupt. All but one if omitted.
+        options: Those of :class:`UnionLayer`.
     """
 
     _reads: tuple[str, ...] = ("background",)
 
-    def __init__(
-        self,
-        max_order: int | None = None,
-        *,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, max_order: int | None = None, **options: Unpack[UnionOptions]) -> None:
+        super().__init__(**options)
         self.max_order = None if max_order is None else _checked(max_order)
 
-    def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
-        return self._sum(evidence, mask, evidence.class_average() if background is None else background)
+    def _combine(self, evidence: Evidence, mask: Tensor | None, **context: Any) -> UnionScores:
+        return self._sum(evidence, mask, self._prior(evidence, mask, **context))
 
-    def _sum(
-        self,
-        evidence: Evidence,
-        mask: Tensor | None,
-        offsets: Tensor,
-        weights: Tensor | None = None,
-        log_order_prior: Tensor | None = None,
-    ) -> UnionScores:
-        max_order = evidence.num_streams - 1 if self.max_order is None else self.max_order
-        uniform = max_order == evidence.num_streams - 1 and weights is None and log_order_prior is None
-        if uniform and (fused := evidence.marginal(offsets, mask)) is not None:
-            return fused
-        union = _union(evidence, max_order, mask, offsets, weights)
-        return marginal_union(union, evidence.num_streams if mask is None else mask.sum(-1), log_order_prior)
+    def _prior(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> Prior:
+        return Prior(evidence.class_average() if background is None else background)
+
+    def _sum(self, evidence: Evidence, mask: Tensor | None, prior: Prior) -> UnionScores:
+        streams = evidence.num_streams
+        max_order = streams - 1 if self.max_order is None else self.max_order
+        if max_order == streams - 1 and prior.exponents is None and prior.log_orders is None:
+            fused = evidence.marginal(prior.background, mask)
+            if fused is not None:
+                return fused
+        union = _union(evidence, max_order, mask, prior.background, prior.exponents)
+        return marginal_union(union, streams if mask is None else mask.sum(-1), prior.log_orders)
 
     def extra_repr(self) -> str:
         return f"max_order={self.max_order}"
 
 
 class LearnedUnion(MarginalUnion):
-    """:class:`MarginalUnion` with parameters, which it equals before training.
+    """:class:`MarginalUnion` with a prior that training sets. Before training, the two are equal.
 
     Attributes:
         order_logits: The prior over the orders, ``(max_order + 1,)``.
         log_stream_weights: The log of each stream's exponent, ``(streams,)``.
     """
 
-    def __init__(
-        self,
-        streams: int,
-        max_order: int | None = None,
-        *,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(
-            streams - 1 if max_order is None else max_order,
-            dim=dim,
-            class_dim=class_dim,
-            multilabel=multilabel,
-            backend=backend,
-        )
-        self.order_logits = nn.Parameter(torch.zeros((self.max_order or 0) + 1))
+    def __init__(self, streams: int, max_order: int | None = None, **options: Unpack[UnionOptions]) -> None:
+        max_order = streams - 1 if max_order is None else max_order
+        super().__init__(max_order, **options)
+        self.order_logits = nn.Parameter(torch.zeros(max_order + 1))
         self.log_stream_weights = nn.Parameter(torch.zeros(streams))
 
-    def _combine(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> UnionScores:
-        weights = self.log_stream_weights.exp()
-        if len(weights) != evidence.num_streams:
-            raise ValueError(f"the layer was made for {len(weights)} streams, but was given {evidence.num_streams}")
-        background = evidence.class_average() if background is None else background
-        return self._sum(evidence, mask, background * weights, weights, self.order_logits)
+    def _prior(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> Prior:
+        exponents = self.log_stream_weights.exp()
+        if len(exponents) != evidence.num_streams:
+            raise ValueError(f"the layer was made for {len(exponents)} streams, but was given {evidence.num_streams}")
+        background = super()._prior(evidence, mask, background).background
+        return Prior(background * exponents, exponents, self.order_logits)
 
 
 class AdaptiveUnion(MarginalUnion):
-    """:class:`MarginalUnion` that first learns, from each sequence, how far to trust each of its streams.
+    """:class:`MarginalUnion` with a prior that it finds from each sequence: how often each of its streams is clean.
 
     ``forward`` takes ``lengths`` and ``background`` by name. Scores are sequences, ``(..., frames, classes, streams)``,
     if they have four dimensions or more, or if lengths are given. Otherwise the rows are unrelated, and nothing is
@@ -229,43 +196,34 @@ class AdaptiveUnion(MarginalUnion):
         max_order: The most streams that may be corrupt. All but one if omitted.
         trust: Added to each stream's log-odds of being clean when a background is given, since one that is fitted to
             the sequence fits it too well.
+        options: Those of :class:`UnionLayer`.
     """
 
-    trust = 0.7
     _reads = ("background", "lengths")
 
-    def __init__(
-        self,
-        max_order: int | None = None,
-        *,
-        trust: float = 0.7,
-        dim: int = -1,
-        class_dim: int | None = None,
-        multilabel: bool = False,
-        backend: str | None = None,
-    ) -> None:
-        super().__init__(max_order, dim=dim, class_dim=class_dim, multilabel=multilabel, backend=backend)
+    def __init__(self, max_order: int | None = None, *, trust: float = 0.7, **options: Unpack[UnionOptions]) -> None:
+        super().__init__(max_order, **options)
         self.trust = trust
 
-    def _combine(
+    def _prior(
         self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None, lengths: Tensor | None = None
-    ) -> UnionScores:
-        if background is not None and (shares := evidence.corruption(background, mask)) is not None:
-            if lengths is not None or shares.dim() >= 3:
-                background = background - reliability_of(shares, lengths, mask) - self.trust
-            return self._sum(evidence, mask, background)
-        scores = evidence.per_stream(coarse=(given := background is not None))
-        background = class_average(scores, self.backend) if background is None else background
-        if lengths is not None or scores.dim() >= (5 if self.multilabel else 4):
-            log_odds = self._reliability(scores - background[..., None, :], lengths, mask)
-            background = background - log_odds - self.trust * given
-        return self._sum(evidence, mask, background)
-
-    def _reliability(self, log_ratios: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
-        if not self.multilabel:
-            return stream_reliability(log_ratios, lengths, mask)
-        shares = corrupt_shares(log_ratios, None, mask).mean(-2)  # All the labels judge a stream together.
-        return reliability_of(shares, lengths, None if mask is None else mask[..., 0, :])[..., None, :]
+    ) -> Prior:
+        trust = 0.0 if background is None else self.trust
+        shares = None if background is None else evidence.corruption(background, mask)
+        if shares is None or background is None:
+            scores = evidence.per_stream(coarse=background is not None)
+            if background is None:
+                background = class_average(scores, self.backend)
+            if lengths is None and scores.dim() < (5 if self.multilabel else 4):
+                return Prior(background)
+            shares = corrupt_shares(scores - background[..., None, :], mask)
+        elif lengths is None and shares.dim() < 3:
+            return Prior(background)
+        if self.multilabel:  # All the labels judge a stream together.
+            log_odds = reliability_of(shares.mean(-2), lengths, None if mask is None else mask[..., 0, :])[..., None, :]
+        else:
+            log_odds = reliability_of(shares, lengths, mask)
+        return Prior(background - log_odds - trust)
 
 
 def _union(

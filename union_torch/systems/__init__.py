@@ -1,6 +1,6 @@
 """Whole systems, from audio to words or speakers: their pipeline, its engines and methods, and their model file."""
 
-from union_torch._moved import keep_old_modules
+from union_torch.migrations.modules import keep_old_modules
 from union_torch.systems.enhancement.enhancer import Enhancer
 from union_torch.systems.enhancement.streaming import EnhancerStream
 from union_torch.systems.loading import load

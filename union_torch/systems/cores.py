@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import torch
 
-from union_torch.kernels import backends
+from union_torch._torch_state import is_profiled, plain_values
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
@@ -18,6 +18,7 @@ _MOST_WORKERS = 8  # More would wait for Python's lock, and each holds a batch i
 
 def side_by_side(work: Callable[[Job], Done], jobs: Sequence[Job], device: torch.device) -> list[Done]:
     """``work`` for each job, in order, on as many threads as torch may use. Torch's modes do not reach them."""
+    _keep_freed_memory()
     threads = torch.get_num_threads()
     if len(jobs) < 2 or threads < 2 or device.type != "cpu" or _is_watched() or not _has_threads_of_its_own():
         return list(map(work, jobs))
@@ -28,9 +29,18 @@ def side_by_side(work: Callable[[Job], Done], jobs: Sequence[Job], device: torch
     return list(pending)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Glibc gives back to the system whatever is freed beyond twice the largest block that it has seen freed.
+
+    Faulting a batch's temporaries in again takes a tenth of its time. This block is never touched.
+    """
+    torch.empty(24 << 20, dtype=torch.uint8, device="cpu")
+
+
 def _is_watched() -> bool:
     """Whether a tracer or a profiler is on this thread, and would miss the others."""
-    return not backends.plain_values() or torch.autograd._profiler_enabled()  # noqa: SLF001
+    return not plain_values() or is_profiled()
 
 
 @cache

@@ -1,6 +1,6 @@
 """Training with Lightning. Inference never imports this package."""
 
-from union_torch._moved import keep_old_modules
+from union_torch.migrations.modules import keep_old_modules
 from union_torch.training.adaptation.enrollment import enroll
 from union_torch.training.adaptation.workflow import adapt
 from union_torch.training.compensation_tables import learn

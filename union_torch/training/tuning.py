@@ -93,7 +93,7 @@ def check_detector(system: FrameSystem, recordings: Sequence[Recording]) -> None
         )
     own = registry.compensators[system.config.scoring.compensation]
     plain = {"detection.enabled": False, "scoring.compensation": own.without_speech or own.name}
-    system.config = system.config.replace(plain)
+    system.config = system.config.unchecked(plain)
 
 
 def choose_penalties(

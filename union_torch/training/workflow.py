@@ -13,8 +13,8 @@ from union_torch._signals import stopping_on_signals
 from union_torch._torch_state import repeatable, standard_torch
 from union_torch.config import Config
 from union_torch.data import Noise, Room
+from union_torch.migrations.model_files import settings_that_name_checkpoints
 from union_torch.systems.loading import AnyModel
-from union_torch.systems.model.migrations import settings_that_name_checkpoints
 from union_torch.systems.sound.recordings import Manifest
 from union_torch.training.fitting import Fitter
 from union_torch.training.kinds.enhancer import EnhancerRecipe
@@ -81,7 +81,7 @@ def train(
     with TemporaryDirectory(prefix="union-torch-") as temporary:
         recipe = _RECIPES[config.kind](request, Path(cache or temporary))
         job = _distributed.launch(device, devices, nodes)
-        em_alone = recipe.config.replace({"gradient.epochs": 0})
+        em_alone = recipe.config.unchecked({"gradient.epochs": 0})
         identity, shorter = (
             json.dumps([settings_that_name_checkpoints(own), seed]) for own in (recipe.config, em_alone)
         )

@@ -175,7 +175,7 @@ def _name(operator):
 def _made_of_other_operators(operator):
     """The body of one of our operators, or of one of torch's that inference mode has left whole."""
     if operator.namespace == "union_torch":
-        return torch.no_grad()(next(body for body in backends._FUNCTIONS.values() if body.__name__ == _name(operator)))
+        return torch.no_grad()(backends.FUNCTIONS[_name(operator)])
     if torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), _COMPOSITE):
         return partial(operator._op_dk, _COMPOSITE)
     return None

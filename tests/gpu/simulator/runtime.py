@@ -88,9 +88,9 @@ def _stand_ins(gpu):
 def _import(gpu, path):
     """As ``import_module``, but the entries of a module of Triton kernels take their values from the CPU's."""
     module = import_module(path)
-    if ".kernels.triton." not in path:
+    if not path.endswith(".triton"):
         return module
-    twin = import_module(path.replace(".triton.", ".cpu."))
+    twin = import_module(path.removesuffix("triton") + "cpu")
     shared = vars(module).keys() & vars(twin).keys()
     entries = [name for name in shared if getattr(vars(module)[name], "__module__", None) == path]
     return SimpleNamespace(**{name: partial(gpu.run_kernels, vars(module)[name], vars(twin)[name]) for name in entries})

@@ -102,7 +102,7 @@ def test_a_grammar_or_a_model_keeps_its_own_meaning_of_those_names(english, reco
     grammar = "<GARBAGE> = play; public <a> = <GARBAGE> some music;"
     assert english.recognize(in_a_row(said(ORDERS[1])), RATE, grammar=grammar).text == ORDERS[1]
     own = Recognizer(recognizer.config.replace({"text.normalize": False}), ["[unk]", "yes"])
-    assert own.pipeline(words="[unk] yes").decision.any_speech is None
+    assert own.pipeline(words="[unk] yes").decision.judge.any_speech is None
 
 
 def test_with_no_options_a_reading_gives_no_command_unless_a_choice_is_forced(english, reading, tmp_path, capsys):

@@ -86,7 +86,7 @@ def test_the_beam_changes_no_answer_in_a_large_loop(english, prepared):
     rows = read_manifest(prepared / "an4/words/test.csv")[::13]
     others = [word for word in english.phones.dictionary.words if word.isalpha() and len(word) > 7][::100]
     loop = Grammar.loop([*sorted({word for row in rows for word in row.text.split()}), *others])
-    assert english.pipeline(grammar=loop).decision.beam == english.config.search.beam
+    assert english.pipeline(grammar=loop).decision.searches.beam == english.config.search.beam
     pruned, exact = (
         [result.text for result in english.recognize_batch(rows, grammar=loop, beam=beam)] for beam in (None, np.inf)
     )

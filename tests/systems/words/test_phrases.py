@@ -35,7 +35,7 @@ def say(text):
 
 
 def compiled(model, **options):
-    return model.pipeline(**options).decision.grammar
+    return model.pipeline(**options).decision.judge.grammar
 
 
 def heard(model, grammar, words):

@@ -7,7 +7,7 @@ import soundfile
 from tests.helpers import in_a_row, listen, said
 from union_torch.cli import main
 from union_torch.data import read_audio
-from union_torch.systems.words.judging.scenes import Reel
+from union_torch.systems.words.judging.scenes import RecordingReader
 
 pytestmark = [pytest.mark.xdist_group("phrases"), pytest.mark.usefixtures("hub")]
 RATE = 16_000
@@ -68,8 +68,10 @@ def test_a_model_of_whole_words_spots_its_own_strings(recognizer, rows):
 
 def test_a_long_file_is_never_held_whole(english, tmp_path, monkeypatch):
     soundfile.write(tmp_path / "long.wav", np.tile(in_a_row(said(WAKE), 59), 10), RATE)
-    held, read = [], Reel.read
-    monkeypatch.setattr(Reel, "read", lambda reel, *span: (read(reel, *span), held.append(reel._held[0].shape[1]))[0])
+    held, read = [], RecordingReader.read
+    monkeypatch.setattr(
+        RecordingReader, "read", lambda reader, *span: (read(reader, *span), held.append(reader._held[0].shape[1]))[0]
+    )
     assert len(english.spot(tmp_path / "long.wav", words=WAKE)) == 10
     assert max(held) < 120 * RATE
 

@@ -126,7 +126,9 @@ def test_speech_with_no_pause_is_cut_and_memory_stays_flat(recognizer, rows, det
     stream, results, held = recognizer.stream(detect=detect), [], []
     for at in range(0, len(sound), RATE):
         results += stream.accept(sound[at : at + RATE])
-        held.append(sum(map(len, stream._sound._chunks)) + stream._listener._step * len(stream._listener._log_odds))
+        held.append(
+            sum(map(len, stream._sound._chunks)) + stream._listener._step * len(stream._listener._track._log_odds)
+        )
     results += stream.finish()
     assert max(held) < 35 * RATE < len(speech)
     assert held[-1] < 5 * RATE or not detect

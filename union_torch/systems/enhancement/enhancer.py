@@ -24,7 +24,7 @@ from union_torch.functional.features import fft_size, log_filtered, masked_quant
 from union_torch.graph import Graph
 from union_torch.systems.enhancement.streaming import EnhancerStream
 from union_torch.systems.model.model import Model
-from union_torch.systems.pipeline.kept import Kept, stamp
+from union_torch.systems.pipeline.cache import ModelCache, stamp
 from union_torch.systems.sound.crossfade import in_windows
 from union_torch.systems.sound.inputs import Audio, to_numpy
 
@@ -185,11 +185,11 @@ class Enhancer(Model):
             return self.front_end.channel_hz, spreading(filters)
 
         inferring = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
-        return self._kept.get(stamp(filters), make) if inferring and filters is self.front_end.filters else make()
+        return self._cache.get(stamp(filters), make) if inferring and filters is self.front_end.filters else make()
 
     @cached_property
-    def _kept(self) -> Kept:
-        return Kept()
+    def _cache(self) -> ModelCache:
+        return ModelCache()
 
     def _level(self, log_mel: Tensor, carried: Tensor) -> _Level:
         """The recording's gain over the prior, from the channels that it has. A telephone's lacks the highest."""

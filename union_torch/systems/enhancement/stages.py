@@ -34,7 +34,7 @@ class UnionMVDR(MaskedMVDR):
         super().__init__(sample_rate)
         self.union = UnionStage(sample_rate)
         # A mask need not be good enough to listen to, so it is wanted in wide noise too.
-        self.union.enhancer.config = self.union.enhancer.config.replace({"filter.least_depth": 0.0})
+        self.union.enhancer.config = self.union.enhancer.config.unchecked({"filter.least_depth": 0.0})
 
     def mask(self, heard: Tensor, lengths: Tensor, shape: torch.Size) -> Tensor:
         before, after = self.analyse(torch.stack([heard, self.union(heard, lengths)])).abs()

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from union_torch import nn
-from union_torch.config import ConstantsConfig
 from union_torch.functional.features import frame_mask, masked_mean, project
 from union_torch.functional.spectra import subtract_spectrum
 from union_torch.nn.union_layer import for_finite_input
@@ -173,31 +172,15 @@ class MaskedPMC(PMC):
         self._mask = FrontEndMask(info.front_end)
 
     def __call__(self, observation: Observation) -> Observation:
-        steady, heard, channels = observation.noise, self._mask.heard, self.info.linear_front_end.stream_channels
+        steady, log_mel, constants = observation.noise, observation.log_mel, self.info.config.constants
         log_odds = self._mask(observation.waveforms, observation.lengths, observation.power)
-        quieter, prior = _masked(
-            observation.log_mel, steady.log_power, log_odds, heard, channels, self.info.config.constants, _LEAST_SHARE
-        )
-        return (
-            super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady)).with_prior(prior)
-        )
-
-
-def _masked(
-    log_mel: Tensor,
-    steady: Tensor,
-    log_odds: Tensor,
-    heard: Tensor,
-    stream_channels: Tensor,
-    constants: ConstantsConfig,
-    least: float,
-) -> tuple[Tensor, Tensor]:
-    """The spectrum with the further noise turned down, and each stream's log-odds of being clean."""
-    known = (steady - log_mel).clamp_max(20).exp()
-    noise = (-log_odds).sigmoid().where(heard, known)
-    explained = (1 - (noise - constants.mask_margin * known).relu()).clamp_min(least)
-    prior = constants.mask_trust * project(explained, stream_channels.T).logit(least)
-    return log_mel + constants.mask_strength * explained.log(), prior
+        steady_share = (steady.log_power - log_mel).clamp_max(20).exp()
+        noise_share = (-log_odds).sigmoid().where(self._mask.heard, steady_share)
+        explained = (1 - (noise_share - constants.mask_margin * steady_share).relu()).clamp_min(_LEAST_SHARE)
+        by_stream = project(explained, self.info.linear_front_end.stream_channels.T)
+        quieter = log_mel + constants.mask_strength * explained.log()
+        compensated = super().__call__(replace(observation, log_mel=quieter, estimate_noise=lambda _: steady))
+        return compensated.with_prior(constants.mask_trust * by_stream.logit(_LEAST_SHARE))
 
 
 class Imputation(ModelCompensator):

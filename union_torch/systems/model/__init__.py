@@ -1,1 +1,1 @@
-"""What is stored: the model, its file, and the migrations of older files."""
+"""What is stored: the model and its file."""

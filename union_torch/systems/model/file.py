@@ -16,8 +16,8 @@ from union_torch._files import PathLike
 from union_torch._overwriting import note_input
 from union_torch._writing import replacing
 from union_torch.config import Config
+from union_torch.migrations.model_files import FORMAT_VERSION, migrate
 from union_torch.registry import NotRegisteredError
-from union_torch.systems.model.migrations import FORMAT_VERSION, migrate
 
 BUILT_IN = {path.stem: path for path in (Path(__file__).parents[2] / "models").glob("*.safetensors")}
 _KEY = "union_torch"

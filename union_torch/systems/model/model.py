@@ -12,6 +12,7 @@ from union_torch.config import Config
 from union_torch.graph import Graph
 from union_torch.nn import DiagonalGMM, FrontEnd, PhoneNetwork
 from union_torch.nn._sizes import SIZES_KEY
+from union_torch.nn.extractor import stored_filters
 from union_torch.systems.model.acoustic_models import AcousticModel, check_size, make_gmm
 from union_torch.systems.model.file import write_model
 from union_torch.systems.model.front_ends import make_front_end
@@ -111,7 +112,8 @@ class Model(nn.Module):
     @classmethod
     def restore(cls, config: Config, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         """Make the model that :meth:`save` stored as these."""
-        model = cls(config, **metadata)
+        with stored_filters(tensors.get("front_end.filters")):
+            model = cls(config, **metadata)
         model.load_state_dict(tensors)
         return model
 

@@ -12,7 +12,7 @@ from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.engine import WindowBatch
 
-Heard = tuple[list[United], Tensor]  # Each of a scorer's proposals, and the frames of each window.
+Proposals = tuple[list[United], Tensor]  # Each of a scorer's proposals, and the frames of each window.
 _CORE_SECONDS, _MARGIN_SECONDS = 7.0, 1.5
 
 
@@ -23,7 +23,7 @@ def is_long(batch: WindowBatch, info: ModelInfo) -> bool:
     return microphones > 1 and samples > longest * info.front_end.sample_rate
 
 
-def in_pieces(batch: WindowBatch, info: ModelInfo, hear: Callable[[WindowBatch], Heard]) -> Heard:
+def in_pieces(batch: WindowBatch, info: ModelInfo, hear: Callable[[WindowBatch], Proposals]) -> Proposals:
     """What ``hear`` gives for overlapping pieces, joined. Only one piece is in the model at a time."""
     front_end = info.front_end
     hop, size = front_end.hop_length, front_end.frame_length

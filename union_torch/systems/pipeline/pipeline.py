@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
 from typing import Any, Generic, Protocol
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch.nn.functional import pad
 
 from union_torch._torch_state import standard_defaults, standard_torch
 from union_torch.data.audio import mix_channels, within_one
-from union_torch.registry import roles
+from union_torch.migrations.pickles import restore_pipeline
 from union_torch.systems.cores import side_by_side
 from union_torch.systems.methods.compensators import Compensator
 from union_torch.systems.methods.observation import Observation
@@ -26,7 +25,7 @@ from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
 from union_torch.systems.pipeline.trace import Trace
 from union_torch.systems.pipeline.wrappers import EachOf, Tracing
-from union_torch.systems.sound.chain import Listener, SignalChain, unpadded
+from union_torch.systems.sound.chain import AudioModel, SignalChain, unpadded
 from union_torch.systems.sound.detector import SpeechDetector, warmed
 from union_torch.systems.sound.inputs import Audio, audio_name, in_blocks
 from union_torch.systems.sound.pauses import in_parts, quietest
@@ -37,8 +36,10 @@ from union_torch.systems.together.joining import Together
 _MAX_TRACE_MINUTES = 60
 _BATCH_SECONDS = 60  # For finding the speech.
 
+Decide = Callable[[Any], Any]
 
-class HasEngine(Listener, Protocol[Result]):
+
+class HasEngine(AudioModel, Protocol[Result]):
     def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> Engine[Result]: ...
 
 
@@ -66,7 +67,7 @@ class Pipeline(Generic[Result]):
         with standard_torch(grad=False):  # It is kept, and may later serve a training step.
             self.signal = SignalChain(model, options.stages, channel=options.channel)
             detect = model.config.detection.enabled if options.detect is None else options.detect
-            self.detector = SpeechDetector(model.device, **asdict(model.config.detection)) if detect else None
+            self.detector = SpeechDetector.from_settings(model.config.detection, model.device) if detect else None
             self.engine = model.make_engine(options, self.signal, sample_rate)
             if options.enhance:
                 self.signal.enhance(as_second_view=self.engine.unites)
@@ -104,13 +105,7 @@ class Pipeline(Generic[Result]):
     def observe(self, waveforms: Tensor, lengths: Tensor | None, added_noise: Tensor | None = None) -> Observation:
         return self._scoring.observe(waveforms, lengths, added_noise)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "engine" in state:
-            self.__dict__.update(state)
-            return
-        # Release 0.2.0 had no engine. The recording of the noise may be gone, but what was read of it is here.
-        Pipeline.__init__(self, state["model"], replace(state["options"], noise_estimate=roles.USUAL_NOISE_ESTIMATE))
-        self.options, self.engine.estimate_noise = state["options"], state["_estimate_noise"]  # type: ignore[attr-defined]
+    __setstate__ = restore_pipeline
 
     def run(self, audio: Iterable[Audio], sample_rate: int | None = None) -> list[Result]:
         """The result for each recording. ``sample_rate`` is that of any bare samples among them."""
@@ -180,13 +175,29 @@ class Pipeline(Generic[Result]):
         recordings: Sequence[np.ndarray],
         decisions: Sequence[Any],
         added_noise: Sequence[np.ndarray] | None = None,
-        speech: SpeechOdds | None = None,
     ) -> list[list[Result]]:
-        """The results of several decisions on the same scores. A stream gives the ``speech`` that it found itself."""
+        """The results of several decisions on the same scores."""
         engine = EachOf(self.engine, decisions)
-        cut = self._speech(map(self.signal.after_stages, recordings), added_noise, speech)
+        cut = self._speech(map(self.signal.after_stages, recordings), added_noise)
         by_recording = run_engine(engine, cut, self.model.device, self._budget)
         return [[results[place] for results in by_recording] for place in range(len(decisions))]
+
+    def deciding(self, channels: np.ndarray, speech: SpeechOdds | None = None) -> Decide:
+        """A function from any decision to its result for one recording, whose scores are found only once.
+
+        A stream gives the ``speech`` that it found itself.
+        """
+        cut = self._speech([self.signal.after_stages(channels)], None, speech)
+        scored: dict = {}
+        results = dict[int, tuple[Any, Any]]()  # Each is held with its decision, so that no other can take its id.
+
+        def decide(decision: Any) -> Any:
+            if id(decision) not in results:
+                engine = EachOf(self.engine, [decision], scored)
+                results[id(decision)] = decision, run_engine(engine, cut, self.model.device, self._budget)[0][0]
+            return results[id(decision)][1]
+
+        return decide
 
     def trace(self, audio: Audio, sample_rate: int | None = None) -> Trace[Result]:
         """Run one recording of up to an hour, and keep what each step made of it."""

@@ -19,7 +19,7 @@ from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.batching import Budget
 from union_torch.systems.pipeline.decision import Decided, Decision
 from union_torch.systems.pipeline.engine import Engine, Found, Result, WindowBatch
-from union_torch.systems.pipeline.long_windows import Heard, in_pieces, is_long
+from union_torch.systems.pipeline.long_windows import Proposals, in_pieces, is_long
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.silence import favour_silence
 from union_torch.systems.pipeline.trace import BatchTrace
@@ -102,17 +102,13 @@ class ScoringEngine(Engine[Result]):
         return self.decision.windows(samples)
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
-        return self._propose(batch, self._hear(batch)).decide(self.decision).findings
+        return self.propose(batch, self.hear(batch)).decide(self.decision).findings
 
     def join(self, found: Sequence[Found], segments: Segments) -> Result:
         return self.decision.join(found, segments)
 
-    def find_each(self, batch: WindowBatch, decisions: Sequence[Decision[Result]]) -> list[Sequence[Any]]:
-        scored = self._propose(batch, self._hear(batch))
-        return [scored.decide(decision).findings for decision in decisions]
-
     def trace(self, batch: WindowBatch) -> tuple[Sequence[Any], BatchTrace]:
-        findings, scores, classes, orders = self._propose(batch, self._hear(batch)).decide(self.decision)
+        findings, scores, classes, orders = self.propose(batch, self.hear(batch)).decide(self.decision)
         first = self.observe(batch.waveforms[:, 0], batch.lengths, batch.added_noise)
         return findings, BatchTrace(batch.windows, first, self.compensator(first), scores, classes, orders)
 
@@ -126,7 +122,8 @@ class ScoringEngine(Engine[Result]):
         frames = _BATCH_SCORES.get(device.type, _LARGE_BATCH_SCORES) // classes
         return Budget(frames * hop // microphones, self.values_a_window // (_VALUES_A_SCORE * classes) * hop)
 
-    def _propose(self, batch: WindowBatch, heard: Heard) -> _Scored:
+    def propose(self, batch: WindowBatch, heard: Proposals) -> _Scored:
+        """The scores that any decision can be made on."""
         united, lengths = heard
         proposals = [own.frames for own in united]
         if (classes := proposals[0].scores.shape[-1]) != self.classes:
@@ -137,10 +134,10 @@ class ScoringEngine(Engine[Result]):
         by_device = None if trust is None else trust.unflatten(-1, (batch.views, -1)).sum(-2)
         return _Scored(batch, proposals, lengths, by_device)
 
-    def _hear(self, batch: WindowBatch) -> Heard:
+    def hear(self, batch: WindowBatch) -> Proposals:
         """Only its scores outlast a microphone's turn."""
         if is_long(batch, self.info):
-            return in_pieces(batch, self.info, self._hear)
+            return in_pieces(batch, self.info, self.hear)
         by_microphone = []
         for microphone in batch.waveforms.unbind(1):
             observation = self.compensator(self.observe(microphone, batch.lengths, batch.added_noise))

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from union_torch._files import PathLike
 from union_torch.config import Config
 from union_torch.registry import Registry, roles
+from union_torch.systems.pipeline.cache import ModelCache, fingerprint, stamp
 from union_torch.systems.pipeline.engine import Engine, Result
-from union_torch.systems.pipeline.kept import Kept, fingerprint, stamp
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.chain import SignalChain
@@ -55,7 +55,7 @@ class System(nn.Module, Generic[Result]):
         if (known := fingerprint(chosen)) is None:
             return make()
         noise_rate = None if isinstance(chosen.noise_estimate, str) else sample_rate
-        return self._kept.get((known, noise_rate, *map(stamp, self._made_from())), make)
+        return self._cache.get((known, noise_rate, *map(stamp, self._made_from())), make)
 
     def forward(
         self,
@@ -82,5 +82,5 @@ class System(nn.Module, Generic[Result]):
         return [self, self.config, tuple(self.labels), self.device, Registry.changes]
 
     @cached_property
-    def _kept(self) -> Kept:
-        return Kept()
+    def _cache(self) -> ModelCache:
+        return ModelCache()

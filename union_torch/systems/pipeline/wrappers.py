@@ -17,9 +17,11 @@ class EachOf(Engine[list[Any]]):
     """A finding, and a result, for each of several decisions. The first of them cuts the windows.
 
     An engine that has no scores to share is its own decision. Its copies differ only in how they join its findings.
+    Engines for one recording may share a dict, ``scored``, and then score the same windows only once.
     """
 
-    def __init__(self, engine: Engine[Any], decisions: Sequence[Any]) -> None:
+    def __init__(self, engine: Engine[Any], decisions: Sequence[Any], scored: dict | None = None) -> None:
+        self._scored = scored
         self._engine, self._decisions, self.shortest = engine, decisions, engine.shortest
         self.concurrent = engine.concurrent
 
@@ -28,9 +30,16 @@ class EachOf(Engine[list[Any]]):
         return first.cut(channels, segments) if isinstance(first, Engine) else first.windows(channels.shape[1])
 
     def find(self, batch: WindowBatch) -> Sequence[Any]:
-        if isinstance(self._engine, ScoringEngine):
-            return list(zip(*self._engine.find_each(batch, self._decisions), strict=True))
-        return [[finding for _ in self._decisions] for finding in self._engine.find(batch)]
+        engine = self._engine
+        scored = {} if self._scored is None else self._scored
+        key = tuple(batch.windows)
+        if not isinstance(engine, ScoringEngine):
+            if key not in scored:
+                scored[key] = engine.find(batch)
+            return [[finding for _ in self._decisions] for finding in scored[key]]
+        if key not in scored:
+            scored[key] = engine.propose(batch, engine.hear(batch))
+        return list(zip(*(scored[key].decide(decision).findings for decision in self._decisions), strict=True))
 
     def join(self, found: Sequence[Found], segments: Segments) -> list[Any]:
         return [

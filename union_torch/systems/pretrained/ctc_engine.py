@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_count, frame_start
+from union_torch.migrations.pickles import opens_old_pickles
 from union_torch.nn import Evidence, StreamScores
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.scoring_engine import ScoringEngine
@@ -18,13 +19,12 @@ from union_torch.systems.words.results import Recognition
 _LEAST_SECONDS = 0.1, 0.2, 0.32  # Shorter sound is padded, to the first of these that the network takes.
 
 
+@opens_old_pickles
 class CTCNetwork(nn.Module):
     """Gives log-probabilities of tokens. It takes one recording at a time, as padding changes what many networks give.
 
     It is also all that scorers and searches are told of a front end: when its frames lie, and that it has one stream.
     """
-
-    _least_seconds = _LEAST_SECONDS[0]  # For one that an earlier release pickled.
 
     def __init__(self, network: nn.Module, extractor: Any) -> None:
         super().__init__()

@@ -54,7 +54,7 @@ class CTCRecognizer(GrammarRecognizer):
     def __init__(self, name: str) -> None:
         super().__init__()
         network, extractor, self._tokenizer = download(name, CTC)
-        self.config, self.labels, self.insertion_penalties = Config().replace(_SETTINGS), [], {}
+        self.config, self.labels, self.insertion_penalties = Config().unchecked(_SETTINGS), [], {}
         self.acoustic_model = CTCNetwork(network, extractor)
         self.num_classes, vocabulary = self.acoustic_model.classes, self._tokenizer.get_vocab()
         blank = self._blank(name, network.config.pad_token_id)

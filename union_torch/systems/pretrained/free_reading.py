@@ -9,7 +9,7 @@ from union_torch.functional.features import frame_mask
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.pipeline.decision import Decided, count_orders, orders_along
 from union_torch.systems.words.decision import WordDecision
-from union_torch.systems.words.stitching import NBest, WordString
+from union_torch.systems.words.stitching import HeardWord, NBest, WordString
 
 TimedWord = tuple[str, int, int]  # With its first frame, and the one after its last.
 
@@ -33,8 +33,9 @@ class FreeReading(WordDecision):
         return Decided(findings, frames.scores, tokens, orders)
 
     def _string(self, path: list[int], chances: list[float], score: float) -> WordString:
+        start_of = self.scorer.info.front_end.frame_start
         words = [
-            self._heard(word, first, after, round(min(chances[first:after]), 4))
+            HeardWord(word, start_of(first), start_of(after), round(min(chances[first:after]), 4))
             for word, first, after in self.read(path)
         ]
         return WordString.of(words, score)

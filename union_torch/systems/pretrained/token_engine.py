@@ -45,7 +45,7 @@ class TokenEngine(WordEngine, nn.Module):
     """Long sound is cut at its pauses, so the windows do not overlap and need no stitching."""
 
     # No grammar turns a sound down here, so the detector alone is believed only when it is very sure.
-    settings = Config().replace({"confidence.threshold": 0.6, "detection.sure": 0.99})
+    settings = Config().unchecked({"confidence.threshold": 0.6, "detection.sure": 0.99})
     takes = ("reject", "language")
     unites = True
     part_seconds, batch_seconds = 150.0, 240.0

@@ -22,7 +22,7 @@ from union_torch.systems.sound.windows import is_plain_array
 _SAME = 1e-3  # Of the peak.
 
 
-class Listener(Protocol):
+class AudioModel(Protocol):
     """What the sound's half needs to know of a model. ``shortest`` is the fewest samples that it can take."""
 
     config: Config
@@ -51,7 +51,7 @@ class SignalChain:
     _second_view: torch.nn.Module | None = None
 
     def __init__(
-        self, model: Listener, stages: Sequence[str] | str | None = None, *, channel: int | str | None = None
+        self, model: AudioModel, stages: Sequence[str] | str | None = None, *, channel: int | str | None = None
     ) -> None:
         self.model, self.channel = model, channel
         self.stages = self._make(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -32,7 +32,14 @@ class SpeechDetector:
 
     def __init__(self, device: torch.device | str = "cpu", **settings: float) -> None:
         self.device = torch.device(device)
-        self.settings: DetectionConfig = _checked(**settings)
+        self.settings = Config.from_dict({"detection": settings}).detection if settings else DetectionConfig()
+
+    @classmethod
+    def from_settings(cls, settings: DetectionConfig, device: torch.device) -> "SpeechDetector":
+        """With settings that have been checked."""
+        detector = cls(device)
+        detector.settings = settings
+        return detector
 
     def detect(self, audio: Audio, sample_rate: int | None = None) -> list[tuple[float, float]]:
         """The second at which each stretch of speech starts and ends. ``sample_rate`` is that of bare samples."""
@@ -164,11 +171,6 @@ def warmed(log_odds: np.ndarray) -> np.ndarray:
 @cache
 def _network(device: torch.device) -> SpeechNetwork:
     return built_in.trained(SpeechNetwork, "speech-detector", device)
-
-
-@lru_cache(16, typed=True)
-def _checked(**settings: float) -> DetectionConfig:
-    return Config.from_dict({"detection": settings}).detection
 
 
 def _logit(probability: float) -> float:

@@ -33,9 +33,9 @@ def with_own_rate(audio: Audio, sample_rate: int | None, channel: int | None = N
 def in_blocks(audio: Audio, sample_rate: int | None, rate: int, channel: int | None = None) -> Iterator[np.ndarray]:
     """As :func:`to_channels`, a block at a time. A file's floats are given as they are, however large."""
     if isinstance(audio, Utterance):
-        blocks, channel = decode(audio.audio, audio.start, audio.end, rate), audio.channel or channel
+        blocks, channel = decode(audio.audio, audio.start, audio.end), audio.channel or channel
     elif is_source(audio):
-        blocks = decode(audio, wanted_rate=rate)
+        blocks = decode(audio)
     else:
         channels = to_channels(audio, sample_rate, rate, channel)
         yield from (channels[:, at : at + BLOCK_SAMPLES] for at in range(0, max(1, channels.shape[1]), BLOCK_SAMPLES))

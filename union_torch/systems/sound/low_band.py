@@ -6,13 +6,14 @@ Its frames last as long at any rate, so the bins keep their frequencies and noth
 from functools import cache, lru_cache
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
 from torch.nn.functional import pad
 
 from union_torch._torch_state import standard_torch
 from union_torch.functional.features import log_filtered, power_spectrum
-from union_torch.nn.extractor import mel_filters
 from union_torch.nn.speech_network import CHANNELS
+from union_torch.systems.sound import built_in
 
 BINS, BIN_HZ, HOP_SECONDS = 128, 31.25, 0.016
 
@@ -41,7 +42,8 @@ def _power(waveforms: Tensor, rate: int) -> Tensor:
 @standard_torch(grad=False)
 def low_filters(device: torch.device) -> Tensor:
     """The lower mel filters of the enhancer."""
-    return mel_filters(64, 512, 16_000, 0, 8000)[:BINS, :CHANNELS].contiguous().to(device)
+    with safe_open(built_in.FOLDER.parent / "speech-enhancer.safetensors", "pt") as enhancer:
+        return enhancer.get_tensor("front_end.filters")[:BINS, :CHANNELS].contiguous().to(device)
 
 
 @lru_cache(16)

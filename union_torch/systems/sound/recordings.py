@@ -22,7 +22,7 @@ from union_torch.data.rooms import Room
 from union_torch.data.sources import is_pipe, kept_copy
 from union_torch.data.text import Normalizer
 from union_torch.functional.spatial import reverberate
-from union_torch.systems.sound.chain import Listener, SignalChain
+from union_torch.systems.sound.chain import AudioModel, SignalChain
 from union_torch.systems.sound.segments import Segments
 
 Manifest = PathLike | Sequence[Utterance]
@@ -51,7 +51,7 @@ def read_rows(manifest: Manifest, column: str | None, problems: list[str], keep_
 
 
 def in_own_labels(
-    model: Listener, rows: Sequence[Utterance], normalize: bool, own: Container[str] = ()
+    model: AudioModel, rows: Sequence[Utterance], normalize: bool, own: Container[str] = ()
 ) -> list[Utterance]:
     """The rows, with a recogniser's transcripts spelt as its labels are. ``own`` words stay as they are typed."""
     if model.config.task != "words":

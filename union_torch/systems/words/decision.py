@@ -56,8 +56,3 @@ class WordDecision(Decision[Recognition]):
     def meaning(self, result: Recognition) -> Recognition:
         """With what the grammar makes of its words."""
         return result
-
-    def _heard(self, word: str, first: int, after: int, confidence: float) -> HeardWord:
-        """From its first frame, and the one after its last."""
-        front_end = self.scorer.info.front_end
-        return HeardWord(word, front_end.frame_start(first), front_end.frame_start(after), confidence)

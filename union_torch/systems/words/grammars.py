@@ -22,7 +22,9 @@ from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.words.aligning.aligner import TALK_MISFIT, Aligner
 from union_torch.systems.words.aligning.transcript import Transcript
 from union_torch.systems.words.decision import WordDecision
+from union_torch.systems.words.graph_searches import GraphSearches
 from union_torch.systems.words.judging import calibration
+from union_torch.systems.words.judging.judge import Judge
 from union_torch.systems.words.judging.opposites import Opposites
 from union_torch.systems.words.judging.plain_misfits import LEAST_CONFIDENCE
 from union_torch.systems.words.judging.scenes import Scenes
@@ -60,9 +62,9 @@ class GrammarRecognizer(Transcriber):
         grammar = grammar if isinstance(grammar, Grammar) else Grammar.load(grammar)
         compiled = self._compiled(grammar, dictionary := self._dictionary(options), self.config.text.normalize)
         search = self._search(scorer, compensated, options, compiled)
-        opposites = Opposites(compiled, self._lexicon_with(dictionary), scorer.info, search.calibration.talk)
-        reject = LEAST_CONFIDENCE if options.reject is None else reject
-        return replace(search, grammar=compiled, reject=reject, opposites=opposites)
+        opposites = Opposites(compiled, self._lexicon_with(dictionary), scorer.info, self._calibration.talk)
+        judge = replace(search.judge, grammar=compiled, opposites=opposites)
+        return replace(search, judge=judge, reject=LEAST_CONFIDENCE if options.reject is None else reject)
 
     def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         raise NotImplementedError
@@ -71,11 +73,9 @@ class GrammarRecognizer(Transcriber):
         graph, beam = self._to_search(compiled.graph), options.beam
         if beam is None and graph.num_states > _EXACT_STATES:
             beam = self.config.search.beam
-        penalties = dict(self.insertion_penalties)
-        search = WordSearch(
-            scorer, compensated, graph, compiled.words, penalties, options.n_best, beam=beam or math.inf
-        )
-        return replace(search, any_speech=compiled.any_speech, calibration=self._calibration)
+        searches = GraphSearches(graph, beam or math.inf, compiled.any_speech)
+        judge = Judge(scorer.info, compiled.words, compiled.any_speech, self._calibration)
+        return WordSearch(scorer, compensated, searches, judge, dict(self.insertion_penalties), options.n_best)
 
     @property
     def _calibration(self) -> calibration.Calibration:
@@ -98,7 +98,7 @@ class GrammarRecognizer(Transcriber):
     def _compiled(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:
         """It is kept apart from the pipelines, as those of other scorers or devices can share it."""
         key = grammar, dictionary, self.lexicon, tuple(self.labels), normalize, self.config.search.grammar_weight
-        return self._kept.get(key, partial(self._compile, grammar, dictionary, normalize))
+        return self._cache.get(key, partial(self._compile, grammar, dictionary, normalize))
 
     @standard_torch(grad=False)
     def _compile(self, grammar: Grammar, dictionary: Dictionary | None, normalize: bool) -> CompiledGrammar:

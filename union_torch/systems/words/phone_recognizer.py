@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.data.dictionary import Dictionary
 from union_torch.decoding.graphs import AnyLexicon
@@ -21,7 +20,6 @@ class PhoneRecognizer(Recognizer):
     Its ``labels`` are the words that it was trained on, or none if there were over 2,000. It then needs a grammar.
     """
 
-    @standard_torch(grad=False)
     def __init__(
         self,
         config: Config,
@@ -32,7 +30,10 @@ class PhoneRecognizer(Recognizer):
         phones: Phones,
     ) -> None:
         self.phones = phones
-        self._start(config, labels, phones.lexicon(), phones.classes, insertion_penalties, environments)
+        super().__init__(config, labels, insertion_penalties, environments)
+
+    def _make_lexicon(self, config: Config, labels: Sequence[str]) -> tuple[AnyLexicon, int]:
+        return self.phones.lexicon(), self.phones.classes
 
     @classmethod
     def restore(cls, config: Config, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> Self:

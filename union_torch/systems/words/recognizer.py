@@ -21,6 +21,8 @@ from union_torch.systems.pipeline.frame_engine import FrameSystem
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.words.decision import WordDecision
 from union_torch.systems.words.grammars import GrammarRecognizer
+from union_torch.systems.words.graph_searches import GraphSearches
+from union_torch.systems.words.judging.judge import Judge
 from union_torch.systems.words.results import Recognition
 from union_torch.systems.words.search import WordSearch
 
@@ -53,23 +55,7 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         insertion_penalties: Mapping[str, float] | None = None,
         environments: Sequence[str] = (),
     ) -> None:
-        if config.kind == "phones":
-            raise ValueError("a model of phones finds its classes in its data, so make it with train")
-        lexicon = decoding.Lexicon(tuple(labels), config.model.states, config.model.silence_states)
-        if len(labels) > MAX_WORDS:
-            raise ValueError(f"a recogniser may have at most {MAX_WORDS:,} words, not {len(labels):,}")
-        self._start(config, labels, lexicon, lexicon.num_columns, insertion_penalties, environments)
-
-    def _start(
-        self,
-        config: Config,
-        labels: Sequence[str],
-        lexicon: AnyLexicon,
-        classes: int,
-        insertion_penalties: Mapping[str, float] | None,
-        environments: Sequence[str],
-    ) -> None:
-        """What every kind of recogniser does, whatever its words are made of."""
+        lexicon, classes = self._make_lexicon(config, labels)
         super().__init__(config, labels, classes, environments)
         self.lexicon = lexicon
         self.insertion_penalties = {name: float(value) for name, value in (insertion_penalties or {}).items()}
@@ -77,11 +63,21 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
         self.register_buffer("durations", torch.zeros(classes, DURATION_BINS))
         self._check_defaults()
 
+    def _make_lexicon(self, config: Config, labels: Sequence[str]) -> tuple[AnyLexicon, int]:
+        """What its words are made of, and how many classes that has."""
+        if config.kind == "phones":
+            raise ValueError("a model of phones finds its classes in its data, so make it with train")
+        lexicon = decoding.Lexicon(tuple(labels), config.model.states, config.model.silence_states)
+        if len(labels) > MAX_WORDS:
+            raise ValueError(f"a recogniser may have at most {MAX_WORDS:,} words, not {len(labels):,}")
+        return lexicon, lexicon.num_columns
+
     def _without_grammar(self, scorer: Scorer, compensated: bool, options: Options) -> WordDecision:
         dictionary = self._dictionary(options)
         if isinstance(self.lexicon, decoding.Lexicon) and len(self.labels) <= _DENSE_WORDS and options.beam is None:
-            graph, penalties = self._to_search(self._grammar), dict(self.insertion_penalties)
-            return WordSearch(scorer, compensated, graph, list(self.labels), penalties, options.n_best)
+            searches = GraphSearches(self._to_search(self._grammar))
+            judge = Judge(scorer.info, list(self.labels))
+            return WordSearch(scorer, compensated, searches, judge, dict(self.insertion_penalties), options.n_best)
         return self._search(scorer, compensated, options, self._own_grammar(dictionary))
 
     def _own_grammar(self, dictionary: Dictionary | None = None) -> CompiledGrammar:
@@ -104,7 +100,7 @@ class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
 
     def answer_graph(self) -> Graph:
         with standard_torch(grad=False):  # It is kept, so that no training step copies it to the device.
-            graph = self._kept.get(("answers", self.device), lambda: self._grammar.to(self.device))
+            graph = self._cache.get(("answers", self.device), lambda: self._grammar.to(self.device))
         return self.weigh(graph)
 
     def class_units(self) -> Tensor:

@@ -54,7 +54,7 @@ class Request:
     def model_config(self) -> Config:
         """The config of the model. Some ways of training need a compensation of their own."""
         if self.environments:
-            return self.config.replace({"scoring.compensation": roles.FOR_ENVIRONMENTS})
+            return self.config.unchecked({"scoring.compensation": roles.FOR_ENVIRONMENTS})
         if self.config.adaptive.noise_rounds:
-            return self.config.replace({"scoring.compensation": roles.FOR_NOISE_ADAPTIVE})
+            return self.config.unchecked({"scoring.compensation": roles.FOR_NOISE_ADAPTIVE})
         return self.config

@@ -18,7 +18,7 @@ from union_torch.systems.words.phones import Phones
 from union_torch.training.corpus import Augmentation
 from union_torch.training.data import calibrate_levels, feature_moments, make_corpus
 from union_torch.training.fitting import Fitter
-from union_torch.training.phones.alignment import Alignment, Alignments, align, contexts, sum_by_key
+from union_torch.training.phones.alignment import Alignments, FrameLabels, align, contexts, sum_by_key
 from union_torch.training.phones.tying import tie
 from union_torch.training.stages import Stages
 
@@ -43,7 +43,7 @@ def make_aligner(
 
     timing = {name: getattr(config.front_end, name) for name in ("sample_rate", "frame_length", "hop_length")}
     settings = replace(
-        Config().replace({"scoring.default": roles.PLAIN_SCORER}),
+        Config().unchecked({"scoring.default": roles.PLAIN_SCORER}),
         front_end=FrontEndConfig(
             roles.ALIGNER_FRONT_END,
             channels=26,
@@ -99,7 +99,7 @@ def tie_contexts(
         phones, tying=tie(seen, sums[keys >= 0], count, states, aligner.config.units.classes - phones.silence_states)
     )
 
-    def in_context(alignment: Alignment) -> Alignment:
+    def in_context(alignment: FrameLabels) -> FrameLabels:
         places, silence = contexts(alignment, count, states), alignment.classes + (tied.classes - phones.classes)
         return alignment._replace(classes=np.where(places >= 0, tied.tying.flat[places], silence))
 

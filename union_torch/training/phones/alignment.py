@@ -16,14 +16,14 @@ from union_torch.systems import Recognizer
 from union_torch.training.corpus import Corpus
 
 
-class Alignment(NamedTuple):
+class FrameLabels(NamedTuple):
     """The class of each frame of a recording, and each word's first frame and the one after its last ``(words, 2)``."""
 
     classes: np.ndarray
     words: np.ndarray
 
 
-Alignments = Sequence[Sequence[Alignment]]  # Of each recording of each batch.
+Alignments = Sequence[Sequence[FrameLabels]]  # Of each recording of each batch.
 
 
 @torch.no_grad()
@@ -39,7 +39,7 @@ def align(system: Recognizer, corpus: Corpus, progress: bool = False) -> Alignme
         classes = graphs.columns.gather(1, paths.clamp_min(0)).short().numpy(force=True)
         found.append(
             [
-                Alignment(own[:length].copy(), np.array(spans, int).reshape(-1, 3)[:, 1:])
+                FrameLabels(own[:length].copy(), np.array(spans, int).reshape(-1, 3)[:, 1:])
                 for own, length, spans in zip(classes, lengths.tolist(), word_spans(graphs, paths), strict=True)
             ]
         )
@@ -47,7 +47,7 @@ def align(system: Recognizer, corpus: Corpus, progress: bool = False) -> Alignme
 
 
 def sum_by_key(
-    corpus: Corpus, alignments: Alignments, keys: Callable[[Alignment], np.ndarray]
+    corpus: Corpus, alignments: Alignments, keys: Callable[[FrameLabels], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The keys that occur, and for each the count of its frames, their sum and the sum of their squares."""
     seen, totals = torch.zeros(0, dtype=torch.long), list[Tensor]()
@@ -60,7 +60,7 @@ def sum_by_key(
     return seen.numpy(), totals[0].numpy()
 
 
-def contexts(alignment: Alignment, phones: int, states: int) -> np.ndarray:
+def contexts(alignment: FrameLabels, phones: int, states: int) -> np.ndarray:
     """For an alignment to phones without context, each frame's place in a flattened tying, or -1 in silence."""
     places, shape = np.full(len(alignment.classes), -1), (phones + 1, phones, phones + 1, states)
     for start, end in alignment.words:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
+from union_torch.functional import reverberate
 from union_torch.systems.model.model import Model
 from union_torch.training.corpus import Corpus
 from union_torch.training.data import Shards
@@ -110,11 +111,9 @@ class Tape(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
 
     def _harder(self, sounds: Tensor, rng: Generator) -> Tensor:
         """Some of the rows in a room, and a few clipped."""
-        (rows, samples), rooms = sounds.shape, self._rooms[:, : sounds.shape[1]]
+        rows, rooms = len(sounds), self._rooms
         if len(inside := np.flatnonzero(rng.random(rows) < _IN_ROOM)):
-            size = -(-(samples + rooms.shape[1]) // 8192) * 8192
-            echoes = torch.fft.rfft(rooms[rng.integers(len(rooms), size=len(inside))], size)
-            sounds[inside] = torch.fft.irfft(torch.fft.rfft(sounds[inside], size) * echoes)[:, :samples]
+            sounds[inside] = reverberate(sounds[inside], rooms[rng.integers(len(rooms), size=len(inside))])
         for row in np.flatnonzero(rng.random(rows) < _CLIPPED):
             limit = float(sounds[row].abs().max()) * rng.uniform(0.1, 0.6)
             sounds[row].clamp_(-limit, limit)

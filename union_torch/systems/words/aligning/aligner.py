@@ -21,7 +21,7 @@ from union_torch.systems.words.aligning.runs import STRONG, Path, Said
 from union_torch.systems.words.aligning.transcript import TALK, Transcript
 from union_torch.systems.words.judging.calibration import Calibration
 from union_torch.systems.words.judging.confidence import Fit, confidences
-from union_torch.systems.words.judging.scenes import Heard, Reel, Scenes
+from union_torch.systems.words.judging.scenes import RecordingReader, Scenes, ScoredWindow
 from union_torch.systems.words.results import Recognition
 
 TALK_MISFIT = 0.3  # That of the model of any speech.
@@ -59,12 +59,12 @@ class Aligner:
     phones: Sequence[str] = ()
 
     def run(self, audio: Audio, sample_rate: int | None) -> Alignment:
-        rate, reel = self.pipeline.model.sample_rate, Reel(self.pipeline, audio, sample_rate)
+        rate, reader = self.pipeline.model.sample_rate, RecordingReader(self.pipeline, audio, sample_rate)
         placed, extra, reached, is_last = list[_Placed](), list[Stretch](), 0.0, False
         progress = Progress(len(self.transcript.tokens))
         while not is_last:
             start = max(0, round((reached - _BEFORE) * rate))
-            sound, is_last = reel.read(start, round((reached + _WINDOW) * rate))
+            sound, is_last = reader.read(start, round((reached + _WINDOW) * rate))
             end, heard = (start + sound.shape[1]) / rate, self._hear(sound)
             settled = end if is_last else end - _KEPT
             if heard is not None:
@@ -94,25 +94,25 @@ class Aligner:
         """While nothing is found, each window searches the same blocks."""
         return lru_cache(_KEPT_GRAPHS)(self.transcript.graph)
 
-    def _hear(self, sound: np.ndarray) -> Heard | None:
+    def _hear(self, sound: np.ndarray) -> ScoredWindow | None:
         found: list[list[Any]] = self.pipeline.decide_each([sound], [self.scenes])
         return found[0][0]
 
-    def _times(self, heard: Heard) -> np.ndarray:
+    def _times(self, heard: ScoredWindow) -> np.ndarray:
         """The second at which each frame starts, and that at which it ends."""
         front_end, restore = self.scenes.info.front_end, heard.segments.restore
         edges = [front_end.frame_start(frame) for frame in range(len(heard.scene.speech) + 1)]
         times = [restore(at, is_end=False) for at in edges[:-1]], [restore(at, is_end=True) for at in edges[1:]]
         return np.array(times) / front_end.sample_rate
 
-    def _place(self, heard: Heard, start: int, first: int, frames: Sequence[int]) -> list[float]:
+    def _place(self, heard: ScoredWindow, start: int, first: int, frames: Sequence[int]) -> list[float]:
         """The seconds of some frames of one word. They count from the frame ``first`` of the window at ``start``."""
         front_end = self.scenes.info.front_end
         samples = heard.segments.restore_word([front_end.frame_start(first + frame) for frame in frames])
         return [round((start + sample) / front_end.sample_rate, 4) for sample in samples]
 
     def _follow(
-        self, heard: Heard, first: int, latest: int, placed: Sequence[_Placed], is_last: bool, looks_far: bool
+        self, heard: ScoredWindow, first: int, latest: int, placed: Sequence[_Placed], is_last: bool, looks_far: bool
     ) -> tuple[Path, bool]:
         """The settled tokens from the frame ``first`` on, and whether nothing is left to find after them."""
         count, speech = len(self.transcript.tokens), heard.scene.speech[first:]
@@ -143,7 +143,7 @@ class Aligner:
         yield from range((first // step + 1) * step, last, step)  # At fixed places, so that their graphs can be kept.
 
     @standard_torch(grad=False)
-    def _search(self, heard: Heard, first: int, token: int, after: int) -> Path:
+    def _search(self, heard: ScoredWindow, first: int, token: int, after: int) -> Path:
         scene, tokens = heard.scene, self.transcript.tokens
         graph, owners = self._graphs(token, min(after, len(tokens)))
         graph = replace(graph, log_weights=graph.log_weights * scene.lead, log_initial=graph.log_initial * scene.lead)

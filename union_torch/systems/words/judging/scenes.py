@@ -20,7 +20,7 @@ from union_torch.systems.sound.windows import Window
 from union_torch.systems.words.judging.other_talk import Scene
 
 
-class Heard(NamedTuple):
+class ScoredWindow(NamedTuple):
     """A stretch of sound as a model heard it. ``frames`` holds no scores, but says what kind they are."""
 
     scene: Scene
@@ -30,7 +30,7 @@ class Heard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scenes(Decision[Heard | None]):
+class Scenes(Decision[ScoredWindow | None]):
     """Gives each recording's scene, or ``None`` if it holds no speech.
 
     Attributes:
@@ -61,14 +61,14 @@ class Scenes(Decision[Heard | None]):
         timing = front_end.hop_length, front_end.sample_rate
         return Scene(frames.scores[item, :length], sound, *timing, self.pauses, self.talk)
 
-    def join(self, found: Sequence[Found], segments: Segments) -> Heard | None:
+    def join(self, found: Sequence[Found], segments: Segments) -> ScoredWindow | None:
         if not found:
             return None
         ((window, (scene, frames)),) = found
-        return Heard(scene, frames, window, segments)
+        return ScoredWindow(scene, frames, window, segments)
 
 
-class Reel:
+class RecordingReader:
     """A recording that is read only as far as it is asked for, and forgotten behind that."""
 
     def __init__(self, pipeline: Pipeline[Any], audio: Audio, sample_rate: int | None) -> None:

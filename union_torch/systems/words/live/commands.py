@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from union_torch.systems.words.judging.scenes import Heard
+from union_torch.systems.words.judging.scenes import ScoredWindow
 from union_torch.systems.words.results import Recognition
 from union_torch.systems.words.spotting.matches import Matcher
 
@@ -24,21 +24,21 @@ class Commands(NamedTuple):
     is_talk: bool = False
 
 
-def find_commands(matcher: Matcher, heard: Heard | None, *, goes_on: bool = False) -> Commands:
+def find_commands(matcher: Matcher, heard: ScoredWindow | None, *, goes_on: bool = False) -> Commands:
     """A command is judged beside what is around it, but a pause and then another command do not count against it."""
     if heard is None:
         return Commands([])
-    search, scene = matcher.search, heard.scene
-    fit, matches = matcher.matches(heard, search.scores_among_talk(scene), goes_on=goes_on)
-    least = search.scorer.info.config.confidence.threshold
-    alone = [search.string(*matcher.alone(fit, match), matcher.score(fit, match)) for match in matches]
+    judge, scene = matcher.judge, heard.scene
+    fit, matches = matcher.matches(heard, judge.scores_among_talk(scene), goes_on=goes_on)
+    least = judge.info.config.confidence.threshold
+    alone = [matcher.string(fit, match) for match in matches]
     whole = [(match, string) for match, string in zip(matches, alone, strict=True) if match.whole]
     good, results = [match for match, string in whole if string.confidence >= least], list[Recognition]()
     for match, by_itself in whole:
         if by_itself.confidence >= _LEAST_IN_FRONT:
             others = [span for other in good if other is not match for span in other.spans]
-            string, in_front = search.in_scene(scene, fit, match.spans, by_itself, others)
-            string = search.beside_opposites(string, scene.scores[0, :, :-1])
+            string, in_front = judge.in_scene(scene, fit, match.spans, by_itself, others)
+            string = judge.beside_opposites(string, scene.scores[0, :, :-1])
             if string.confidence >= (_LEAST_IN_FRONT if in_front else least):
                 results.append(matcher.result(heard, string))
     under_way = bool(matches) and not matches[-1].whole and alone[-1].confidence >= least

@@ -1,103 +1,85 @@
-"""The text of an utterance that is still under way, for which each frame is scored and searched once."""
+"""The text of the utterance under way. It is worked out only when it is read, but does not depend on when that is."""
 
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import torch
 
-from union_torch import registry
-from union_torch._torch_state import standard_torch
-from union_torch.decoding import BeamSearch, word_spans
-from union_torch.decoding.beam import SearchState
-from union_torch.nn import Mixtures
-from union_torch.systems.methods.observation import Observation
-from union_torch.systems.methods.scorers import FrameScores
+from union_torch.registry import roles
 from union_torch.systems.pipeline.frame_engine import FrameEngine
-from union_torch.systems.pipeline.silence import with_doubt
-from union_torch.systems.sound.segments import Segments
+from union_torch.systems.pipeline.pipeline import Decide, Pipeline
+from union_torch.systems.sound.segments import SpeechOdds
+from union_torch.systems.words.live.running_search import RunningSearch
+from union_torch.systems.words.live.track import Samples, SpeechTrack
 from union_torch.systems.words.search import WordSearch
 
-_HISTORY_SECONDS = 2.0  # From which the level and the noise of the new frames are found.
-_AHEAD_SECONDS = 0.05  # A frame waits for this much of the sound after it.
+_GROWTH = 1.125  # By so much an utterance must grow before all of it is read again.
+_NOTHING = Samples(0, 0)
 
 
-class Partials:
-    """Reads one utterance piece by piece. What it has searched is never looked at again.
+class PartialsByPiece:
+    """Each new piece of the utterance goes through a running search, once."""
 
-    Args:
-        engine: Scores the frames. A compensation that needs the whole utterance gives way to its plainer form.
-        decision: Of a search that may end anywhere.
-    """
+    def __init__(self, pipeline: Pipeline, search: RunningSearch) -> None:
+        self._pipeline = pipeline
+        self._search = search
+        self.clear()
 
-    def __init__(self, engine: FrameEngine, decision: WordSearch) -> None:
-        self._engine, self._decision, self._front_end = engine, decision, engine.info.front_end
-        plainer = registry.compensators[engine.compensation].without_speech
-        with standard_torch(grad=False):
-            self._compensator = registry.compensators[plainer].build(engine.info) if plainer else engine.compensator
-        self.restart()
+    def clear(self) -> None:
+        self._span = _NOTHING
+        self._unread = deque[tuple[Samples, SpeechOdds]]()
+        self._text = ""
+        self._search.restart()
 
-    def restart(self) -> None:
-        self._sound, self._log_odds = np.zeros(0, np.float32), np.zeros(0)
-        self._searched = 0  # The frames of that sound.
-        self._search: tuple[BeamSearch, SearchState] | None = None
+    def follow(self, track: SpeechTrack, span: Samples, *, has_paused: bool) -> None:
+        if self._span == _NOTHING or span.start != self._span.start:
+            self.clear()
+            self._span = Samples(span.start, span.start)
+        if span.stop > self._span.stop:
+            self._unread.append((Samples(self._span.stop, span.stop), track.odds_by_sample()))
+            self._span = span
 
-    def hear(self, samples: np.ndarray, log_odds: np.ndarray) -> None:
-        """Take the next samples at the model's rate, and the log-odds of speech at each."""
-        if not len(samples):
-            return
-        sounding, front_end = Segments.find(samples, self._front_end.sample_rate), self._front_end
-        hop, forgotten = front_end.hop_length, max(0, self._searched - self._frames(_HISTORY_SECONDS))
-        self._sound = np.concatenate([self._sound[forgotten * hop :], sounding.cut(samples)])
-        self._log_odds = np.concatenate([self._log_odds[forgotten * hop :], sounding.cut(log_odds)])
-        self._searched -= forgotten
-        ready = (len(self._sound) - front_end.frame_length) // hop + 1 - self._frames(_AHEAD_SECONDS)
-        if ready > self._searched:
-            with standard_torch(grad=False), torch.inference_mode():
-                frames = self._score(slice(self._searched, ready))
-                if self._search is None:
-                    search = self._decision.search_for(frames)
-                    self._search = search, search.start()
-                self._search = self._search[0], self._search[0].step(self._search[1], self._decision.emissions(frames))
-            self._searched = ready
-
-    @property
-    def text(self) -> str:
-        if self._search is None:
-            return ""
-        search, state = self._search
-        with standard_torch(grad=False):
-            (spans,) = word_spans(search.graph, search.finish(state).paths)
-        return " ".join(self._decision.labels[span.word] for span in spans if span.word != self._decision.any_speech)
-
-    def _score(self, new: slice) -> FrameScores:
-        engine, front_end = self._engine, self._front_end
-        observation = self._compensator(
-            engine.observe(torch.from_numpy(self._sound)[None].to(engine.model.device), None)
-        )
-        if (latest := _of_frames(observation, new)) is not None:
-            frames = engine.scorer.frames(latest)
-        else:
-            frames = engine.scorer.frames(observation)
-            frames = frames._replace(scores=frames.scores[:, new])
-        log_odds = self._log_odds[front_end.frame_length // 2 :: front_end.hop_length][None]
-        return (
-            with_doubt(frames, log_odds[:, new], log_odds.max(), engine.info) if np.isfinite(log_odds).all() else frames
-        )
-
-    def _frames(self, seconds: float) -> int:
-        return round(seconds * self._front_end.sample_rate / self._front_end.hop_length)
+    def text(self, track: SpeechTrack) -> str:
+        if not self._unread:
+            return self._text
+        while self._unread:
+            piece, speech = self._unread.popleft()
+            samples = self._pipeline.microphones(track.channels(piece, self._pipeline))[0]
+            self._search.hear(samples, np.interp(np.linspace(*piece, len(samples)), *speech))
+        self._text = self._search.text
+        return self._text
 
 
-def _of_frames(whole: Observation, frames: slice) -> Observation | None:
-    """A copy in which only these frames of an unpadded batch are scored, with what was learnt from all of them.
+class PartialsByRereading:
+    """The whole utterance is read again, and a long one less often."""
 
-    There is none if the evidence is already given, or a network needs the other frames to find it.
-    """
-    if whole.given_evidence is not None or not isinstance(whole.model, Mixtures):
-        return None
-    log_mel = whole.log_mel[:, frames]
-    lengths = torch.full_like(whole.lengths, log_mel.shape[1])
-    copy = replace(whole, log_mel=log_mel, lengths=lengths, power=None, estimate_noise=lambda _: whole.noise)
-    object.__setattr__(copy, "features", whole.features[:, frames])
-    object.__setattr__(copy, "background", whole.background[:, frames])
-    return copy
+    def __init__(self, read: Callable[[Samples], str]) -> None:
+        self._read = read
+        self.clear()
+
+    def clear(self) -> None:
+        self._span = _NOTHING
+        self._text: str | None = ""
+
+    def follow(self, track: SpeechTrack, span: Samples, *, has_paused: bool) -> None:
+        has_grown = span.stop - span.start >= _GROWTH * (self._span.stop - self._span.start)
+        if span != self._span and (has_grown or has_paused):
+            self._span = span
+            self._text = None
+
+    def text(self, track: SpeechTrack) -> str:
+        if self._text is None:
+            self._text = self._read(self._span)
+        return self._text
+
+
+def partials_for(
+    pipeline: Pipeline, decision: Any, score: Callable[[Samples], Decide]
+) -> PartialsByPiece | PartialsByRereading:
+    """Signal stages, a union of microphones and other engines need the whole utterance."""
+    options = pipeline.options
+    needs_all = pipeline.signal.stages or options.enhance or options.channel == roles.UNITED
+    if needs_all or not isinstance(pipeline.engine, FrameEngine) or not isinstance(decision, WordSearch):
+        return PartialsByRereading(lambda span: score(span)(decision).text)
+    return PartialsByPiece(pipeline, RunningSearch(pipeline.engine, decision))

@@ -1,20 +1,21 @@
 """Spotting phrases in a stream, and letting one of them open it for a command."""
 
 import math
-from typing import Any
 
 from union_torch.data.live import LiveBuffer
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.words.live.listener import Listener, channels_of
 from union_torch.systems.words.live.utterances import Utterances
 from union_torch.systems.words.results import Recognition
-from union_torch.systems.words.spotting.spotter import Spotter
+from union_torch.systems.words.spotting.spotter import Spotted, Spotter
 
-_LOOK_SECONDS, _HISTORY_SECONDS = 0.25, 1.5
+_SOON_SECONDS = 0.25  # From one look to the next, where a phrase may be about to end.
+_LATER_SECONDS = 0.75  # Elsewhere. One that is not yet promising can hardly end, and have its pause, any sooner.
+_HISTORY_SECONDS = 1.5  # What the model hears before a phrase.
 
 
 class Phrases(Listener):
-    """Spots in the last few seconds, four times a second.
+    """Spots in the last few seconds of a stream. Its own times are samples, and those of results are seconds.
 
     Args:
         pipeline: One that finds the speech itself, so that silence costs little.
@@ -34,40 +35,59 @@ class Phrases(Listener):
         self._spotter = Spotter(pipeline, self._false_alarms, self._pause)
 
     def restart(self, sound: LiveBuffer, first: int = 0) -> None:
-        self._sound, self._start, self._looked = sound, first, first
-        self._given = self._judged = 0.0  # The seconds at which the last result ended, and up to which none can end.
+        self._sound = sound
+        self._start = first  # Of the sound that the next look takes in.
+        self._due = first + self._samples(_LATER_SECONDS)
+        self._last_end = 0.0  # Of the last result.
+        self._closed = 0.0  # No more results may end before this.
 
     @property
     def due(self) -> int:
-        return self._looked + round(_LOOK_SECONDS * self._rate)
+        return self._due
 
     @property
     def oldest(self) -> int:
         return self._start
 
     def look(self) -> list[Recognition]:
-        self._looked = self.due
-        results, under_way = self._spot(self._looked, self._looked / self._rate - self._pause)
-        if not under_way:  # A phrase gets two looks. With more, chance would get more tries than it does in a file.
-            self._judged = self._looked / self._rate - self._pause - _LOOK_SECONDS
-        kept = min(self._spotter.matcher.seconds, self._longest) + self._pause + _HISTORY_SECONDS
-        self._start = max(self._start, self._looked - round(kept * self._rate))
+        now = self._due
+        latest_end = now / self._rate - self._pause
+        spotted = self._spot(now, goes_on=True)
+        is_near = spotted.promising or any(result.words[-1].end > latest_end for result in spotted.results)
+        self._due = now + self._samples(_SOON_SECONDS if is_near else _LATER_SECONDS)
+        results = self._new(spotted.results, latest_end)
+        needed = self._pause + _HISTORY_SECONDS
+        if spotted.under_way or is_near:
+            needed += min(self._spotter.matcher.seconds, self._longest)
+        if not spotted.under_way:  # A phrase gets two looks at most. With more, chance would get more than in a file.
+            self._closed = latest_end - _SOON_SECONDS
+        self._start = max(self._start, now - self._samples(needed))
         return results
 
     def finish(self) -> list[Recognition]:
-        return self._spot(self._sound.stop, math.inf)[0] if self._sound.stop > self._start else []
+        if self._sound.stop <= self._start:
+            return []
+        return self._new(self._spot(self._sound.stop, goes_on=False).results, math.inf)
 
-    def _spot(self, stop: int, latest: float) -> tuple[list[Recognition], bool]:
-        pipeline, results = self._spotter.pipeline, list[Recognition]()
+    def _spot(self, stop: int, *, goes_on: bool) -> Spotted:
+        pipeline = self._spotter.pipeline
         sound = channels_of(self._sound[self._start : stop], self._rate, pipeline, pipeline.model.sample_rate)
-        heard: Any = pipeline.decide_each([sound], [self._spotter.scenes])[0][0]
-        found, under_way = self._spotter.spotted(heard, goes_on=latest < math.inf)
-        for result in (own.later(self._start / self._rate) for own in found):
+        heard = pipeline.deciding(sound)(self._spotter.scenes)
+        spotted = self._spotter.spotted(heard, goes_on=goes_on)
+        return spotted._replace(results=[result.later(self._start / self._rate) for result in spotted.results])
+
+    def _new(self, results: list[Recognition], latest_end: float) -> list[Recognition]:
+        """Those that have had their pause, and that no earlier look gave or turned down."""
+        new = []
+        for result in results:
             start, end = result.words[0].start, result.words[-1].end
-            if self._judged < end <= latest and (start + end) / 2 > self._given:
-                self._given = end
-                results.append(result)
-        return results, under_way
+            if self._closed < end <= latest_end and (start + end) / 2 > self._last_end:
+                self._last_end = end
+                new.append(result)
+        return new
+
+    def _samples(self, seconds: float) -> int:
+        return round(seconds * self._rate)
 
 
 class Waking(Listener):

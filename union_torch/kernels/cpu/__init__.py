@@ -1,1 +1,0 @@
-"""Numba kernels on explicit SIMD vectors, run on as many threads as torch uses."""

@@ -1,0 +1,1 @@
+"""All that lets what earlier releases stored open today: model files, checkpoints, ``state_dict`` and pickles."""
