@@ -287,6 +287,24 @@ def wake_words(bench: Bench, split: str = "test") -> Iterator[dict]:
         }
 
 
+def live_spotting(bench: Bench, split: str = "test") -> Iterator[dict]:
+    """Wake words between talk, in a file and in chunks of 100 ms. A delay counts from the end that the result gives."""
+    english, talk = union_torch.load("english"), talk_of(bench, split)
+    for phrase in home_speech.WAKE_WORDS[split]:
+        sounds = _set_among(home_speech.wake_words(bench, [phrase]), talk).sounds
+        stream = english.stream(RATE, words=phrase, spot=True)
+        found = [listen(stream, sound, RATE // 10) for sound in sounds]
+        delays = [at / RATE - result.end for results in found for result, at in results]
+        yield {
+            "phrase": phrase,
+            "recordings": len(sounds),
+            "found in a file": percent(bool(english.spot(sound, RATE, words=phrase)) for sound in sounds),
+            "found in a stream": percent(map(bool, found)),
+            "median_delay": round(np.median(delays), 2),
+            "within_0.8_s": percent(np.array(delays) <= 0.8),
+        }
+
+
 def spotting_speed(bench: Bench) -> Iterator[dict]:
     """Ten minutes of reading, on one core."""
     english, sound = union_torch.load("english"), np.concatenate(home_speech.reading(bench, "test"))[: 600 * RATE]
@@ -353,6 +371,7 @@ if __name__ == "__main__":
         in_babble,
         quiet_words,
         wake_words,
+        live_spotting,
         spotting_speed,
         long_transcripts,
     )

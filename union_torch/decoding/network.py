@@ -75,11 +75,6 @@ class Network:
                 (first, before), (last, after) = _follow(back, source), ends[arc.target]
                 yield Step(first, arc.phrase, last, before, after)
 
-    def reachable(self, node: int) -> Iterator[tuple[int, float, tuple[str, ...]]]:
-        """Each node that no word lies before, with the best weight of getting there, and the tags on that way."""
-        for other, log_weight, arcs in self.silent_ways(node):
-            yield other, log_weight, tuple(arc.tag for arc in arcs if arc.tag is not None)
-
     def silent_ways(self, node: int) -> Iterator[tuple[int, float, tuple[Arc, ...]]]:
         waiting, done, turn = [(0.0, 0, node, tuple[Arc, ...]())], set(), 0
         while waiting:

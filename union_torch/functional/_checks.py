@@ -31,11 +31,12 @@ def check_order(max_order: int, streams: int) -> int:
 
 def check_rows(name: str, values: Tensor, rows: Sequence[int], streams: int) -> None:
     """Check that ``values (..., streams)`` broadcast to the rows, and cannot have been meant for other axes of them."""
-    own, whole = values.shape[:-1], (*rows, streams)
+    leading = values.shape[:-1]
+    whole = (*rows, streams)
     pairs = zip(values.shape[::-1], whole[::-1], strict=False)
     if any(1 != size != row != 1 for size, row in pairs):
         problem = "does not broadcast to"
-    elif len(own) != len(rows) and any(size != 1 for size in own) and _fits_from_the_left(own, rows):
+    elif len(leading) != len(rows) and any(size != 1 for size in leading) and _fits_from_the_left(leading, rows):
         problem = "could be meant for the first axes or the last of"
     else:
         return

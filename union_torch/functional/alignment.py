@@ -59,7 +59,9 @@ def forced_align(
             "log_probs must be (batch, frames, classes) and targets integers (batch, tokens), "
             f"not {tuple(log_probs.shape)} and {targets.dtype} {tuple(targets.shape)}"
         )
-    (batch, frames, classes), tokens, device = log_probs.shape, targets.shape[1], log_probs.device
+    batch, frames, classes = log_probs.shape
+    tokens = targets.shape[1]
+    device = log_probs.device
     if not 0 <= blank < classes:
         raise ValueError(f"blank must be one of the {classes} classes, not {blank}")
     counts = resolve_lengths(target_lengths, targets.shape[:1], tokens, device)
@@ -69,8 +71,10 @@ def forced_align(
     if can_inspect(targets) and (real & (targets == blank)).any():
         raise ValueError(f"targets hold the blank, {blank}; if that is their padding, give target_lengths")
 
-    lengths, values = resolve_lengths(input_lengths, targets.shape[:1], frames, device), log_probs.detach().to(dtype)
-    if (backend := backends.choose(backend, log_probs)) == "cpu":
+    lengths = resolve_lengths(input_lengths, targets.shape[:1], frames, device)
+    values = log_probs.detach().to(dtype)
+    backend = backends.choose(backend, log_probs)
+    if backend == "cpu":
         states = ctc_path(values, lengths, targets, counts, blank)
     else:
         states = viterbi(values, _ctc_graph(targets, counts, blank, dtype), lengths, backend=backend).paths
@@ -82,7 +86,8 @@ def forced_align(
     # A path visits its states in order, so the frames of those before a state tell where it starts.
     durations = states.new_zeros(batch, 2 * tokens + 2).scatter_add(1, states + 1, torch.ones_like(states))[:, 1:]
     totals = chosen.new_zeros(batch, 2 * tokens + 2).scatter_add(1, states + 1, chosen.exp())[:, 2::2]
-    ends, durations = durations.cumsum(1)[:, 1::2], durations[:, 1::2]
+    ends = durations.cumsum(1)[:, 1::2]
+    durations = durations[:, 1::2]
     starts, ends = (torch.where(durations > 0, edge, -1) for edge in (ends - durations, ends))
     scores = torch.where((states >= 0).any(1) | (lengths + counts == 0), chosen.sum(1), -math.inf)
     return Alignment(scores, torch.where(states >= 0, labels, -1), starts, ends, totals / durations.clamp_min(1))
@@ -94,10 +99,12 @@ def _interleaved(targets: Tensor, blank: int) -> Tensor:
 
 
 def _ctc_graph(targets: Tensor, counts: Tensor, blank: int, dtype: torch.dtype) -> Graph:
-    columns, last = _interleaved(targets, blank), 2 * counts[:, None]
+    columns = _interleaved(targets, blank)
+    last = 2 * counts[:, None]
     states = torch.arange(columns.shape[1], device=targets.device)
     tokens = states[3::2]  # Each may follow the one before without a blank, unless the two are the same.
-    sources, ends = torch.cat([states, states[:-1], tokens - 2]), torch.cat([states, states[1:], tokens])
+    sources = torch.cat([states, states[:-1], tokens - 2])
+    ends = torch.cat([states, states[1:], tokens])
     possible = (ends <= last) & ((ends - sources < 2) | (columns[:, sources] != columns[:, ends]))
     allowed = possible, states <= last.clamp_max(1), (states <= last) & (states >= last - 1)
     log_weights, log_initial, log_final = (part.to(dtype).log() for part in allowed)

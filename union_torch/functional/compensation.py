@@ -25,7 +25,8 @@ def log_add_means(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tens
 
 def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
     """As :func:`log_add_means`, but a delta is the difference of two noisy frames (eq. 13 and 14 of the same paper)."""
-    first_order, clean = log_add_means(means, noise, transform, inverse), means @ inverse.T
+    first_order = log_add_means(means, noise, transform, inverse)
+    clean = means @ inverse.T
     excess = (noise - clean[..., 0, :])[..., None, :]
     change = (softplus(excess - clean[..., 1:2, :]) - softplus(excess)) @ transform.T
     return torch.cat([first_order[..., :1, :], means[..., 1:2, :] + change, first_order[..., 2:, :]], -2)
@@ -42,9 +43,9 @@ def first_order_variances(
     """The diagonal of ``J speech J' + (I - J) noise (I - J)'``, with J the derivative at the means."""
     slopes = jacobian(share, transform, inverse)
     # Off its diagonal I - J is just -J, so one product serves both terms.
-    own = (transform @ inverse).diagonal()
+    identity = (transform @ inverse).diagonal()
     diagonal = slopes.diagonal(dim1=-2, dim2=-1)
-    correction = ((own - diagonal).square() - diagonal.square())[..., None, :] * noise_variances
+    correction = ((identity - diagonal).square() - diagonal.square())[..., None, :] * noise_variances
     return (variances + noise_variances) @ slopes.square().mT + correction
 
 

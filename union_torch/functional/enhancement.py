@@ -132,7 +132,8 @@ def _shortlist(values: Tensor, best: Tensor, prior: CleanPrior, temperature: flo
 
     def expect(chance: Tensor, depth: bool) -> Tensor:
         mixed = torch.addcmul(chance[:, :, None], (1 - chance)[:, :, None], hazards)
-        posteriors, shares = (known + temperature * mixed.log().sum(-1)).softmax(-1), mixed.reciprocal()
+        posteriors = (known + temperature * mixed.log().sum(-1)).softmax(-1)
+        shares = mixed.reciprocal()
         if depth:
             shares = shares * (softplus(distances) / (below * slopes))
         return chance * (posteriors[..., None, :] @ shares)[..., 0, :]

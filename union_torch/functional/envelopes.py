@@ -15,11 +15,13 @@ _RASTA_TAPS = 128
 def levinson(autocorrelations: Tensor) -> tuple[Tensor, Tensor]:
     """The linear predictor's error filter ``(..., order + 1)``, which starts with 1, and its error ``(..., 1)``."""
     lags = autocorrelations.movedim(-1, 0).contiguous()
-    coefficients, error = torch.ones_like(lags[:1]), lags[0]
+    coefficients = torch.ones_like(lags[:1])
+    error = lags[0]
     for order in range(1, len(lags)):
         reflection = -(coefficients * lags[1 : order + 1].flip(0)).sum(0) / error
         longer = torch.cat([coefficients, torch.zeros_like(lags[:1])])
-        coefficients, error = longer + reflection * longer.flip(0), error * (1 - reflection.square())
+        coefficients = longer + reflection * longer.flip(0)
+        error = error * (1 - reflection.square())
     return coefficients.movedim(0, -1), error[..., None]
 
 
@@ -32,10 +34,13 @@ def all_pole_envelope(autocorrelations: Tensor, angles: Tensor) -> Tensor:
 
 def mvdr_envelope(autocorrelations: Tensor, angles: Tensor) -> Tensor:
     """The least power that a filter can pass which leaves each frequency alone (Virtanen and others, 7.3.5)."""
-    (coefficients, error), size = levinson(autocorrelations), autocorrelations.shape[-1]
+    coefficients, error = levinson(autocorrelations)
+    size = autocorrelations.shape[-1]
     lags = torch.arange(size, device=angles.device)
     # The book's sums over pairs of coefficients are the cross-correlation of two polynomials, so they multiply here.
-    plain, weighted, phases = coefficients, coefficients * (size - 2 * lags), lags[:, None] * angles
+    plain = coefficients
+    weighted = coefficients * (size - 2 * lags)
+    phases = lags[:, None] * angles
     return error / sum(project(plain, part) * project(weighted, part) for part in (phases.cos(), phases.sin()))
 
 
@@ -71,11 +76,14 @@ def power_normalize(power: Tensor, lengths: Tensor, frame_seconds: float, neighb
     ``neighbours (channels, channels)`` averages the gains. The floor starts at a low quantile of each channel, so that
     a short recording need not begin with a pause.
     """
-    present, steps = frame_mask(lengths, power.shape[1]), frame_seconds / 0.01
+    present = frame_mask(lengths, power.shape[1])
+    steps = frame_seconds / 0.01
     medium = smooth(power, present, round(5 / steps) | 1) + 1e-20
     floor = _follow(medium, 0.9 * masked_quantile(medium, present, 0.1)[:, 0], 0.999**steps, 0.5**steps)
     above = (medium - floor).relu()
-    least, peak, masked = _follow(above, 0.9 * above[:, 0], 0.999**steps, 0.5**steps), above[:, 0], []
+    least = _follow(above, 0.9 * above[:, 0], 0.999**steps, 0.5**steps)
+    peak = above[:, 0]
+    masked = []
     for frame in above.unbind(1):
         masked.append(frame.where(frame >= 0.85**steps * peak, 0.2 * peak))
         peak = frame.maximum(0.85**steps * peak)
@@ -88,5 +96,6 @@ def _follow(values: Tensor, level: Tensor, rising: float, falling: float) -> Ten
     levels = []
     for frame in values.unbind(1):
         gap = frame - level
-        levels.append(level := level + gap * torch.where(gap >= 0, 1 - rising, 1 - falling))
+        level = level + gap * torch.where(gap >= 0, 1 - rising, 1 - falling)
+        levels.append(level)
     return torch.stack(levels, 1)

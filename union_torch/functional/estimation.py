@@ -75,12 +75,13 @@ def _posteriors(rows: Tensor, mixture: Mixture) -> Iterator[tuple[Tensor, Tensor
 def _spread_centres(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Each is a row, drawn by its squared distance from the centres so far, as in k-means++."""
     draws = torch.rand(count, 1, generator=generator, device="cpu").to(rows)
-    distances, centres = torch.ones_like(rows[:, 0]), []
+    distances = torch.ones_like(rows[:, 0])
+    centres = []
     for number, draw in enumerate(draws):
         totals = distances.cumsum(0)
         centres.append(rows[torch.searchsorted(totals, draw * totals[-1]).clamp_max(len(rows) - 1)])
-        own = (rows - centres[-1]).square().sum(1)
-        distances = own.minimum(distances) if number else own
+        to_latest = (rows - centres[-1]).square().sum(1)
+        distances = to_latest.minimum(distances) if number else to_latest
     return torch.cat(centres)
 
 

@@ -130,7 +130,8 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
 
 def quantile(values: Tensor, share: float) -> Tensor:
     """An interpolated quantile over the last dimension, which is kept."""
-    ordered, position = _sorted(values), share * (values.shape[-1] - 1)
+    ordered = _sorted(values)
+    position = share * (values.shape[-1] - 1)
     return ordered[..., math.floor(position), None].lerp(ordered[..., math.ceil(position), None], position % 1)
 
 

@@ -14,7 +14,8 @@ _ONSET, _VOICED, _REACH = 1.0, 0.4, 2  # Nats of change in a frame; a harmonicit
 
 def fragment_starts(energies: Tensor, harmonicity: Tensor) -> Tensor:
     """Where a band's log energy jumps or drops, or it turns harmonic or back. All are ``(batch, frames, bands)``."""
-    changes, voiced = pad(energies.diff(dim=1).abs(), (0, 0, 1, 0)), harmonicity > _VOICED
+    changes = pad(energies.diff(dim=1).abs(), (0, 0, 1, 0))
+    voiced = harmonicity > _VOICED
     onsets = (changes > _ONSET) & (changes == max_pool1d(changes.mT, 2 * _REACH + 1, 1, _REACH).mT)
     return onsets | pad(voiced[:, 1:] != voiced[:, :-1], (0, 0, 1, 0))
 
@@ -37,15 +38,16 @@ def label_fragments(emissions: Tensor, starts: Tensor, graph: Graph, lengths: Te
     Returns:
         The best scores, and each frame's labelling, ``(batch, frames)``.
     """
-    graph, (batch, frames, count, _) = graph.without_non_emitting(), emissions.shape
+    graph = graph.without_non_emitting()
+    batch, frames, count, _ = emissions.shape
     places = torch.arange(count * graph.num_states, device=emissions.device).view(count, -1).expand(batch, -1, -1)
-    others, trail = torch.arange(count, device=emissions.device), []
-    scores, targets = (
-        state_emissions(emissions[:, 0], graph) + graph.log_initial,
-        graph.targets.expand(batch, count, -1),
-    )
+    others = torch.arange(count, device=emissions.device)
+    trail = []
+    scores = state_emissions(emissions[:, 0], graph) + graph.log_initial
+    targets = graph.targets.expand(batch, count, -1)
     for frame in range(1, frames):
-        merged, origins = scores, places
+        merged = scores
+        origins = places
         for band in range(starts.shape[-1]):  # The hypotheses merge where a fragment ends, and split for the next.
             flipped = others ^ (1 << band)
             better = starts[:, frame, band, None, None] & (merged[:, flipped] > merged)

@@ -52,7 +52,8 @@ def gmm_union(
     frames, means, rest, offsets = _arrange(
         features, means, log_variances, log_weights, streams, stream_offsets, stream_weights
     )
-    max_order, backend = check_order(max_order, len(streams)), backends.choose(backend, features)
+    max_order = check_order(max_order, len(streams))
+    backend = backends.choose(backend, features)
     arguments = frames, kernel.make_table(means, rest), offsets, streams, max_order
     if backend == "reference":
         union = reference.gmm_union(*arguments)
@@ -84,7 +85,8 @@ def gmm_corruption(
     features: Tensor, means: Tensor, log_variances: Tensor, streams: Sequence[int], offsets: Tensor, backend: str
 ) -> Tensor:
     """``corrupt_shares`` under one Gaussian a class, on a compiled back end."""
-    streams, weights = list(streams), means.new_zeros(means.shape[-3:-1])
+    streams = list(streams)
+    weights = means.new_zeros(means.shape[-3:-1])
     tensors = _arrange(features, means, log_variances, weights, streams, offsets, None)
     return corruption.gmm_corruption(*tensors, streams, backend).view(*features.shape[:-1], len(streams))
 
@@ -113,7 +115,8 @@ def _arrange(
     factors = -0.5 * (-log_variances).exp()
     if stream_weights is not None:
         weights = stream_weights.to(dtype)[..., None, None, :]
-        factors, normalisers = factors * spread_streams(weights, streams), normalisers * weights
+        factors = factors * spread_streams(weights, streams)
+        normalisers = normalisers * weights
     columns = factors, normalisers, log_weights.to(dtype)[..., None]
     copies = models if any(column.dim() == 4 for column in columns) else 1
     rest = torch.cat([column.expand(copies, -1, -1, -1) for column in columns], -1)

@@ -58,7 +58,8 @@ def hmm_posteriors(
     gradients for the emissions and for the graph's weights.
     """
     per_state = state_emissions(emissions, graph)
-    arguments, backend = kernel_arguments(per_state, graph, lengths), backends.choose(backend, emissions)
+    arguments = kernel_arguments(per_state, graph, lengths)
+    backend = backends.choose(backend, emissions)
     if backend == "reference":
         found = _by_gradient(*arguments, graph.emitting)
     else:

@@ -15,8 +15,10 @@ def log_interval_density(low: Tensor, high: Tensor, means: Tensor, log_variances
     """The log of a Gaussian's mean density between two bounds."""
     scale = (-log_variances / 2).exp()
     # By symmetry the interval can be put in the lower tail, where the distribution function is precise.
-    middle, half = -(((low + high) / 2 - means) * scale).abs(), ((high - low) / 2 * scale).clamp_min(_MIN_WIDTH)
-    upper, lower = _log_cdf(middle + half), _log_cdf(middle - half)
+    middle = -(((low + high) / 2 - means) * scale).abs()
+    half = ((high - low) / 2 * scale).clamp_min(_MIN_WIDTH)
+    upper = _log_cdf(middle + half)
+    lower = _log_cdf(middle - half)
     return upper + ((lower - upper).clamp(-60, -1e-6).expm1() / (-2 * half)).log() - log_variances / 2
 
 

@@ -11,7 +11,9 @@ from torch.nn.functional import conv2d, pad
 from union_torch.functional._checks import compute_dtype, resolve_lengths
 from union_torch.functional.features import frame_mask, masked_mean
 
-_ENTROPY_FLOOR, _VARIANCE_FLOOR, _TINY = 0.01, 1e-3, 1e-9
+_ENTROPY_FLOOR = 0.01
+_VARIANCE_FLOOR = 1e-3
+_TINY = 1e-9
 
 
 class RunningMeans:
@@ -36,7 +38,8 @@ class RunningMeans:
 
     def total(self, values: Tensor) -> Tensor:
         """The weighted sum around each frame of ``(batch, frames, ...)``."""
-        rows, window = values.flatten(2), self._window
+        rows = values.flatten(2)
+        window = self._window
         if self._causal:
             rows = self._after_the_past(rows)
         else:
@@ -131,10 +134,8 @@ def align_streams(scores: Tensor, max_lag: int, lengths: Tensor | None = None) -
             f"not {tuple(scores.shape)} and {max_lag}"
         )
     lengths = resolve_lengths(lengths, scores.shape[:1], scores.shape[1], scores.device)
-    mask, posteriors = (
-        frame_mask(lengths, scores.shape[1]),
-        scores.detach().to(dtype).softmax(-2).nan_to_num(0).flatten(2),
-    )
+    mask = frame_mask(lengths, scores.shape[1])
+    posteriors = scores.detach().to(dtype).softmax(-2).nan_to_num(0).flatten(2)
     changes = torch.where(mask[..., None], posteriors - masked_mean(posteriors, mask), 0).view(scores.shape)
     changes = changes / (changes.square().sum((1, 2), keepdim=True) + 1).sqrt()
     lags = sorted(range(-max_lag, max_lag + 1), key=abs)  # So that a tie moves nothing.

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 LOWEST, STEP, BINS = -12.0, 0.5, 45  # The grid of levels, in nats, on which the noise's density is kept.
-PRIOR_FRAMES, LEAST_DENSITY, LEAST_SHARE = 10, 2e-3, 0.02
+PRIOR_FRAMES = 10
+LEAST_DENSITY = 2e-3
+LEAST_SHARE = 0.02
 NEIGHBOUR = 3
 
 
@@ -29,15 +31,19 @@ class NoiseOdds:
     """``tuning`` holds the constants of a config's ``filter`` section."""
 
     def __init__(self, log_mel: Tensor, heard: Tensor, tuning: Any) -> None:
-        self._log_mel, self._heard, self._tuning = log_mel, heard, tuning
+        self._log_mel = log_mel
+        self._heard = heard
+        self._tuning = tuning
         position = ((log_mel - LOWEST) / STEP).clamp(0, BINS - 1.001)
         self._below = position.long()
-        self._above, self._fraction = self._below + 1, position - self._below
+        self._above = self._below + 1
+        self._fraction = position - self._below
         self._smoothing, self._exceeding = grid_weights(tuning.bandwidth, log_mel.dtype, log_mel.device)
         self._alike = [(-(log_mel - _shifted(log_mel, step)).square() / 2).exp() for step in (-NEIGHBOUR, NEIGHBOUR)]
 
     def update(self, covered: Tensor) -> Tensor:
-        tuning, covered = self._tuning, covered * self._heard
+        tuning = self._tuning
+        covered = covered * self._heard
         histogram = self._histogram(covered)
         # The odds that the noise is at this level, against its being anywhere below.
         hazard = (self._smoothing @ histogram + LEAST_DENSITY) / (1 + LEAST_SHARE - self._exceeding @ histogram)
@@ -55,7 +61,8 @@ class NoiseOdds:
         return torch.where(self._heard, log_odds.clamp_min(-20).sigmoid(), 1)
 
     def _histogram(self, weights: Tensor) -> Tensor:
-        empty, upper = weights.new_zeros(len(weights), BINS, weights.shape[2]), weights * self._fraction
+        empty = weights.new_zeros(len(weights), BINS, weights.shape[2])
+        upper = weights * self._fraction
         counts = empty.scatter_add(1, self._below, weights - upper).scatter_add(1, self._above, upper)
         return counts / (weights.shape[1] + PRIOR_FRAMES)
 

@@ -43,13 +43,16 @@ def wpe(
     """
     if min(taps, delay, iterations) < 1:
         raise ValueError(f"taps, delay and iterations must be positive, not {taps}, {delay} and {iterations}")
-    by_bin, (microphones, bins, frames) = spectra.transpose(-3, -2), spectra.shape[-3:]
+    by_bin = spectra.transpose(-3, -2)
+    microphones, bins, frames = spectra.shape[-3:]
     weights = spectra.real.new_ones(frames) if present is None else present.to(spectra.real.dtype)
     weights = weights[..., None, None, :].expand(*spectra.shape[:-3], bins, 1, frames).reshape(-1, 1, frames)
-    step, cleaned = _CHUNK_VALUES.get(spectra.device.type, _LARGE_CHUNK_VALUES) // (microphones * taps * frames) + 1, []
+    step = _CHUNK_VALUES.get(spectra.device.type, _LARGE_CHUNK_VALUES) // (microphones * taps * frames) + 1
+    cleaned = []
     for heard, mask in zip(by_bin.reshape(-1, microphones, frames).split(step), weights.split(step), strict=True):
         past = pad(heard, (delay + taps - 1, 0))[..., : frames + taps - 1].unfold(-1, frames, 1).flatten(1, 2)
-        both, direct = torch.cat([past, heard], 1).mH.resolve_conj(), heard
+        both = torch.cat([past, heard], 1).mH.resolve_conj()
+        direct = heard
         for _ in range(iterations):
             power = squared(direct).mean(1, keepdim=True)
             share = power / power.amax(-1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
@@ -77,7 +80,8 @@ def time_delays(cross_spectra: Tensor, max_delay: int) -> tuple[Tensor, Tensor]:
         The delay of the first signal behind the second, and how many deviations its peak lies above chance.
     """
     size = 2 * (cross_spectra.shape[-1] - 1) * _STEPS
-    correlations, reach = torch.fft.irfft(cross_spectra.sgn(), size), min(max_delay * _STEPS, size // 2 - 1)
+    correlations = torch.fft.irfft(cross_spectra.sgn(), size)
+    reach = min(max_delay * _STEPS, size // 2 - 1)
     peaks, places = correlations.roll(reach, -1)[..., : 2 * reach + 1].max(-1)
     return (places - reach).to(peaks.dtype) / _STEPS, peaks / (correlations.std(-1) + 1e-20)
 
@@ -110,10 +114,12 @@ def spatial_mask(spectra: Tensor, prior: Tensor, present: Tensor, iterations: in
     The directions of speech and of noise are each a complex angular Gaussian, and the
     mask is their prior.
     """
-    microphones, present = spectra.shape[-3], present[..., None, :]
+    microphones = spectra.shape[-3]
+    present = present[..., None, :]
     directions = (spectra * (squared(spectra).sum(-3, keepdim=True) + 1e-30).rsqrt()).transpose(-3, -2)
     priors = torch.stack([prior, 1 - prior]).clamp(0.01, 0.99)
-    posteriors, distances = priors, torch.ones_like(priors)
+    posteriors = priors
+    distances = torch.ones_like(priors)
     for _ in range(iterations):
         shapes = _loaded(covariances(directions.transpose(-3, -2), posteriors * present / distances), 1e-3, 1e-6)
         distances = (directions.conj() * (torch.linalg.inv_ex(shapes).inverse @ directions)).real.sum(-2) + 1e-6
@@ -130,7 +136,8 @@ def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30)
     Returns:
         The unmixing matrices, ``(..., bins, sources, microphones)``.
     """
-    by_bin, count = spectra.transpose(-3, -2), spectra.shape[-3]
+    by_bin = spectra.transpose(-3, -2)
+    count = spectra.shape[-3]
     identity = torch.eye(count, dtype=spectra.dtype, device=spectra.device)
     rows = list(identity.expand(*by_bin.shape[:-1], count).unbind(-2))
     shares = spectra.real.new_ones(spectra.shape[-1]) if present is None else present.to(spectra.real.dtype)
@@ -140,12 +147,12 @@ def auxiva(spectra: Tensor, present: Tensor | None = None, iterations: int = 30)
         loudness = squared(torch.stack(rows, -2) @ by_bin).sum(-3, keepdim=True).sqrt()
         weights = shares / (2 * loudness.maximum(1e-4 * loudness.amax(-1, keepdim=True)) + 1e-20)
         weighted = (products @ weights[..., 0, :, :].mT.to(products.dtype)).unflatten(-2, (-1, count, count))
-        for source, own in enumerate(weighted.unbind(-1)):
-            own = _loaded(own, 1e-6, 1e-20)
+        for source, covariance in enumerate(weighted.unbind(-1)):
+            covariance = _loaded(covariance, 1e-6, 1e-20)
             column = torch.linalg.solve_ex(
-                torch.stack(rows, -2) @ own, identity[:, source, None].expand_as(own[..., :1])
+                torch.stack(rows, -2) @ covariance, identity[:, source, None].expand_as(covariance[..., :1])
             )[0]
-            rows[source] = (column * (column.mH @ own @ column).real.rsqrt())[..., 0].conj()
+            rows[source] = (column * (column.mH @ covariance @ column).real.rsqrt())[..., 0].conj()
     return torch.stack(rows, -2)
 
 

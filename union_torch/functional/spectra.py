@@ -50,7 +50,8 @@ def tracked_minimum(log_mel: Tensor, smoothing: int, window: int) -> Tensor:
     It is the least, over ``window`` frames, of the power averaged over ``smoothing`` frames. A moving average takes
     the place of the book's recursion, so that nothing older counts and a stream can be taken up anywhere.
     """
-    power, frames = pad(log_mel.clamp_max(80).exp(), (0, 0, smoothing - 1, 0)), log_mel.shape[1]
+    power = pad(log_mel.clamp_max(80).exp(), (0, 0, smoothing - 1, 0))
+    frames = log_mel.shape[1]
     counts = torch.arange(1, frames + 1, device=log_mel.device).clamp_max(smoothing)[:, None]
     return running_minimum(power.unfold(1, frames, 1).sum(1).mT / counts, window).log()
 

@@ -113,7 +113,8 @@ def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend
     """
     dtype = compute_dtype(scores=scores, background=offsets)
     offsets = mark_absent(offsets, mask).to(dtype)
-    if (shape := torch.broadcast_tensors(scores, offsets[..., None, :])[0].shape) != scores.shape:
+    shape = torch.broadcast_tensors(scores, offsets[..., None, :])[0].shape
+    if shape != scores.shape:
         scores = scores.expand(shape)
     offsets = offsets.expand(*shape[:-2], shape[-1])
     arguments = scores.to(dtype), offsets, count_present(mask, offsets, scores.shape[-1]).to(dtype)
@@ -210,7 +211,8 @@ def segment_union(
         raise ValueError(f"frame_scores must be (batch, frames, hypotheses), not {tuple(frame_scores.shape)}")
     if not 0 <= relative_order < 1 or segment_frames < 1 or (segments is not None and segments < 1):
         raise ValueError("relative_order must be from 0 to below 1, and segment_frames and segments positive")
-    (batch, frames, hypotheses), device = frame_scores.shape, frame_scores.device
+    batch, frames, hypotheses = frame_scores.shape
+    device = frame_scores.device
     lengths = resolve_lengths(lengths, frame_scores.shape[:1], frames, device)[:, None]
     most = segments or frames // segment_frames + 1
     counts = (lengths.clamp_max(segments) if segments else (lengths / segment_frames + 0.5).long()).clamp_min(1)

@@ -1,4 +1,4 @@
-"""What the objects that earlier releases pickled lack. ``modules`` finds the classes that they name."""
+"""Bringing up to date what earlier releases pickled. ``modules`` finds the classes that they name."""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -42,3 +42,12 @@ def restore_pipeline(pipeline: Any, state: dict[str, Any]) -> None:
     pipeline.__init__(state["model"], replace(state["options"], noise_estimate="track"))
     pipeline.options = state["options"]
     pipeline.engine.estimate_noise = state["_estimate_noise"]
+
+
+def drop_unused_ctc_state(recognizer: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Release 0.2.0 stored a front end and transitions with a CTC recogniser, which nothing read."""
+    for key in list(state_dict):
+        name = key.removeprefix(prefix).partition(".")[0]
+        is_unused = name in ("front_end", "log_transitions", "durations") and not hasattr(recognizer, name)
+        if key.startswith(prefix) and is_unused:
+            del state_dict[key]

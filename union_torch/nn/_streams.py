@@ -28,12 +28,15 @@ def stack_streams(streams: Tensor | Sequence[Tensor], dim: int = -1, class_dim: 
         if not streams or any(isinstance(shape, str) or shape != shapes[0] for shape in shapes):
             raise ValueError(f"a list of streams must hold one or more tensors of one shape, not {shapes}")
         class_dim = None if class_dim is None else _axis("class_dim", class_dim, streams[0])
-        streams, dim = torch.stack(streams, -1), -1
+        streams = torch.stack(streams, -1)
+        dim = -1
     streams = checked_scores(streams)
-    dim, last = _axis("dim", dim, streams), streams.dim() - 1
+    dim = _axis("dim", dim, streams)
+    last = streams.dim() - 1
     if class_dim is None:
         return Stacked(streams if dim == last else streams.movedim(dim, last), -1)
-    if (class_dim := _axis("class_dim", class_dim, streams)) == dim:
+    class_dim = _axis("class_dim", class_dim, streams)
+    if class_dim == dim:
         raise ValueError(
             f"class_dim and dim, the axis of the streams, are both axis {dim} of {tuple(streams.shape)}; "
             "set dim too, or give a list of streams"

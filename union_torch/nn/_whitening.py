@@ -24,7 +24,8 @@ class StreamWhitening(nn.Module):
 
     def __init__(self, streams: Sequence[int]) -> None:
         super().__init__()
-        self.streams, size = list(streams), sum(streams)
+        self.streams = list(streams)
+        size = sum(streams)
         self.register_buffer("moments", torch.ones(2, 2, size))  # The mean and scale, before the warp and after.
         self.register_buffer("knots", torch.zeros(_KNOTS, size))
         self.register_buffer("matrix", torch.eye(size))

@@ -47,10 +47,14 @@ class BandCepstra(FeatureExtractor):
             raise ValueError(f"{type(self).__name__} has filters of its own, which cannot be learnt")
         super().__init__([coefficients] * bands * (deltas + 1), channels=channels, **settings)
         self.register_buffer("cepstra", band_cepstra(channels, bands, coefficients), persistent=False)
-        self.band_sizes, self.stream_bands = divide(channels, bands), list(range(bands)) * (deltas + 1)
-        self.deltas, self.delta_window = deltas, delta_window
-        self.subtract_mean, self.normalize_variance = subtract_mean or normalize_variance, normalize_variance
-        self.low_hz, self.high_hz = settings.get("low_hz", 0.0), settings.get("high_hz") or self.sample_rate / 2
+        self.band_sizes = divide(channels, bands)
+        self.stream_bands = list(range(bands)) * (deltas + 1)
+        self.deltas = deltas
+        self.delta_window = delta_window
+        self.subtract_mean = subtract_mean or normalize_variance
+        self.normalize_variance = normalize_variance
+        self.low_hz = settings.get("low_hz", 0.0)
+        self.high_hz = settings.get("high_hz") or self.sample_rate / 2
 
     def compress(self, power: Tensor, log_mel: Tensor, lengths: Tensor) -> Tensor:
         """``(batch, frames, channels)``, from the power ``(batch, frames, bins)`` and log mel spectrum at one level."""
@@ -92,7 +96,8 @@ class PNCC(BandCepstra):
         self.register_buffer("neighbours", near / near.sum(0), persistent=False)
 
     def compress(self, power: Tensor, log_mel: Tensor, lengths: Tensor) -> Tensor:
-        power, seconds = spectral.project(power, self.gammatones), self.hop_length / self.sample_rate
+        power = spectral.project(power, self.gammatones)
+        seconds = self.hop_length / self.sample_rate
         # The factor gives the slope that a logarithm has at the mean power.
         return 15 * (envelopes.power_normalize(power, lengths, seconds, self.neighbours) + 1e-12) ** (1 / 15)
 
@@ -112,7 +117,8 @@ class WarpedMVDR(BandCepstra):
     @built_on_cpu
     def __init__(self, *, order: int = 40, **settings: Any) -> None:
         super().__init__(**settings)
-        factor, bands = 0.36 + 0.0995 * math.log2(self.sample_rate / 8000), len(self.band_sizes)
+        factor = 0.36 + 0.0995 * math.log2(self.sample_rate / 8000)
+        bands = len(self.band_sizes)
         angles, low, high = (
             envelopes.warp(torch.as_tensor(hz).double() * 2 * math.pi / self.sample_rate, factor)
             for hz in (self._bin_hz, self.low_hz, self.high_hz)
@@ -145,9 +151,11 @@ class RastaPLP(BandCepstra):
         changes = envelopes.rasta_filter(log_mel, lengths, 0.98 ** (100 * self.hop_length / self.sample_rate))
         squares = (2 * math.pi * self.channel_hz).square()
         equal_loudness = (squares + 56.8e6) / (squares + 0.38e9) * (squares / (squares + 6.3e6)).square()
-        loudness, channels = (changes / 3).exp() * equal_loudness ** (1 / 3), []
+        loudness = (changes / 3).exp() * equal_loudness ** (1 / 3)
+        channels = []
         for band in loudness.split(self.band_sizes, -1):
-            angles = (torch.arange(size := band.shape[-1], device=band.device) + 0.5) * (math.pi / size)
+            size = band.shape[-1]
+            angles = (torch.arange(size, device=band.device) + 0.5) * (math.pi / size)
             cosines = (angles[:, None] * torch.arange(self.streams[0], device=band.device)).cos() / size
             channels.append(envelopes.all_pole_envelope(_conditioned(spectral.project(band, cosines)), angles))
         return 3 * torch.cat(channels, -1).log()

@@ -20,14 +20,18 @@ class Block(nn.Module):
         super().__init__()
         self.causal = causal
         self.context = nn.Conv2d(width, width, (1, REACH + 1), padding=(0, 0 if causal else REACH // 2), groups=width)
-        self.norm, self.up, self.down = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
+        self.norm = nn.LayerNorm(width)
+        self.up = nn.Linear(width, 2 * width)
+        self.down = nn.Linear(2 * width, width)
         with torch.no_grad():
             self.context.weight[..., REACH if causal else REACH // 2] += 1
             self.down.weight.mul_(0.3)
 
     def forward(self, steps: Tensor, present: Tensor | None = None) -> Tensor:
         """``present (batch, steps, 1)`` is false in the padding."""
-        norm, up, down = self.norm, self.up, self.down
+        norm = self.norm
+        up = self.up
+        down = self.down
         mixed = self._convolve(steps if present is None else steps * present)
         # On a short clip, calling the three modules would take a quarter of the block's time.
         mixed = layer_norm(mixed, norm.normalized_shape, norm.weight, norm.bias)

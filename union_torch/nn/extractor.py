@@ -72,9 +72,13 @@ class FeatureExtractor(nn.Module):
             raise ValueError(
                 f"the filter bank, {low_hz:g} to {high_hz:g} Hz, must rise within 0 to {sample_rate / 2:g} Hz"
             )
-        self.streams, self.stream_bands = list(streams), list(range(len(streams)))
-        self.sample_rate, self.frame_length, self.hop_length = sample_rate, frame_length, hop_length
-        self.normalize_level, self.floor_db = normalize_level, floor_db
+        self.streams = list(streams)
+        self.stream_bands = list(range(len(streams)))
+        self.sample_rate = sample_rate
+        self.frame_length = frame_length
+        self.hop_length = hop_length
+        self.normalize_level = normalize_level
+        self.floor_db = floor_db
         self.register_buffer("window", torch.hann_window(frame_length), persistent=False)
         self.register_buffer("filters", mel_filters(channels, frame_length, sample_rate, low_hz, high_hz))
         self.register_buffer("reference_levels", torch.zeros(channels))

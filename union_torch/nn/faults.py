@@ -28,7 +28,10 @@ class RandomFaults(nn.Module):
         super().__init__()
         if not (0 <= p <= 1 and 0 < width <= 1 and patches >= 0):
             raise ValueError(f"p and width must be shares, and patches 0 or more, not {p}, {width} and {patches}")
-        self.p, self.patches, self.width, self.louder = p, patches, width, louder
+        self.p = p
+        self.patches = patches
+        self.width = width
+        self.louder = louder
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """With ``lengths``, the padding is left as it is, and has no say in the levels."""
@@ -37,19 +40,23 @@ class RandomFaults(nn.Module):
         dtype = compute_dtype(features=features)
         if features.dim() < 2:
             raise ValueError(f"features must be (batch, ..., D), not {tuple(features.shape)}")
-        real, axes = real_rows(features, lengths)[..., None], tuple(range(features.dim() - 1))
+        real = real_rows(features, lengths)[..., None]
+        axes = tuple(range(features.dim() - 1))
         known = real & features.isfinite()
-        values, count = torch.where(known, features, 0).to(dtype), known.sum(axes).clamp_min(1)
+        values = torch.where(known, features, 0).to(dtype)
+        count = known.sum(axes).clamp_min(1)
         mean = values.sum(axes) / count
         variance = (((values - mean) * known).square() / count).sum(axes)
         deviation = variance.clamp_min(torch.finfo(dtype).tiny).sqrt()
 
         item = features.shape[0], *[1] * (features.dim() - 1)
-        size, frames = features.shape[-1], real.sum(-2, keepdim=True)
+        size = features.shape[-1]
+        frames = real.sum(-2, keepdim=True)
         chosen = known & (torch.rand(item, device=features.device) < self.p)
         for _ in range(self.patches):
             wide, across, long, along, whole = torch.rand(5, *item, device=features.device)
-            widths, places = (wide * math.ceil(self.width * size)).floor() + 1, torch.arange(size, device=wide.device)
+            widths = (wide * math.ceil(self.width * size)).floor() + 1
+            places = torch.arange(size, device=wide.device)
             patch = chosen & _within(places, (across * (size + 1 - widths)).floor(), widths)
             if features.dim() > 2:
                 times = torch.arange(features.shape[-2], device=wide.device)[:, None]

@@ -24,7 +24,8 @@ class SpectralSubtraction(nn.Module):
 
     def __init__(self, factor: float = 2.0, floor: float = 0.15) -> None:
         super().__init__()
-        self.factor, self.floor = factor, floor
+        self.factor = factor
+        self.floor = floor
 
     def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
         return spectra.subtract_spectrum(log_mel, noise.log_power, self.factor, self.floor)
@@ -35,7 +36,8 @@ class WienerFilter(nn.Module):
 
     def __init__(self, memory: float = 0.7, floor: float = 0.15) -> None:
         super().__init__()
-        self.memory, self.floor = memory, floor
+        self.memory = memory
+        self.floor = floor
 
     def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
         return spectra.wiener_filter(log_mel, noise.log_power, self.memory, self.floor)
@@ -51,7 +53,8 @@ class SNRMask(nn.Module):
 
     def __init__(self, threshold_db: float = 3.0, softness_db: float = 0.0) -> None:
         super().__init__()
-        self.threshold_db, self.softness_db = threshold_db, softness_db
+        self.threshold_db = threshold_db
+        self.softness_db = softness_db
 
     def forward(self, log_mel: Tensor, noise: NoiseEstimate) -> Tensor:
         excess = spectra.local_snr(log_mel, noise.log_power) * (10 / math.log(10)) - self.threshold_db
@@ -73,7 +76,8 @@ class MissingData(nn.Module):
                 "each feature must be one log mel channel, or noise in one spreads over many; "
                 "train with front_end.kind log-mel and no mean subtraction, or use imputation"
             )
-        self.front_end, self.bounded = front_end, bounded
+        self.front_end = front_end
+        self.bounded = bounded
 
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, mask: Tensor) -> Evidence:
         density = self._bounded if self.bounded else missing.log_masked_density
@@ -103,7 +107,8 @@ class MaxModel(MissingData):
     much broader, for what its estimate missed. Deltas count as far as the speech is likely to be on top.
     """
 
-    rare, broader = 0.01, 3.0
+    rare = 0.01
+    broader = 3.0
 
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, noise: NoiseEstimate) -> Evidence:  # type: ignore[override]
         values, variances = (self.front_end.to_kinds(part)[..., 0, :] for part in (features, noise.variance[:, None]))
@@ -121,7 +126,8 @@ class MaxModel(MissingData):
         return DensityEvidence(mixtures, self._larger, features, (mask, (at - total).exp(), total))
 
     def _larger(self, *arguments: Tensor) -> Tensor:
-        kinds, (covered, total) = [self.front_end.to_kinds(part) for part in arguments[:4]], arguments[4:]
+        kinds = [self.front_end.to_kinds(part) for part in arguments[:4]]
+        covered, total = arguments[4:]
         values, means, log_variances, _ = (kind[..., 0, :] for kind in kinds)
         static = log_max_density(values, covered, means, math.pi / math.sqrt(3) * (-log_variances / 2).exp()) + total
         moving = missing.log_masked_density(*(kind[..., 1:, :] for kind in kinds))
@@ -141,7 +147,8 @@ class Imputation(SpectralModel):
             self.front_end.to_kinds(part)[..., 0, 0, :] for part in (clusters.means, clusters.log_variances.exp())
         )
         # The constant stands for the fine detail that the features leave out.
-        means, log_variances = means @ self.inverse.T, (variances @ self.inverse.square().T + 0.3).log()
+        means = means @ self.inverse.T
+        log_variances = (variances @ self.inverse.square().T + 0.3).log()
         parts = [
             self._restore(values[:, :, None], reliable[:, :, None], means.unsqueeze(-3), log_variances.unsqueeze(-3))
             for values, reliable in zip(*(part.split(_IMPUTATION_FRAMES, 1) for part in (log_mel, mask)), strict=True)
@@ -166,8 +173,10 @@ class ObservationUncertainty(nn.Module):
 
     def forward(self, mixtures: Mixtures, features: Tensor, lengths: Tensor, variances: Tensor) -> Evidence:
         """Take the features of the enhanced spectrum, and the ``variances`` of its cells."""
-        front_end, reach = self.front_end, self.front_end.delta_window
-        mask, kinds = frame_mask(lengths, features.shape[1]), [project(variances, front_end.transform.square().T)]
+        front_end = self.front_end
+        reach = self.front_end.delta_window
+        mask = frame_mask(lengths, features.shape[1])
+        kinds = [project(variances, front_end.transform.square().T)]
         for _ in range(front_end.deltas):  # As if the errors of neighbouring frames were independent.
             kinds.append(spectra.smooth(kinds[-1], mask, 2 * reach + 1) * 3 / (reach * (reach + 1) * (2 * reach + 1)))
         return DensityEvidence(mixtures, _widened, features, (front_end.to_streams(torch.stack(kinds, -2)),))

@@ -57,8 +57,10 @@ class FrontEnd(FeatureExtractor):
         else:
             streams = [band.flatten() for band in kinds.split(list(band_sizes), 1)]
         super().__init__([len(stream) for stream in streams], channels=transform.shape[1], **settings)
-        self.deltas, self.delta_window = deltas, delta_window
-        self.subtract_mean, self.normalize_variance = subtract_mean or normalize_variance, normalize_variance
+        self.deltas = deltas
+        self.delta_window = delta_window
+        self.subtract_mean = subtract_mean or normalize_variance
+        self.normalize_variance = normalize_variance
         self.stream_bands = [stream % len(band_sizes) for stream in range(len(streams))]
         self.register_buffer("layout", None if separate_deltas else torch.cat(streams), persistent=False)
         self.register_buffer("transform", transform)

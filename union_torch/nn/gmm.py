@@ -52,7 +52,9 @@ class DiagonalGMM(SizedByStreams):
             )
         if not 0 <= variance_floor < math.inf:
             raise ValueError(f"variance_floor must be 0 or more, not {variance_floor}")
-        self.streams, self.variance_floor, self.backend = list(streams), variance_floor, backend
+        self.streams = list(streams)
+        self.variance_floor = variance_floor
+        self.backend = backend
         self.means = nn.Parameter(torch.randn(classes, gaussians, sum(streams)))
         self.log_variances = nn.Parameter(torch.zeros(classes, gaussians, sum(streams)))
         shape = (classes, gaussians, len(streams)) if per_stream else (classes, gaussians)
@@ -103,15 +105,16 @@ class DiagonalGMM(SizedByStreams):
         if iterations < 0 or not smoothing > 0:
             raise ValueError(f"iterations must be 0 or more and smoothing positive, not {iterations} and {smoothing}")
         rows, labels = self._labelled(torch.as_tensor(features), labels)
-        log_weights, generator = torch.atleast_3d(self.log_weights), torch.Generator().manual_seed(seed)
+        log_weights = torch.atleast_3d(self.log_weights)
+        generator = torch.Generator().manual_seed(seed)
         sizes = self.streams if log_weights.shape[-1] > 1 else [sum(self.streams)]
         overall = mean_and_scale(rows)[1]
         for label in range(len(self.means)):
-            own = rows[labels == label]
-            centre = own.mean(0)
+            class_rows = rows[labels == label]
+            centre = class_rows.mean(0)
             parts = [
                 fit_mixture(part, self.means.shape[1], iterations, smoothing, generator)
-                for part in ((own - centre) / overall).split(sizes, 1)
+                for part in ((class_rows - centre) / overall).split(sizes, 1)
             ]
             variances = torch.cat([part.variances for part in parts], 1) * overall.square()
             self.means[label] = torch.cat([part.means for part in parts], 1) * overall + centre
@@ -122,7 +125,8 @@ class DiagonalGMM(SizedByStreams):
     @torch.no_grad()
     def sample(self, count: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """Draw rows from every class, ``(count, classes, D)``. As in ``torch.distributions``, they have no gradient."""
-        model, (classes, _, size) = self.mixtures(), self.means.shape
+        model = self.mixtures()
+        classes, _, size = self.means.shape
         noise = torch.randn(classes, count, size, generator=generator, dtype=self.means.dtype, device=self.means.device)
         chosen = torch.multinomial(model.log_weights.exp().mT.flatten(0, 1), max(count, 1), True, generator=generator)
         chosen = chosen[:, :count].unflatten(0, (classes, -1)).mT

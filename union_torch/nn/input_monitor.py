@@ -44,7 +44,8 @@ class InputMonitor(SizedByStreams):
         super().__init__()
         if not streams or min(streams) < 1:
             raise ValueError(f"streams must be one or more positive sizes, not {streams}")
-        self.streams, size = list(streams), sum(streams)
+        self.streams = list(streams)
+        size = sum(streams)
         self.register_buffer("count", torch.zeros((), dtype=torch.long))
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("squares", torch.zeros(size, size))
@@ -115,10 +116,12 @@ class InputMonitor(SizedByStreams):
         weights = real.to(rows.dtype) / count.clamp_min(1)
         share = ((count / self.count.clamp_min(1)).clamp_min(_LEAST_MOMENTUM) * (count > 0)).to(rows.dtype)
         mean = (weights * rows).sum(0)
-        step, centred = mean - self.mean, rows - mean
+        step = mean - self.mean
+        centred = rows - mean
         self.squares.lerp_(project(centred.T, weights * centred) + (1 - share) * step.outer(step), share)
         self.mean += share * step
-        blocks, start = [], 0
+        blocks = []
+        start = 0
         for size in self.streams:
             block = self.squares[start : start + size, start : start + size].double()
             floor = (

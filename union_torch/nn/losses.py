@@ -26,7 +26,8 @@ class SequenceLoss(nn.Module):
 
     def __init__(self, *, reduction: Reduction = "mean", zero_infinity: bool = False) -> None:
         super().__init__()
-        self.reduction, self.zero_infinity = reduction, zero_infinity
+        self.reduction = reduction
+        self.zero_infinity = zero_infinity
 
     def forward(self, scores: Tensor, graphs: Graph, lengths: Tensor | None = None) -> Tensor:
         return sequence_loss(scores, graphs, lengths, reduction=self.reduction, zero_infinity=self.zero_infinity)
@@ -51,7 +52,10 @@ class MMILoss(_GrammarLoss):
         self, grammar: Graph, *, scale: float = 1.0, reduction: Reduction = "mean", zero_infinity: bool = False
     ) -> None:
         super().__init__()
-        self.grammar, self.scale, self.reduction, self.zero_infinity = grammar, scale, reduction, zero_infinity
+        self.grammar = grammar
+        self.scale = scale
+        self.reduction = reduction
+        self.zero_infinity = zero_infinity
 
     def forward(self, scores: Tensor, graphs: Graph, lengths: Tensor | None = None) -> Tensor:
         self.grammar = self.grammar.to(scores.device)
@@ -75,7 +79,9 @@ class MPELoss(_GrammarLoss):
         self, grammar: Graph, units: Tensor | None = None, *, scale: float = 1.0, reduction: Reduction = "mean"
     ) -> None:
         super().__init__()
-        self.grammar, self.scale, self.reduction = grammar, scale, reduction
+        self.grammar = grammar
+        self.scale = scale
+        self.reduction = reduction
         self.register_buffer("units", units, persistent=False)
 
     def forward(self, scores: Tensor, targets: Tensor, lengths: Tensor | None = None) -> Tensor:

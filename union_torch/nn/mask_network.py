@@ -7,7 +7,9 @@ from union_torch.functional.cues import pitch_combs, voice_cues
 from union_torch.functional.features import frame_mask, masked_mean, masked_quantile, quantile
 from union_torch.nn.blocks import Block
 
-_CUES, _WIDTH, _LAYERS = 5, 64, 6
+_CUES = 5
+_WIDTH = 64
+_LAYERS = 6
 
 
 class MaskNetwork(nn.Module):
@@ -23,10 +25,12 @@ class MaskNetwork(nn.Module):
 
     def __init__(self, filters: Tensor, bin_hz: float) -> None:
         super().__init__()
-        self.bin_hz, channels = bin_hz, filters.shape[1]
+        self.bin_hz = bin_hz
+        channels = filters.shape[1]
         self.register_buffer("filters", filters.clone(), persistent=False)
         self.register_buffer("combs", pitch_combs(len(filters), bin_hz), persistent=False)
-        self.entry, self.whole = nn.Linear(_CUES * channels, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
+        self.entry = nn.Linear(_CUES * channels, _WIDTH)
+        self.whole = nn.Linear(_WIDTH, _WIDTH)
         self.blocks = nn.ModuleList(Block(_WIDTH) for _ in range(_LAYERS))
         self.output = nn.Sequential(nn.LayerNorm(_WIDTH), nn.Linear(_WIDTH, 3 * channels))
         self.own = nn.Parameter(torch.zeros(_CUES, channels))
@@ -56,7 +60,7 @@ def _inputs(cues: Tensor, present: Tensor) -> Tensor:
     return torch.cat([levels, cues[..., 1:, :]], -2).clamp_(-4, 4)
 
 
-def _read_out(outputs: Tensor, inputs: Tensor, own: Tensor) -> Tensor:
+def _read_out(outputs: Tensor, inputs: Tensor, cue_weights: Tensor) -> Tensor:
     """The trunk says how far each cell's own level counts, which keeps the mask as sharp as the spectrum."""
     bias, slopes = outputs.unflatten(-1, (3, -1)).tensor_split([1], -2)
-    return bias[..., 0, :] + (slopes * inputs[..., :2, :]).sum(-2) + (own * inputs).sum(-2)
+    return bias[..., 0, :] + (slopes * inputs[..., :2, :]).sum(-2) + (cue_weights * inputs).sum(-2)

@@ -136,7 +136,8 @@ class _GaussianEvidence(_OfFeatures):
 
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
         model = self.mixtures
-        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
+        backend = marginal_backend(model.backend, self.features, self.num_streams)
+        if backend is None:
             return None
         parameters = model.means, model.log_variances, model.log_weights[..., 0]
         return gmm_marginal(self.features, *parameters, model.streams, offsets, mask, backend)
@@ -146,9 +147,11 @@ class _GaussianEvidence(_OfFeatures):
         inputs = self.features, offsets, model.means, model.log_variances, model.log_weights
         if self.num_streams > MAX_SORTED_STREAMS or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
             return None
-        if (backend := marginal_backend(model.backend, self.features, self.num_streams)) is None:
+        backend = marginal_backend(model.backend, self.features, self.num_streams)
+        if backend is None:
             return None
-        model, offsets = model.collapsed(), mark_absent(offsets, mask)
+        model = model.collapsed()
+        offsets = mark_absent(offsets, mask)
         return gmm_corruption(self.features, model.means, model.log_variances, model.streams, offsets, backend)
 
     def class_average(self) -> Tensor:
@@ -176,9 +179,12 @@ class _GaussianEvidence(_OfFeatures):
     def _per_stream_by_products(self) -> Tensor:
         """With one Gaussian for each class, and the square expanded, a stream takes one matrix product."""
         model = self.mixtures.collapsed()
-        means, log_variances = model.means[..., 0, :], model.log_variances[..., 0, :]
-        centre, precisions = means.mean(-2, keepdim=True), (-log_variances).exp()
-        features, means = torch.atleast_2d(self.features) - centre, means - centre
+        means = model.means[..., 0, :]
+        log_variances = model.log_variances[..., 0, :]
+        centre = means.mean(-2, keepdim=True)
+        precisions = (-log_variances).exp()
+        features = torch.atleast_2d(self.features) - centre
+        means = means - centre
         inputs = torch.stack([features.square(), features, torch.ones_like(features)], -1)
         terms = -precisions / 2, means * precisions, log_normal(means.new_zeros(()), means, log_variances)
         parts = (

@@ -86,7 +86,10 @@ class PMC(SpectralModel):
             raise ValueError(f"approximation must be 'log-add' or 'log-normal', not {approximation!r}")
         if differences and approximation != "log-add":
             raise ValueError("differences belong to the log-add approximation")
-        self.approximation, self.variances, self.floor, self.differences = approximation, variances, floor, differences
+        self.approximation = approximation
+        self.variances = variances
+        self.floor = floor
+        self.differences = differences
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, *, gain: Tensor | None = None) -> Mixtures:
         """``gain (batch,)`` is the log of the speech's power over that in the model, if they differ."""
@@ -94,7 +97,8 @@ class PMC(SpectralModel):
             return self._log_add(mixtures, noise.mean, gain)
         mixtures = mixtures if gain is None else self.louder(mixtures, gain)
         clean, variances = map(self.front_end.to_kinds, (mixtures.means, mixtures.log_variances.exp()))
-        log_mel, noise_variances = noise.mean[:, None, None], self.front_end.to_kinds(noise.variance)[:, None, None]
+        log_mel = noise.mean[:, None, None]
+        noise_variances = self.front_end.to_kinds(noise.variance)[:, None, None]
         maps = self.front_end.transform, self.inverse
         if self.approximation == "log-add":
             add = compensation.log_add_differences if self.differences else compensation.log_add_means
@@ -147,7 +151,8 @@ class VTS(PMC):
         gain = features.new_zeros(len(features))
         for _ in range(self.iterations):
             step, growth = self._improve(self.louder(classes, gain), noise, features, lengths)
-            rise, gain = step[:, :-1], gain + step[:, -1]
+            rise = step[:, :-1]
+            gain = gain + step[:, -1]
             noise = NoiseEstimate(noise.mean + rise, noise.variance * growth, noise.log_power + rise[:, None])
         return noise, gain
 
@@ -155,13 +160,15 @@ class VTS(PMC):
         self, clean: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor
     ) -> tuple[Tensor, Tensor]:
         """One iteration. Gives the change in the noise's mean and then in the gain, and the factor on its variance."""
-        to_kinds, transform = self.front_end.to_kinds, self.front_end.transform
+        to_kinds = self.front_end.to_kinds
+        transform = self.front_end.transform
         noisy = super().forward(clean, noise)
         posteriors = (
             noisy.evidence(features).union(0)[..., 0].softmax(-1) * frame_mask(lengths, features.shape[1])[..., None]
         )
         counts = posteriors.sum(1)[..., None]
-        means, precisions = noisy.means[:, :, 0], (-noisy.log_variances[:, :, 0]).exp()
+        means = noisy.means[:, :, 0]
+        precisions = (-noisy.log_variances[:, :, 0]).exp()
         residuals = posteriors.mT @ features - counts * means
         squares = posteriors.mT @ features.square() - (2 * residuals + counts * means) * means
 

@@ -48,8 +48,10 @@ class MultiStreamHead(SizedByStreams):
         if monitor and streams is None:
             raise ValueError("monitor=True needs streams, the number of features in each")
         self.monitor = InputMonitor(streams or ()) if monitor else None
-        self.encoders, self.streams = nn.ModuleList(encoders), None if streams is None else list(streams)
-        self.class_dim, self.multilabel = class_dim, multilabel
+        self.encoders = nn.ModuleList(encoders)
+        self.streams = None if streams is None else list(streams)
+        self.class_dim = class_dim
+        self.multilabel = multilabel
         if not self.encoders or (self.streams is not None and len(self.encoders) != len(self.streams)):
             raise ValueError(f"there are {len(self.streams or ())} streams, but {len(self.encoders)} encoders")
 
@@ -61,7 +63,8 @@ class MultiStreamHead(SizedByStreams):
         lengths = context.pop("lengths", None)  # Torch's older ONNX exporter would pass a named default by position.
         if context:
             raise TypeError(f"MultiStreamHead takes no argument {next(iter(context))!r}")
-        parts, corrupt = self._split(features), None
+        parts = self._split(features)
+        corrupt = None
         if self.monitor is not None:
             corrupt = self.monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
             parts = [part.nan_to_num(0, 0, 0) for part in parts]
@@ -69,12 +72,12 @@ class MultiStreamHead(SizedByStreams):
             encoder(part, *arguments, **_lengths_for(encoder, lengths))
             for encoder, part in zip(self.encoders, parts, strict=True)
         ]
-        if any(not isinstance(own, Tensor) or own.shape != logits[0].shape for own in logits):
-            found = [tuple(own.shape) if isinstance(own, Tensor) else type(own).__name__ for own in logits]
+        if any(not isinstance(output, Tensor) or output.shape != logits[0].shape for output in logits):
+            found = [tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__ for output in logits]
             raise ValueError(f"the encoders must give tensors of logits of one shape, not {found}")
         last = logits[0].dim() - 1
         class_dim = self.class_dim + last + 1 if self.class_dim < 0 else self.class_dim
-        scores = torch.stack([own.movedim(class_dim, last) for own in logits], -2)
+        scores = torch.stack([output.movedim(class_dim, last) for output in logits], -2)
         if not self.multilabel:
             check_classes("MultiStreamHead", scores.shape[-1])
             scores = scores.log_softmax(-1)
@@ -116,17 +119,19 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 
 def _for_rows(log_odds: Tensor, rows: torch.Size, lengths: Tensor | None) -> Tensor:
     """The log-odds of the input's rows, pooled or repeated for those of the encoders' output."""
-    own = log_odds.shape[:-1]
-    if own[: len(rows)] != rows[: len(own)]:
+    input_rows = log_odds.shape[:-1]
+    if input_rows[: len(rows)] != rows[: len(input_rows)]:
         raise ValueError(
             f"monitor=True needs encoders that keep each axis of their input or pool it away, but these turn rows "
-            f"{tuple(own)} into {tuple(rows)}; use an InputMonitor on features that have the rate of the logits"
+            f"{tuple(input_rows)} into {tuple(rows)}; use an InputMonitor on features that have the rate of the logits"
         )
-    if len(own) <= len(rows):
-        return log_odds.reshape(*own, *[1] * (len(rows) - len(own)), log_odds.shape[-1])
+    if len(input_rows) <= len(rows):
+        return log_odds.reshape(*input_rows, *[1] * (len(rows) - len(input_rows)), log_odds.shape[-1])
     chances = logsigmoid(torch.stack([log_odds, -log_odds]))
     if lengths is not None:
-        padding = ~frame_mask(resolve_lengths(lengths, own[:-1], own[-1], log_odds.device).clamp_min(1), own[-1])
+        padding = ~frame_mask(
+            resolve_lengths(lengths, input_rows[:-1], input_rows[-1], log_odds.device).clamp_min(1), input_rows[-1]
+        )
         chances = chances.masked_fill(padding[..., None], -math.inf)
     corrupt, clean = chances.flatten(len(rows) + 1, -2).logsumexp(-2)
     return corrupt - clean
@@ -144,7 +149,8 @@ class StreamDropout(nn.Module):
         super().__init__()
         if not 0 <= p <= 1:
             raise ValueError(f"p must be between 0 and 1, not {p}")
-        self.p, self.multilabel = p, multilabel
+        self.p = p
+        self.multilabel = multilabel
 
     def forward(self, scores: Tensor | Sequence[Tensor], lengths: Tensor | None = None) -> Tensor | Sequence[Tensor]:
         if not self.training or not self.p:

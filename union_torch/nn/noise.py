@@ -81,6 +81,7 @@ def _minimum_biases(front_end: FrontEnd) -> Tensor:
     That depends on the channel's width, so it is measured on a minute of white noise.
     """
     white = torch.randn(1, 60 * front_end.sample_rate, generator=torch.Generator().manual_seed(0), device="cpu")
-    log_mel, (smoothing, window) = front_end.log_mel(white.to(front_end.filters))[0], _minimum_frames(front_end)
+    log_mel = front_end.log_mel(white.to(front_end.filters))[0]
+    smoothing, window = _minimum_frames(front_end)
     least = tracked_minimum(log_mel, smoothing, window)[0, window + smoothing :].mean(0)
     return torch.stack([log_mel[0].exp().mean(0).log(), log_mel[0].mean(0)]) - least

@@ -15,7 +15,8 @@ from union_torch.nn.union_layer import for_finite_input
 from union_torch.nn.unions import MarginalUnion
 
 _STRIDE = 3  # Frames in a step of the trunk.
-_FILTERS, _BOTTLENECK = (16, 32), 96
+_FILTERS = (16, 32)
+_BOTTLENECK = 96
 _VALUES = 16  # Of each hidden variable.
 _VOTE_SCALE = 0.1  # Votes start small, where the union is nearly linear and learns as fast as a sum.
 _AROUND = 24, 6  # The steps before and after one over which its level is found.

@@ -23,11 +23,21 @@ from union_torch.nn.mixtures import Mixtures, chunk_values
 from union_torch.nn.union_layer import Restored
 
 # docs/reference/methods.md gives the reason for each of these.
-_MAX_ROWS, _ROWS_PER_GAUSSIAN, _SMOOTHING = 50_000, 10, 0.06
-_WILD_SCALE, _WILD_NATS, _STALE_NATS = 2.0, 2.0, 8.0
-_ALL_CLEAN_NATS, _MINORITY_NATS, _SHARPNESS = 1.5, 8.0, 1.2
-_RARE, _FEW_REPEATS, _SHORTLIST = 0.005, 0.02, 32
-_ROUNDS, _MEMORY_NATS, _USUAL_DOUBT = 2, 7.0, 0.25
+_MAX_ROWS = 50_000
+_ROWS_PER_GAUSSIAN = 10
+_SMOOTHING = 0.06
+_WILD_SCALE = 2.0
+_WILD_NATS = 2.0
+_STALE_NATS = 8.0
+_ALL_CLEAN_NATS = 1.5
+_MINORITY_NATS = 8.0
+_SHARPNESS = 1.2
+_RARE = 0.005
+_FEW_REPEATS = 0.02
+_SHORTLIST = 32
+_ROUNDS = 2
+_MEMORY_NATS = 7.0
+_USUAL_DOUBT = 0.25
 
 
 class StreamRepair(SizedByStreams):
@@ -72,8 +82,11 @@ class StreamRepair(SizedByStreams):
             raise ValueError(
                 f"streams must be two or more positive sizes, and gaussians positive, not {streams} and {gaussians}"
             )
-        self.streams, self.window, self.backend = list(streams), check_window(window), backend
-        self.causal, self.detach_state = causal, detach_state
+        self.streams = list(streams)
+        self.window = check_window(window)
+        self.backend = backend
+        self.causal = causal
+        self.detach_state = detach_state
         self.whitening = StreamWhitening(streams)
         for name in ("means", "log_variances", "fills"):  # The fills are the means in the units of the input.
             self.register_buffer(name, torch.zeros(gaussians, sum(streams)))
@@ -104,7 +117,8 @@ class StreamRepair(SizedByStreams):
         A causal layer can take a sequence in chunks of any size: hand it each chunk with the ``state`` of the last.
         """
         self._check(rows, mask, state)
-        real, values = real_rows(rows, lengths)[..., None], rows.to(compute_dtype(rows=rows, means=self.means))
+        real = real_rows(rows, lengths)[..., None]
+        values = rows.to(compute_dtype(rows=rows, means=self.means))
         present = self._each_stream(values.isfinite()) & ~(self._flat(values) & self.rarely_flat) & real
         present = both(mask, present)
         last: tuple[Tensor, ...] = ()
@@ -153,12 +167,14 @@ class StreamRepair(SizedByStreams):
         self.whitening.fit_even(rows)
         mean, scale = mean_and_scale(rows)
         rows = rows[((rows - mean) / scale).abs().amax(1).argsort(stable=True)[: round(len(rows) * (1 - trim))]]
-        even, count = self.whitening.even(rows), min(len(self.means), len(rows) // _ROWS_PER_GAUSSIAN)
+        even = self.whitening.even(rows)
+        count = min(len(self.means), len(rows) // _ROWS_PER_GAUSSIAN)
         rough = fit_mixture(even, count, 8, _SMOOTHING, generator.manual_seed(seed))
         self.whitening.fit_whiten(residuals(even, rough))
         white = self.whitening.whiten(even)
         mixture = fit_mixture(white, count, 25, _SMOOTHING, generator)
-        self.means[:count], self.log_variances[:count] = mixture.means, mixture.variances.log()
+        self.means[:count] = mixture.means
+        self.log_variances[:count] = mixture.variances.log()
         self.fills[:count] = means_of(rows - mean, white, mixture) + mean
         self.log_weights.fill_(-math.inf)[:count] = mixture.log_weights
         return self
@@ -173,7 +189,8 @@ class StreamRepair(SizedByStreams):
         return torch.cat(trust).view_as(log_odds), torch.cat(fills).view_as(values)
 
     def _judge_rows(self, values: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
-        ratios, count = self._log_ratios(values) + log_odds[:, None], len(self.streams)
+        ratios = self._log_ratios(values) + log_odds[:, None]
+        count = len(self.streams)
         joint, best = (self._united(ratios) + self.log_weights).topk(min(_SHORTLIST, len(self.means)))
         ratios = ratios.gather(1, best[..., None].expand(-1, -1, count))
         shares = (self.log_weights[best] - logsumexp(joint, -1)[:, None])[:, None]
@@ -193,7 +210,8 @@ class StreamRepair(SizedByStreams):
     def _log_ratios(self, values: Tensor) -> Tensor:
         """Of each stream under each Gaussian, over that under a fault, ``(rows, gaussians, streams)``."""
         even = self.whitening.even(values)
-        means, log_variances = self.means[:, None], self.log_variances[:, None]
+        means = self.means[:, None]
+        log_variances = self.log_variances[:, None]
         gaussians = Mixtures(means, log_variances, torch.zeros_like(means[..., :1]), self.streams, self.backend)
         scores = gaussians.evidence(self.whitening.whiten(even)).per_stream() + self.whitening.log_jacobians
         wild = sum_streams(log_student(even / _WILD_SCALE) - math.log(_WILD_SCALE), self.streams) - _WILD_NATS
@@ -203,7 +221,8 @@ class StreamRepair(SizedByStreams):
 
     def _united(self, ratios: Tensor) -> Tensor:
         """Each Gaussian's sum over all the subsets, under their prior. The empty subset has a ratio of 1."""
-        count, (*orders, none) = len(self.streams), self._log_prior()
+        count = len(self.streams)
+        *orders, none = self._log_prior()
         some = marginal_union(log_union(ratios, count - 1, backend=self.backend), count, ratios.new_tensor(orders))
         return torch.stack([some.scores, torch.full_like(some.scores, none)]).logsumexp(0)
 
@@ -211,8 +230,8 @@ class StreamRepair(SizedByStreams):
         """Of each order up to all the streams, over the total of those that keep any."""
         count = len(self.streams)
         nats = [_ALL_CLEAN_NATS, *(0.0 if order <= count / 2 else -_MINORITY_NATS for order in range(1, count + 1))]
-        total = math.log(sum(math.exp(own) for own in nats[:-1]))
-        return [own - total for own in nats]
+        total = math.log(sum(math.exp(cost) for cost in nats[:-1]))
+        return [cost - total for cost in nats]
 
     def _each_stream(self, holds: Tensor) -> Tensor:
         return torch.stack([part.all(-1) for part in holds.split(self.streams, -1)], -1)

@@ -32,13 +32,16 @@ class JUD(VTS):
 
     def __init__(self, front_end: FrontEnd, classes: int = 128, iterations: int = 2, *, floor: float = 1.0) -> None:
         super().__init__(front_end, iterations, floor=floor)
-        self.classes, self._unfloored = classes, PMC(front_end, variances=True, floor=0)
+        self.classes = classes
+        self._unfloored = PMC(front_end, variances=True, floor=0)
         self.register_buffer("_members", None, persistent=False)
 
     def forward(self, mixtures: Mixtures, noise: NoiseEstimate, features: Tensor, lengths: Tensor) -> Mixtures:  # type: ignore[override]
         noise, gain = self.estimate(mixtures.collapsed(), noise, features, lengths)
-        (members, clean), front_end = self._classes(mixtures), self.front_end
-        noisy, statics = self._unfloored(clean, noise, gain=gain), front_end.to_kinds(self.louder(clean, gain).means)
+        members, clean = self._classes(mixtures)
+        front_end = self.front_end
+        noisy = self._unfloored(clean, noise, gain=gain)
+        statics = front_end.to_kinds(self.louder(clean, gain).means)
         share = compensation.speech_share(statics, noise.mean[:, None, None], self.inverse)
         slopes = front_end.to_streams((share @ (front_end.transform.T * self.inverse))[..., None, :].expand_as(statics))
         squares = slopes.square().maximum(_LEAST_CORRELATION**2 * (noisy.log_variances - clean.log_variances).exp())
@@ -55,7 +58,8 @@ class JUD(VTS):
 
     def _classes(self, mixtures: Mixtures) -> tuple[Tensor, Mixtures]:
         """The class of each Gaussian, and each class's average Gaussian. The spread of its means would cancel."""
-        means, weights = mixtures.means.flatten(0, 1), mixtures.log_weights.exp().mean(-1).flatten() + 1e-12
+        means = mixtures.means.flatten(0, 1)
+        weights = mixtures.log_weights.exp().mean(-1).flatten() + 1e-12
         members = self._members
         if members is None or members.shape != weights.shape:
             members = k_means(self.front_end.to_kinds(means.detach())[:, 0], self.classes, iterations=4)
@@ -64,8 +68,10 @@ class JUD(VTS):
         members = members.to(means.device, copy=True)
         shares = one_hot(members, min(self.classes, len(means))).T * weights
         shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-30)
-        centres, variances = shares @ means, shares @ mixtures.log_variances.flatten(0, 1).exp()
-        log_variances, log_weights = variances.clamp_min(1e-30).log()[:, None], means.new_zeros(len(centres), 1, 1)
+        centres = shares @ means
+        variances = shares @ mixtures.log_variances.flatten(0, 1).exp()
+        log_variances = variances.clamp_min(1e-30).log()[:, None]
+        log_weights = means.new_zeros(len(centres), 1, 1)
         return members, replace(mixtures, means=centres[:, None], log_variances=log_variances, log_weights=log_weights)
 
 

@@ -13,8 +13,11 @@ from union_torch.nn.blocks import REACH, Block, convolve
 CHANNELS = 48  # The mel channels, of the enhancer's 64, that lie below 4 kHz.
 STRIDE = 4  # Frames in a step.
 AHEAD = 1  # The steps after one that are heard before it is judged.
-_FILTERS, _WIDTH, _LAYERS = (12, 16), 80, 4
-_BANDS, _COMPONENTS = 4, 256
+_FILTERS = (12, 16)
+_WIDTH = 80
+_LAYERS = 4
+_BANDS = 4
+_COMPONENTS = 256
 _SMOOTHING, _MEMORY = 8, 96  # In frames, for the noise and the level.
 _TRUNK_BEHIND = 2 + _LAYERS * REACH
 BEHIND = (_SMOOTHING + _MEMORY) // STRIDE + _TRUNK_BEHIND  # The earlier steps that an output depends on.
@@ -43,7 +46,8 @@ class SpeechNetwork(nn.Module):
 
     def set_prior(self, means: Tensor, log_variances: Tensor) -> None:
         """Take the Gaussians ``(components, channels)`` of clean log mel spectra."""
-        means, log_variances = _shapes(means[:, :CHANNELS]), log_variances[:, :CHANNELS].unflatten(-1, (_BANDS, -1))
+        means = _shapes(means[:, :CHANNELS])
+        log_variances = log_variances[:, :CHANNELS].unflatten(-1, (_BANDS, -1))
         precisions = (-log_variances).exp()
         constants = (means.square() * precisions + log_variances).sum(-1, keepdim=True)
         self.prior.copy_(torch.cat([means * precisions, precisions / -2, constants / -2], -1).permute(1, 2, 0))

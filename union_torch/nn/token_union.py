@@ -15,7 +15,12 @@ from union_torch.nn.unions import MarginalUnion
 _SHORTLIST = 32
 # A stream's log-odds of being clean fall with its entropy now, and rise with its record: how likely it found the tokens
 # that were chosen, less its entropy then. The short record fades at each token, and the long one never does.
-_ENTROPY, _SHORT, _LONG, _PAST_ENTROPY, _FADE, _FLOOR = 0.3, 0.4, 0.02, 0.2, 0.4, -8.0
+_ENTROPY = 0.3
+_SHORT = 0.4
+_LONG = 0.02
+_PAST_ENTROPY = 0.2
+_FADE = 0.4
+_FLOOR = -8.0
 _NEVER = -1e4
 _TAIL_NATS = 6.0  # The entropy among the tokens that are not on the shortlist.
 
@@ -88,7 +93,9 @@ class TokenUnion:
         log_odds = torch.zeros(streams) if log_odds is None else torch.as_tensor(log_odds, dtype=torch.float32)
         if log_odds.dim() not in (1, 2) or log_odds.shape[-1] != streams or log_odds.isnan().any():
             raise ValueError(f"log_odds must be numbers shaped ({streams},) or (events, {streams}), not {log_odds}")
-        self.streams, self.beams, self.log_odds = streams, beams, log_odds.clamp(-1e4, 1e4).reshape(-1, 1, streams)
+        self.streams = streams
+        self.beams = beams
+        self.log_odds = log_odds.clamp(-1e4, 1e4).reshape(-1, 1, streams)
         self._union = for_finite_input(MarginalUnion())
         self._steps = list[_Step]()
         # Whether each step went on from the one before. It stays on the device, so that no step waits for it.
@@ -119,15 +126,16 @@ class TokenUnion:
         whole = sequences.unflatten(0, (-1, 1, self.streams))
         united, trust = (self.log_odds.new_zeros(len(whole), 0, size) for size in (1, self.streams))
         for step, tokens in zip(self._steps[first:], whole[:, :, 0, prompts.shape[1] :].unbind(-1), strict=False):
-            own, _ = step.leading_to(whole)
-            united = torch.cat([united, own.of_token(own.united[..., None], tokens)], 1)
-            trust = torch.cat([trust, (own.log_odds + own.of_token(own.each, tokens)).softmax(-1)], 1)
+            current, _ = step.leading_to(whole)
+            united = torch.cat([united, current.of_token(current.united[..., None], tokens)], 1)
+            trust = torch.cat([trust, (current.log_odds + current.of_token(current.each, tokens)).softmax(-1)], 1)
         return TokenTrace(united[..., 0], trust)
 
     def _begin(self, logits: Tensor) -> None:
         if len(self.log_odds) not in (1, len(logits)):
             raise ValueError(f"log_odds are of {len(self.log_odds)} events, and the batch has {len(logits)}")
-        self._steps, self._went_on = [], [logits.new_zeros((), dtype=torch.bool)]
+        self._steps = []
+        self._went_on = [logits.new_zeros((), dtype=torch.bool)]
         self.log_odds = send(self.log_odds, logits.device)
         chances = logits.softmax(-1).nan_to_num()
         check_without_waiting(

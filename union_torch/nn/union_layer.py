@@ -120,7 +120,8 @@ class UnionLayer(nn.Module):
             if name not in (*self._reads, "lengths"):
                 raise TypeError(f"{type(self).__name__} takes no argument {name!r}")
         context = {name: value for name, value in context.items() if name in self._reads}
-        background, class_dim = context.get("background"), -1
+        background = context.get("background")
+        class_dim = -1
         if not isinstance(scores, Evidence):
             values, class_dim = stack_streams(scores, self.dim, self.class_dim)
             if self._compares_classes and not self.multilabel and background is None:

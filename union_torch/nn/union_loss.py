@@ -34,7 +34,9 @@ class UnionLoss(nn.Module):
         super().__init__()
         if reduction not in ("none", "sum", "mean"):
             raise ValueError(f"reduction must be 'none', 'sum' or 'mean', not {reduction!r}")
-        self.union, self.weight, self.reduction = MarginalUnion() if union is None else union, weight, reduction
+        self.union = MarginalUnion() if union is None else union
+        self.weight = weight
+        self.reduction = reduction
 
     def forward(
         self,
@@ -56,7 +58,8 @@ class UnionLoss(nn.Module):
         """
         logits, class_dim = stack_streams(scores, self.union.dim, self.union.class_dim)
         logits = logits.to(compute_dtype(scores=logits))
-        (*rows, classes, streams), hard = logits.shape, not (self.union.multilabel or targets.is_floating_point())
+        *rows, classes, streams = logits.shape
+        hard = not (self.union.multilabel or targets.is_floating_point())
         if not self.union.multilabel:
             check_classes("UnionLoss", classes)
         if not hard and targets.dim() == logits.dim() - 1:
@@ -75,12 +78,14 @@ class UnionLoss(nn.Module):
         if not surely_no_nan(logits):
             whole = ~logits.isnan().any(-2)
             diverged = counted.any() & ~(counted & whole).any()
-            counted, mask = counted & whole, both(mask, whole)
-        logits, scored = torch.where(counted[..., None, :], logits, 0), counted.any(-1)
+            counted = counted & whole
+            mask = both(mask, whole)
+        logits = torch.where(counted[..., None, :], logits, 0)
+        scored = counted.any(-1)
         losses = self._losses(logits, targets, scored, hard)
         by_row = torch.where(counted, losses, 0).sum(-1) / counted.sum(-1).clamp_min(1)
         if self.weight:
-            parts = [place_classes(own, class_dim) for own in logits.unbind(-1)]
+            parts = [place_classes(stream, class_dim) for stream in logits.unbind(-1)]
             given = torch.stack(parts, self.union.dim) if isinstance(scores, Tensor) else parts
             united = self.union(given, mask, lengths=lengths).movedim(class_dim, -1)
             by_row = by_row + self.weight * scored * self._losses(united[..., None], targets, scored, hard)[..., 0]
@@ -94,7 +99,8 @@ class UnionLoss(nn.Module):
         left_out = (targets < 0) & (targets % 1 == 0)
         valid = (targets >= 0) & (targets <= 1)
         if self.union.multilabel:
-            rows, kind = (valid | left_out).all(-1), "from 0 to 1, or negative whole numbers to leave a label out"
+            rows = (valid | left_out).all(-1)
+            kind = "from 0 to 1, or negative whole numbers to leave a label out"
         else:
             totals = targets.float().sum(-1)
             rows = left_out.all(-1) | (valid.all(-1) & (((totals - 1).abs() < _ROUNDING) | (totals == 0)))

@@ -14,9 +14,11 @@ from union_torch.nn.evidence import both
 from union_torch.nn.union_layer import Restored
 
 # A stream counts fully while its mean squared reach is within this multiple of the best.
-_LEAST_TOLERANCE, _MOST_TOLERANCE = 1.5, 4.0
+_LEAST_TOLERANCE = 1.5
+_MOST_TOLERANCE = 4.0
 # The power by which its weight falls beyond that. One number says too little of a stream for a sharp cut.
-_STEEPNESS, _STEEPNESS_FOR_A_NUMBER = 3.0, 1.25
+_STEEPNESS = 3.0
+_STEEPNESS_FOR_A_NUMBER = 1.25
 
 Variance = Tensor | Sequence[Tensor | float]
 
@@ -66,7 +68,8 @@ class UnionMean(nn.Module):
 
     def __init__(self, *, dim: int = -1, class_dim: int | None = None) -> None:
         super().__init__()
-        self.dim, self.class_dim = dim, class_dim
+        self.dim = dim
+        self.class_dim = class_dim
 
     def forward(
         self,
@@ -135,17 +138,17 @@ class UnionMean(nn.Module):
                 return torch.atleast_1d(variance)[..., None, :].to(values.dtype)
             variances = stack_streams(variance, self.dim, self.class_dim).values
         else:
-            own = [part if isinstance(part, Tensor) else values.new_full((), part) for part in variance]
-            shapes = [tuple(part.shape) for part in own]
-            if len(own) != values.shape[-1] or any(len(shape) not in (0, values.dim() - 1) for shape in shapes):
+            by_stream = [part if isinstance(part, Tensor) else values.new_full((), part) for part in variance]
+            shapes = [tuple(part.shape) for part in by_stream]
+            if len(by_stream) != values.shape[-1] or any(len(shape) not in (0, values.dim() - 1) for shape in shapes):
                 raise ValueError(
                     f"a list of variances needs a number, or a tensor with a stream's {values.dim() - 1} axes, for "
                     f"each of the {values.shape[-1]} streams, not {shapes}"
                 )
-            own = list(torch.broadcast_tensors(*own, values.new_zeros([1] * (values.dim() - 1))))[:-1]
+            by_stream = list(torch.broadcast_tensors(*by_stream, values.new_zeros([1] * (values.dim() - 1))))[:-1]
             listed = not isinstance(streams, Tensor)
             dim = -1 if listed else self.dim
-            variances = stack_streams(own if listed else torch.stack(own, dim), dim, self.class_dim).values
+            variances = stack_streams(by_stream if listed else torch.stack(by_stream, dim), dim, self.class_dim).values
         if variances.dim() != values.dim() or any(
             size not in (1, full) for size, full in zip(variances.shape, values.shape, strict=True)
         ):

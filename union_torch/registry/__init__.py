@@ -186,4 +186,5 @@ scorers.note("oracle", tuned_as=["multiband", "product"], tried_as=[])
 scorers.note("segment", tried_as=["segment+adaptive"])
 scorers.note("union", tried_as=["union:2"])
 # The mask leaves so few insertions that the best penalty for it is ill defined, and it takes a whistle for noise.
+acoustic_models.note("phone-network", hardened=True)
 compensators.note("pmc-mask", tuned_as=["pmc"], without_speech="pmc")

@@ -65,6 +65,7 @@ class Entry:
         tried_as: The forms in which ``recommend`` tries it. ``None`` stands for its name alone.
         without_speech: The method to use in its place for sounds that are not speech, such as whistles, and for the
             partial results of a stream.
+        hardened: Whether an acoustic model always learns in noise, so that its words stand up to more doubt.
     """
 
     kind: str
@@ -77,6 +78,7 @@ class Entry:
     tuned_as: Sequence[str] = ()
     tried_as: Sequence[str] | None = None
     without_speech: str | None = None
+    hardened: bool = False
 
     @property
     def factory(self) -> Callable[..., Any]:

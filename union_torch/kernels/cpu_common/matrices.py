@@ -1,6 +1,4 @@
-"""Moving rows into and out of vectors a register at a time, and sorting them, in the language of :mod:`.vector`."""
-
-from collections.abc import Iterator
+"""Moving rows into and out of vectors a register at a time, in the language of :mod:`.vector`."""
 
 from llvmlite import ir
 
@@ -11,17 +9,10 @@ from union_torch.kernels.cpu_common.vector import (
     Index,
     Number,
     Vector,
-    across_lanes,
     call,
-    elementwise,
-    loop,
-    maximum,
-    minimum,
     shuffle,
     target,
     vectors,
-    when,
-    where,
 )
 
 _INT32 = ir.IntType(32)
@@ -48,12 +39,6 @@ def store(array: Array, count: Count, vector: Vector) -> None:
     """The inverse of :func:`load`."""
     name, address = _masked("store", array)
     call(name, ir.VoidType(), vector.value, address, _INT32(4), _first_lanes(count))
-
-
-def store_pairs(array: Array, count: Index, first: Vector, second: Vector) -> None:
-    """Store ``count`` lanes of each of two vectors, in turns."""
-    for half, vector in enumerate(_zipped(first, second)):
-        store(array + half * target.lanes, 2 * count - half * target.lanes, vector)
 
 
 def _zipped(a: Vector, b: Vector) -> list[Vector]:
@@ -92,68 +77,26 @@ def write_interleaved(matrix: Array, rows: Index, columns: list[Vector]) -> None
         store(matrix + at, rows * count - at, _picked(columns, places))
 
 
-def allocate_columns(columns: Count, spacing: int = 1) -> Buffer:
+def allocate_columns(columns: Count) -> Buffer:
     """A buffer for :func:`read_columns` and :func:`write_columns`, which may touch a few columns more."""
-    return Buffer.allocate((Index.of(columns) + target.lanes) * spacing)
+    return Buffer.allocate(Index.of(columns) + target.lanes)
 
 
-def read_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, columns: Count, spacing: int = 1) -> None:
-    """Load each column of up to a vector's worth of rows as a vector, ``spacing`` apart, with zeros beyond the rows."""
+def read_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, columns: Count) -> None:
+    """Load each column of up to a vector's worth of rows as a vector, with zeros beyond the rows."""
     for first, count in vectors(0, columns):
         square = [load(matrix + (row * stride + first), _if_before(row, rows, count)) for row in range(target.lanes)]
         for column, vector in enumerate(_transposed(square)):
-            buffer[(first + column) * spacing] = vector
+            buffer[first + column] = vector
 
 
-def write_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, columns: Count, spacing: int = 1) -> None:
+def write_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, columns: Count) -> None:
     """The inverse of :func:`read_columns`."""
     for first, count in vectors(0, columns):
-        square = [buffer[(first + column) * spacing] for column in range(target.lanes)]
+        square = [buffer[first + column] for column in range(target.lanes)]
         for row, vector in enumerate(_transposed(square)):
             store(matrix + (row * stride + first), _if_before(row, rows, count), vector)
 
 
 def _if_before(row: int, rows: Index, count: Index) -> Index:
     return Index.choose(Index.of(row) < rows, count, 0)
-
-
-def row_mean(row: Array, size: Index) -> Vector:
-    """In every lane."""
-    total = Buffer.allocate(1)
-    total[0] = 0.0
-    for first, count in vectors(0, size):
-        total[0] += load(row + first, count)
-    return across_lanes(total[0], Vector.__add__) / Vector.of(size)
-
-
-def spans_of(matrix: Array, rows: Index, columns: Index, least: float = 0.0) -> list[Array]:
-    """As floats: each column's sum, the first row in which its size exceeds ``least``, and the one after the last."""
-    found, running = [Buffer.allocate(columns).start for _ in range(3)], Buffer.allocate(3)
-    for first, count in vectors(0, columns):
-        running.fill(3, 0.0)
-        for at in loop(0, rows):
-            weight, after = load(matrix + (at * columns + first), count), Vector.of(at + 1)
-            running[0] += weight
-            running[2] = where(elementwise("fabs", weight) > least, after, running[2])
-            running[1] = where(running[2] > 0.0, running[1], after)
-        for place, array in enumerate(found):
-            store(array + first, count, running[place])
-    return found
-
-
-def sort(buffer: Buffer, count: Index) -> None:
-    """Sort each lane of the first ``count`` vectors, by a bitonic network whose comparators all point one way."""
-    for stage in _doublings(count):
-        for step in loop(0, stage + 1):
-            distance = 1 << (stage - step)
-            for first in loop(0, count - distance, 2 * distance):
-                for high in loop(first + distance, (first + 2 * distance).at_most(count)):
-                    low = Index.choose(step < 1, 2 * (first + distance) - 1 - high, high - distance)
-                    a, b = buffer[low], buffer[high]
-                    buffer[low], buffer[high] = minimum(a, b), maximum(b, a)
-
-
-def _doublings(count: Index) -> Iterator[Index]:
-    for stage in loop(0, 40):
-        with when((1 << stage) < count):
-            yield stage

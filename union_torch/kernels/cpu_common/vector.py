@@ -79,9 +79,6 @@ class Index:
     def at_most(self, limit: Count) -> Index:
         return Index.choose(self < limit, self, limit)
 
-    def at_least(self, limit: Count) -> Index:
-        return Index.choose(self < limit, limit, self)
-
     def equals(self, other: Index) -> Vector:
         """1 or 0 in every lane."""
         return where(target.builder.icmp_signed("==", self.value, other.value), 1.0, 0.0)
@@ -89,11 +86,6 @@ class Index:
     @staticmethod
     def choose(condition: Any, a: Count, b: Count) -> Index:
         return Index(target.builder.select(condition, Index.of(a).value, Index.of(b).value))
-
-    @staticmethod
-    def variable() -> Array:
-        """A place for one integer that a loop changes."""
-        return Array(cgutils.alloca_once(target.builder, _INT64), _INT64)
 
 
 Count = int | Index
@@ -113,14 +105,6 @@ class Vector:
     def broadcast(scalar: Any) -> Vector:
         first = target.builder.insert_element(Vector.type()(ir.Undefined), scalar, _INT32(0))
         return Vector(shuffle(first, [0] * target.lanes))
-
-    @staticmethod
-    def lane_numbers() -> Vector:
-        return Vector(Vector.type()([float(lane) for lane in range(target.lanes)]))
-
-    def to_index(self) -> Index:
-        """The whole number in the first lane."""
-        return Index(target.builder.fptosi(target.builder.extract_element(self.value, _INT32(0)), _INT64))
 
     @staticmethod
     def of(number: Number | Index) -> Vector:
@@ -181,11 +165,6 @@ def minimum(a: Vector, b: Number) -> Vector:
     return where(a < b, a, b)
 
 
-def clamp(x: Vector, limit: float) -> Vector:
-    """Within ``limit`` of zero. NaN stays."""
-    return minimum(Vector.of(limit), maximum(Vector.of(-limit), x))
-
-
 def shuffle(value: Any, lanes: Iterable[int], second: Any = None) -> Any:
     """Pick lanes from one LLVM vector, or from two that are counted on end."""
     indices = list(lanes)
@@ -238,15 +217,6 @@ class Array:
     def __setitem__(self, index: Count, number: Count) -> None:
         """Store an integer or a boolean."""
         target.builder.store(target.builder.trunc(Index.of(number).value, self.element), (self + index).pointer)
-
-    def prefetch(self, index: Count) -> None:
-        """Ask for an element to be brought into the cache. It need not exist."""
-        address = target.builder.bitcast((self + index).pointer, cgutils.voidptr_t)
-        call("llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(3), _INT32(1))
-
-    def is_set(self, index: Count) -> Any:
-        """The scalar condition that a boolean is true."""
-        return cgutils.is_not_null(target.builder, self.scalar(index))
 
     def is_possible(self, index: Count) -> Any:
         """The scalar condition that a log-probability is not ``-inf``."""

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ from union_torch.systems.sound.stages import stage_names
 T = TypeVar("T")
 _PLAIN = (type(None), str, int, float, Path, Grammar)
 _MOST_KEPT = 32
-_MOST_BYTES = 32 << 20  # Of a file that is read on every call, to see whether it has changed.
+_FRESH_SECONDS = 2.0
 
 
 class ModelCache:
@@ -70,7 +71,7 @@ def fingerprint(options: Options) -> Hashable | None:
     phrases = None if isinstance(options.words, str) else options.words
     files = [options.grammar, phrases, options.dictionary, options.noise_estimate, *stage_files]
     try:
-        return tuple(map(_value, vars(options).values())), tuple(map(_content, files))
+        return tuple(map(_value, vars(options).values())), tuple(map(_file_version, files))
     except (TypeError, OSError):
         return None
 
@@ -87,14 +88,19 @@ def _value(value: object) -> Hashable:
     raise TypeError
 
 
-def _content(source: object) -> bytes | None:
+def _file_version(source: object) -> Hashable:
     if not isinstance(source, str | Path):
         return None
     if str(source) != "-" and not os.path.exists(source):  # noqa: PTH110 A name, or a grammar's text.
         return None
-    if not (path := Path(source)).is_file() or path.stat().st_size > _MOST_BYTES:
+    path = Path(source)
+    if not path.is_file():
         raise TypeError
-    return _digest(path.read_bytes())
+    status = path.stat()
+    # A file's clock is coarse, so only once it has been left alone for a while does a change surely show there.
+    is_fresh = time.time() - status.st_ctime < _FRESH_SECONDS
+    version = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return version, _digest(path.read_bytes()) if is_fresh else None
 
 
 def _digest(content: bytes) -> bytes:

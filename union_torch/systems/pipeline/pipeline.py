@@ -60,7 +60,6 @@ class Pipeline(Generic[Result]):
         self,
         model: HasEngine[Result],
         options: Options,
-        make_decision: Callable[..., Any] | None = None,
         sample_rate: int | None = None,
     ) -> None:
         self.model, self.options = model, options
@@ -71,8 +70,6 @@ class Pipeline(Generic[Result]):
             self.engine = model.make_engine(options, self.signal, sample_rate)
             if options.enhance:
                 self.signal.enhance(as_second_view=self.engine.unites)
-        if make_decision is not None:
-            self._scoring.make_decision = make_decision
 
     @property
     def _scoring(self) -> ScoringEngine[Result]:

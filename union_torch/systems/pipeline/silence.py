@@ -3,15 +3,17 @@
 import numpy as np
 import torch
 
+from union_torch import registry
 from union_torch._devices import send
-from union_torch.registry import roles
 from union_torch.systems.methods.scorers import FrameScores
 from union_torch.systems.model.info import ModelInfo
 from union_torch.systems.pipeline.engine import WindowBatch
 
-# In log-odds. Doubt begins below the first, and the second below a window's surest frame. It grows up to the third.
-_BEGINS, _BELOW_SUREST, _MOST = 0.7, 2.0, 6.0
-_BEGINS_FOR_PHONES = 2.0  # A phone network learnt in noise, so its words stand up to more doubt.
+# In log-odds. Doubt begins below the first or the second, and the third below a window's surest frame.
+_BEGINS = 0.7
+_BEGINS_IF_HARDENED = 2.0
+_BELOW_SUREST = 2.0
+_MOST_DOUBT = 6.0
 
 
 def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> FrameScores:
@@ -24,9 +26,10 @@ def favour_silence(frames: FrameScores, batch: WindowBatch, info: ModelInfo) -> 
 
 def with_doubt(frames: FrameScores, log_odds: np.ndarray, surest: np.ndarray | float, info: ModelInfo) -> FrameScores:
     """The same from the log-odds of speech ``(batch, frames)``, and the highest that there are in each window."""
-    begins = _BEGINS_FOR_PHONES if info.config.model.kind == roles.PHONE_NETWORK else _BEGINS
+    begins = _BEGINS_IF_HARDENED if registry.acoustic_models[info.config.model.kind].hardened else _BEGINS
     doubt = np.minimum(begins, surest - _BELOW_SUREST) - log_odds
-    gain, scores = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST), frames.scores.clone()
+    gain = info.config.detection.silence_weight * np.minimum(np.maximum(doubt, 0), _MOST_DOUBT)
+    scores = frames.scores.clone()
     silence = scores[..., scores.shape[-1] - info.silence_states :]
     silence += send(torch.from_numpy(gain[..., None]).to(scores.dtype), scores.device)
     return frames._replace(scores=scores)

@@ -8,13 +8,12 @@ from torch import Tensor, nn
 
 from union_torch._files import PathLike
 from union_torch.config import Config
-from union_torch.registry import Registry, roles
+from union_torch.registry import Registry
 from union_torch.systems.pipeline.cache import ModelCache, fingerprint, stamp
 from union_torch.systems.pipeline.engine import Engine, Result
 from union_torch.systems.pipeline.options import Options
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.sound.chain import SignalChain
-from union_torch.systems.sound.inputs import Audio
 
 
 class System(nn.Module, Generic[Result]):
@@ -57,24 +56,13 @@ class System(nn.Module, Generic[Result]):
         noise_rate = None if isinstance(chosen.noise_estimate, str) else sample_rate
         return self._cache.get((known, noise_rate, *map(stamp, self._made_from())), make)
 
-    def forward(
-        self,
-        waveforms: Tensor,
-        lengths: Tensor | None = None,
-        *,
-        scoring: str | None = None,
-        order: int | None = None,
-        compensation: str | None = None,
-        noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
-        **options: Any,
-    ) -> tuple[Tensor, Tensor]:
+    def forward(self, waveforms: Tensor, lengths: Tensor | None = None, **options: Any) -> tuple[Tensor, Tensor]:
         """Differentiable frame scores ``(batch, frames, classes)`` and their lengths.
 
         ``waveforms`` are padded, at ``sample_rate``, and ``(batch, samples)`` or ``(batch, channels, samples)``. The
         keywords are the fields of :class:`~union_torch.systems.Options`, and give the model the sound that they give
         it in a recognition. Nothing is cut out unless you give ``detect``, so the frames stay in line with your labels.
         """
-        options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
         return self.pipeline(self.sample_rate, **options).score(waveforms, lengths)
 
     def _made_from(self) -> list[object]:

@@ -11,6 +11,7 @@ from union_torch._torch_state import standard_torch
 from union_torch.config import Config
 from union_torch.decoding import CTCLexicon
 from union_torch.graph import Graph
+from union_torch.migrations.pickles import drop_unused_ctc_state
 from union_torch.nn import FeatureExtractor
 from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
@@ -25,7 +26,6 @@ from union_torch.systems.words.grammars import GrammarRecognizer
 from union_torch.systems.words.judging import calibration
 from union_torch.systems.words.recognizer import DURATION_BINS, Recognizer
 
-_UNUSED = ("front_end", "log_transitions", "durations")
 _SETTINGS = {
     "model.silence_states": 0,
     "scoring.default": roles.PLAIN_SCORER,
@@ -163,11 +163,7 @@ class CTCRecognizer(GrammarRecognizer):
         return words
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        """Release 0.2.0 also stored a front end and transitions, which nothing read."""
-        for key in list(state_dict):
-            name = key.removeprefix(prefix).partition(".")[0]
-            if key.startswith(prefix) and name in _UNUSED and not hasattr(self, name):
-                del state_dict[key]
+        drop_unused_ctc_state(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def save(self, path: object) -> NoReturn:

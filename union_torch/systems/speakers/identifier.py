@@ -13,7 +13,6 @@ from union_torch.config import Config
 from union_torch.decoding.graphs import one_state
 from union_torch.graph import Graph
 from union_torch.nn import DiagonalGMM
-from union_torch.registry import roles
 from union_torch.systems.methods.scorers import Scorer
 from union_torch.systems.pipeline.engine import Engine
 from union_torch.systems.pipeline.frame_engine import FrameSystem
@@ -56,25 +55,14 @@ class SpeakerIdentifier(FrameSystem[Identification]):
         return self.identify_batch([audio], sample_rate, **options)[0]
 
     def identify_batch(
-        self,
-        audio: Iterable[Audio],
-        sample_rate: int | None = None,
-        *,
-        scoring: str | None = None,
-        order: int | None = None,
-        compensation: str | None = None,
-        noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
-        channel: int | None = None,
-        reject: bool = False,
-        **options: Any,
+        self, audio: Iterable[Audio], sample_rate: int | None = None, **options: Any
     ) -> list[Identification]:
         """Rank the speakers for each recording.
 
         ``audio`` holds files, rows of a manifest, or samples as tensors or arrays. ``sample_rate`` is that of the
         samples; files tell their own. The keywords are the fields of :class:`~union_torch.systems.Options`.
         """
-        options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
-        return self.pipeline(sample_rate, channel=channel, reject=reject, **options).run(audio, sample_rate)
+        return self.pipeline(sample_rate, **options).run(audio, sample_rate)
 
     def verify(self, audio: Audio, speaker: str, sample_rate: int | None = None, **options: Any) -> Verification:
         """Test the claim that a recording is of one speaker, with the options of :meth:`identify_batch`."""

@@ -1,13 +1,12 @@
 """The calls that every recogniser has, whatever its engine."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from union_torch._files import PathLike, read_text
 from union_torch.decoding.lists import names_a_file
-from union_torch.registry import roles
 from union_torch.systems.pipeline.pipeline import Pipeline
 from union_torch.systems.pipeline.system import System
 from union_torch.systems.sound.inputs import Audio
@@ -30,58 +29,28 @@ class Transcriber(System[Recognition]):
         return self.pipeline(sample_rate, **options).run([audio], sample_rate)[0]
 
     def recognize_batch(
-        self,
-        audio: Iterable[Audio],
-        sample_rate: int | None = None,
-        *,
-        scoring: str | None = None,
-        order: int | None = None,
-        compensation: str | None = None,
-        noise_estimate: Audio = roles.USUAL_NOISE_ESTIMATE,
-        channel: int | str | None = None,
-        n_best: int = 1,
-        **options: Any,
+        self, audio: Iterable[Audio], sample_rate: int | None = None, **options: Any
     ) -> list[Recognition]:
-        """Recognise recordings, which is faster than one at a time.
+        """Recognise recordings, in batches of like length.
 
         ``audio`` holds files, rows of a manifest, or samples as tensors or arrays. ``sample_rate`` is that of the
         samples; files tell their own. The keywords are the fields of :class:`~union_torch.systems.Options`.
         """
-        options |= {"scoring": scoring, "order": order, "compensation": compensation, "noise_estimate": noise_estimate}
-        return self.pipeline(sample_rate, channel=channel, n_best=n_best, **options).run(audio, sample_rate)
+        return self.pipeline(sample_rate, **options).run(audio, sample_rate)
 
-    def stream(
-        self,
-        sample_rate: int | None = None,
-        *,
-        pause: float | None = None,
-        longest: float = 15.0,
-        spot: bool = False,
-        wake: Sequence[str] | PathLike | None = None,
-        wake_seconds: float = 5.0,
-        false_alarms: float = 1.0,
-        **options: Any,
-    ) -> Stream:
+    def stream(self, sample_rate: int | None = None, **options: Any) -> Stream:
         """Start to recognise sound that arrives in chunks, at the model's rate if no other is given.
 
-        :class:`~union_torch.systems.Stream` says what the keywords do. The others are those of
-        :meth:`recognize_batch`. With ``wake``, ``reject`` is on unless you say otherwise.
+        The keywords are those of :class:`~union_torch.systems.Stream`, and those of :meth:`recognize_batch`. With
+        ``wake``, ``reject`` is on unless you say otherwise.
         """
-        rate, detect = self.sample_rate if sample_rate is None else sample_rate, options.pop("detect", None)
-        if wake is not None and options.get("reject") is None:
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        detect = options.pop("detect", None)
+        settings = {name: options.pop(name) for name in Stream.__init__.__kwdefaults__ or () if name in options}
+        if settings.get("wake") is not None and options.get("reject") is None:
             options["reject"] = True
         pipeline = self.pipeline(rate, detect=False, **options)
-        return Stream(
-            pipeline,
-            rate,
-            self.config.detection.enabled if detect is None else detect,
-            pause=pause,
-            longest=longest,
-            spot=spot,
-            wake=wake,
-            wake_seconds=wake_seconds,
-            false_alarms=false_alarms,
-        )
+        return Stream(pipeline, rate, self.config.detection.enabled if detect is None else detect, **settings)
 
     def align(self, audio: Audio, text: str | PathLike, sample_rate: int | None = None, **options: Any) -> Alignment:
         """Find when each word of a transcript is said, in a recording of any length.

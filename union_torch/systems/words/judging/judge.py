@@ -67,7 +67,7 @@ class Judge:
         self, scene: Scene, fit: Fit, spans: Sequence[Span], string: WordString, explained: Sequence[Span] = ()
     ) -> tuple[WordString, bool]:
         """The string without a crowd's words, judged beside what is around it, and whether that is background."""
-        in_crowd = scene.crowd(spans, [word.confidence for word in string.words])
+        in_crowd = scene.crowd(spans)
         if any(in_crowd):
             kept = [place for place, is_crowd in enumerate(in_crowd) if not is_crowd]
             first, after = kept[0], kept[-1] + 1
