@@ -9,7 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs site oldest oldest-triton install
 
-demo: install
+demo:
+	@$(call stamp,dev) | cmp -s - $(VENV)/installed || $(MAKE) --no-print-directory install EXTRA=demo
 	$(BIN)/union-torch demo
 
 test: install
@@ -40,12 +41,14 @@ oldest-triton: install
 	PYTHONPATH=$(OLD_TRITON) $(BIN)/python benchmarks/triton_resources.py --presets any digits enhancer --targets sm_90 \
 		--out $(OLD_TRITON)/resources.csv
 
-# The stamp holds this folder and its pyproject.toml, so one environment can serve several checkouts in turn.
-STAMP = { echo "$(CURDIR)"; cat pyproject.toml; }
+# The stamp holds the extra, this folder and its pyproject.toml, so one environment can serve several checkouts in turn.
+EXTRA := dev
+stamp = { echo "$(1) $(CURDIR)"; cat pyproject.toml; }
+STAMP = $(call stamp,$(EXTRA))
 
 install:
 	@$(STAMP) | cmp -s - $(VENV)/installed || { \
 		$(PYTHON) -c 'import sys; sys.exit("union-torch needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)' \
 		&& $(PYTHON) -m venv $(VENV) \
-		&& $(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]' \
+		&& $(BIN)/python -m pip install --quiet --no-compile --editable '.[$(EXTRA)]' \
 		&& $(STAMP) > $(VENV)/installed; }

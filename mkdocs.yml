@@ -16,7 +16,23 @@ markdown_extensions:
   - md_in_html
   - pymdownx.superfences
   - toc: {permalink: true}
-not_in_nav: /union_torch/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+not_in_nav: |
+  /union_torch/
+  /benchmarks/
 nav:
   - README.md
   - Start:
@@ -48,18 +64,11 @@ nav:
       - docs/reference/methods.md
       - docs/reference/architecture.md
   - Results:
-      - docs/results/test-sets.md
       - docs/results/networks.md
-      - docs/results/whisper.md
-      - docs/results/digits-and-speakers.md
-      - docs/results/english.md
-      - docs/results/listening.md
+      - docs/results/speech.md
       - docs/results/commands.md
-      - docs/results/unheard.md
-      - docs/results/enhancer.md
-      - docs/results/gains.md
-      - docs/results/papers.md
       - docs/results/speed.md
+      - docs/results/test-sets.md
   - Project:
       - CHANGELOG.md
       - CONTRIBUTING.md

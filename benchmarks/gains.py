@@ -2,7 +2,7 @@
 
     UNION_TORCH_DATA=FOLDER python benchmarks/gains.py [--only SUITE...] [--work DIR]
 
-``make docs`` then makes the table in docs/results/gains.md.
+``make docs`` then makes the table in benchmarks/results/gains.md.
 """
 
 import time

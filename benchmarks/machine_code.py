@@ -1,14 +1,12 @@
-"""What a Triton kernel's machine code says of its speed on an NVIDIA GPU, with no GPU at hand.
+"""How the inner loop of a Triton kernel loads from memory on an NVIDIA GPU, from its machine code.
 
-The inner loop is the one with the most arithmetic among those that hold no other. Its time for one warp is taken as
-that of the busiest part of a multiprocessor. That leaves out waits for memory, so the shares are estimates, and high.
+The inner loop is the one with the most arithmetic among those that hold no other.
 """
 
 import re
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -20,24 +18,8 @@ import numpy as np
 import triton
 
 ARITHMETIC = ("FADD", "FMUL", "FFMA")
-_CHOICES = ("FSEL", "FSETP", "FMNMX", "SEL", "ISETP", "IADD3", "LOP3", "PLOP3", "SHF", "LEA")
 _INSTRUCTION = re.compile(r"\s+/\*[0-9a-f]{4,}\*/\s+(?:@!?\w+\s+)?(\w+)(\S*)\s*(.*?)\s*;")
 _PATTERNS = ("uniform", "coalesced", "scattered")
-
-
-class Chip(NamedTuple):
-    """What one multiprocessor is assumed to do in a cycle, in lanes, and how many warps it can hold."""
-
-    name: str
-    arithmetic: int
-    loads: int
-    warps: int
-    choices: int = 64  # Comparisons, selections and integers.
-    functions: int = 16  # Exponentials, logarithms and reciprocals.
-    issue: int = 128
-
-
-CHIPS = {"sm_75": Chip("T4", 64, 16, 32), "sm_80": Chip("A100", 64, 32, 64), "sm_89": Chip("RTX 4090", 128, 16, 48)}
 
 
 class Instruction(NamedTuple):
@@ -78,31 +60,10 @@ def inner_loop(binary: bytes) -> list[Instruction]:
     return [code[at] for at in max(inner, key=work.get)] if inner else code
 
 
-def judge(binary: bytes, chip: Chip, registers: int, warps: int, patterns: Mapping[str, str]) -> dict[str, object]:
+def count_loads(binary: bytes, patterns: Mapping[str, str]) -> dict[str, int]:
     """``patterns`` says how the lanes' addresses lie for the loads of each function."""
-    loop = inner_loop(binary)
-    counts, loads = Counter(one.name for one in loop), [one for one in loop if one.name in ("LDG", "LDGSTS")]
-    kinds = [patterns.get(one.source, "scattered") for one in loads]
-    arithmetic = sum(counts[name] for name in ARITHMETIC)
-    load_cycles = sum(
-        32 if kind == "scattered" else max(32 / chip.loads, 2 if ".128" in one.suffixes else 1)
-        for one, kind in zip(loads, kinds, strict=True)
-    )
-    cycles = max(
-        32 * arithmetic / chip.arithmetic,
-        32 * sum(counts[name] for name in _CHOICES) / chip.choices,
-        32 * counts["MUFU"] / chip.functions,
-        32 * len(loop) / chip.issue,
-        load_cycles,
-    )
-    resident = min(chip.warps, 65_536 // (32 * -(-registers // 8) * 8)) // warps * warps
-    return {
-        "instructions": len(loop),
-        "arithmetic": arithmetic,
-        **{f"{kind}_loads": kinds.count(kind) for kind in _PATTERNS},
-        "occupancy": round(100 * resident / chip.warps),
-        "share_of_peak": round(100 * 32 * arithmetic / chip.arithmetic / cycles),
-    }
+    kinds = [patterns.get(one.source, "scattered") for one in inner_loop(binary) if one.name in ("LDG", "LDGSTS")]
+    return {f"{kind}_loads": kinds.count(kind) for kind in _PATTERNS}
 
 
 @contextmanager

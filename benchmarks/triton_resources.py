@@ -39,6 +39,7 @@ TARGETS = {
     **{f"sm_{version}": GPUTarget("cuda", version, 32) for version in (75, 80, 89, 90, 120)},
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+LOADS_TARGET = "sm_75"
 FRAMES, CLASSES, ANY = 256, 5, "any"
 
 
@@ -155,26 +156,9 @@ def measure(launch: Launch, target: str, patterns: dict[str, str]) -> dict[str, 
         launch = launch._replace(options={name: own for name, own in launch.options.items() if name != "maxnreg"})
     start, compiled = time.perf_counter(), compile_for(TARGETS[target], launch)
     found = {"compile_seconds": round(time.perf_counter() - start, 1), **resources(compiled)}
-    if chip := machine_code.CHIPS.get(target):
-        warps = launch.options["num_warps"]
-        found |= machine_code.judge(compiled.asm["cubin"], chip, found["registers"], warps, patterns)
+    if target == LOADS_TARGET:
+        found |= machine_code.count_loads(compiled.asm["cubin"], patterns)
     return found
-
-
-def estimates(rows: list[dict]) -> Iterator[dict]:
-    """A short table for the docs, of the kernels that have streams, at the shape of ``digits``."""
-    chosen = [row for row in rows if (row["preset"], str(row["streams"]), str(row["tile"])) == ("digits", "10", "128")]
-    for kernel in dict.fromkeys(row["kernel"] for row in chosen):
-        on = {row["target"]: row for row in chosen if row["kernel"] == kernel}
-        yield {
-            "kernel": f"`{kernel}`",
-            **{name: on["sm_75"][name] for name in ("instructions", "arithmetic", "registers")},
-            "loads": ", ".join(str(on["sm_75"][f"{kind}_loads"]) for kind in ("uniform", "coalesced", "scattered")),
-            **{
-                chip.name: f"{on[name]['share_of_peak']} ({on[name]['occupancy']})"
-                for name, chip in machine_code.CHIPS.items()
-            },
-        }
 
 
 def main() -> None:
@@ -183,7 +167,7 @@ def main() -> None:
     parser.add_argument("--presets", nargs="+", choices=presets, default=presets)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     chosen, rows, known = parser.parse_args(), [], {}
-    patterns = load_patterns() if machine_code.CHIPS.keys() & set(chosen.targets) else {}
+    patterns = load_patterns() if LOADS_TARGET in chosen.targets else {}
     with tempfile.TemporaryDirectory() as triton.knobs.cache.dir:
         for preset in chosen.presets:
             for launch, target in product(launches_of(preset), chosen.targets):
@@ -201,8 +185,6 @@ def main() -> None:
     for preset, target in product(chosen.presets, chosen.targets):
         spent = sum(row["compile_seconds"] for row in rows if (row["preset"], row["target"]) == (preset, target))
         print(f"Compiling {preset} for {target} took {spent:.0f} s")
-    if "digits" in chosen.presets and machine_code.CHIPS.keys() <= set(chosen.targets):
-        report(chosen.out.with_name("triton_estimates.csv"), list(estimates(rows)), triton=triton.__version__)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,13 @@
-"""Write the parts of the docs that come from the code or the benchmarks: api.md, and the tables between marks.
+"""Write the tables that come from the code or the benchmarks, between their marks in the docs.
 
 Run it with ``make docs``. A test fails while the docs differ from what it would write.
 """
 
-import ast
 import csv
-import inspect
 import re
-import textwrap
 import tomllib
-from collections.abc import Iterator, Sequence
-from dataclasses import is_dataclass
-from importlib import import_module
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -19,7 +15,7 @@ from union_torch import registry
 from union_torch.config import settings
 
 FOLDER = Path(__file__).parent
-PACKAGES = ["", ".nn", ".functional", ".systems", ".decoding", ".data", ".evaluation", ".training"]
+RESULTS = FOLDER.parent / "benchmarks" / "results"
 MACHINE = ("hardware", "torch", "triton", "billion_multiply_adds", "gigabytes")
 GAINS = (
     "rooms",
@@ -40,20 +36,19 @@ METHODS = {f"{methods.kind}s": methods for methods in registry.ALL}
 def pages() -> dict[Path, str]:
     """What each page should hold."""
     marked = re.compile(r"(<!-- ([a-z_ ]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-    found = {
+    return {
         path: marked.sub(
             lambda match: f"{match[1]}\n{_marked_table(match[2]).strip()}\n\n{match[3]}", path.read_text("utf-8")
         )
-        for path in FOLDER.glob("*/*.md")
+        for path in [*FOLDER.glob("*/*.md"), *RESULTS.glob("*.md")]
     }
-    return found | {FOLDER / "reference" / "api.md": "\n\n".join(_reference()) + "\n"}
 
 
 def _marked_table(name: str) -> str:
     if name.startswith("table "):
         return _measured(*name.split()[1:])
-    if name == "gains":
-        return _gains()
+    if name in (joined := {"gains": _gains, "english": _english, "digits": _digits, "speakers": _speakers}):
+        return joined[name]()
     if name == "settings":
         return _table(["Setting", "Default", "Meaning"], [_setting(*item) for item in settings()])
     return _methods(METHODS[name])
@@ -78,19 +73,59 @@ def _methods(methods: registry.Registry) -> str:
 
 
 def _results(name: str) -> list[dict[str, str]]:
-    with (FOLDER.parent / "benchmarks" / "results" / f"{name}.csv").open(encoding="utf-8-sig") as file:
+    with (RESULTS / f"{name}.csv").open(encoding="utf-8-sig") as file:
         return list(csv.DictReader(file))
 
 
 def _measured(name: str, turned: str = "") -> str:
-    """A benchmark's results, without the columns that describe the machine."""
+    """A benchmark's results, without the columns that describe the machine or whose heading is empty."""
     rows = _results(name)
-    columns = [column for column in rows[0] if column not in MACHINE]
     plain = HEADINGS["all"] | HEADINGS.get(name, {})
+    columns = [column for column in rows[0] if column not in MACHINE and plain.get(column) != ""]
     cells = [[plain.get(own, (own[0].upper() + own[1:]).replace("_", " ")) for own in columns]]
     cells += [[plain.get(row[column], row[column]) for column in columns] for row in rows]
     header, *body = zip(*cells, strict=True) if turned else cells
     return _table(header, body)
+
+
+def _pivot(rows: list[dict], keys: Sequence[str], across: Callable, cell: Callable) -> str:
+    """A line for each value of the keys, and a column for each of ``across``."""
+    lines = defaultdict(dict)
+    for row in rows:
+        cells = lines[tuple(row[key] for key in keys)]
+        if "clean" in row:
+            cells["Clean"] = row["clean"]
+        cells[across(row)] = cell(row)
+    columns = list(dict.fromkeys(column for cells in lines.values() for column in cells))
+    body = [[*(f"`{name}`" for name in line), *(cells[one] for one in columns)] for line, cells in lines.items()]
+    return _table([*(key.capitalize() for key in keys), *columns], body)
+
+
+def _mean_and_worst(row: dict) -> str:
+    return f"{row['mean']} ({row['worst']})"
+
+
+def _english() -> str:
+    kinds = {"rings": "Rings, 0 dB", "noises": "City and café, 3 dB", "rooms": "Rooms"}
+    rows = [row | {"kind": kind} for name, kind in kinds.items() for row in _results(f"unheard_{name}")]
+    return _pivot(rows, ["task", "recogniser"], lambda row: row["kind"], _mean_and_worst)
+
+
+def _digits() -> str:
+    kinds = {"rings 10 dB": "Rings, 10 dB", "rings 0 dB": "Rings, 0 dB", "noises": "City and café, 10 dB"}
+    rows = _results("unheard_digits")
+    return _pivot(rows, ["model", "compensation"], lambda row: kinds.get(row["condition"], "Rooms"), _mean_and_worst)
+
+
+def _speakers() -> str:
+    def condition(row: dict) -> str:
+        return HEADINGS["all"][f"{row['noise']} {float(row['snr_db']):g} dB" if row["snr_db"] else "clean"]
+
+    def cell(row: dict) -> str:
+        return f"{float(row['accuracy']):.1f} ({float(row['equal_error_rate']):.1f})"
+
+    rows = [row for row in _results("an4") if row["model"].startswith("speakers")]
+    return _pivot(rows, ["model", "scoring", "compensation"], condition, cell)
 
 
 def _gains() -> str:
@@ -114,85 +149,6 @@ def _setting(name: str, field) -> tuple[str, str, str]:
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-
-
-def _reference() -> Iterator[str]:
-    yield "# API reference\n\nEvery public name, from its docstring. `make docs` writes this page."
-    modules = [import_module(f"union_torch{package}") for package in PACKAGES]
-    yield "\n".join(f"- [`{module.__name__}`](#{module.__name__.replace('.', '')})" for module in modules)
-    public = [getattr(module, name) for module in modules for name in module.__all__]
-    written = set()
-    for module in modules:
-        yield f"## {module.__name__}\n\n{_markdown(module.__doc__)}"
-        for item in (getattr(module, name) for name in module.__all__):
-            if not inspect.ismodule(item) and item not in written:
-                written.add(item)
-                yield from _entry(item, public)
-
-
-def _entry(item, public: list) -> Iterator[str]:
-    node = _parse(item)
-    if not ast.get_docstring(node):
-        raise ValueError(f"{item.__name__} is public, but has no docstring")
-    yield f"### {item.__name__}"
-    if not inspect.isclass(item):
-        yield f"```py\n{_signature(item.__name__, node)}\n```\n\n{_markdown(ast.get_docstring(node))}"
-        return
-    ours = [base for base in item.__mro__ if base.__module__.startswith("union_torch")]
-    bodies = [_parse(base).body for base in ours]
-    fields = [
-        ast.unparse(line.target)
-        + (f"={_unparse(line.value)}" if isinstance(line.value, ast.Constant | ast.Attribute) else "")
-        for line in node.body
-        if isinstance(line, ast.AnnAssign) and (is_dataclass(item) or issubclass(item, tuple))
-        if not ast.unparse(line.target).startswith("_")
-    ]
-    makers = [line for body in bodies for line in body if getattr(line, "name", "") == "__init__"]
-    heading = _signature(item.__name__, makers[0]) if makers else f"{item.__name__}({', '.join(fields)})"
-    bases = "".join(f" Extends `{base.__name__}`." for base in ours[1:2] if base in public)
-    yield f"```py\n{_wrapped(heading)}\n```\n\n{_markdown(ast.get_docstring(node))}" + (
-        f"\n\n{bases[1:]}" * bool(bases)
-    )
-    shown = set()
-    for base, body in zip(ours, bodies, strict=True):
-        if base is not item and base in public:
-            break
-        for line in body:
-            name = getattr(line, "name", "_")
-            if (name == "__call__" or name[0] != "_") and name not in shown and (text := ast.get_docstring(line)):
-                shown.add(name)
-                attribute = any("property" in ast.unparse(decorator) for decorator in line.decorator_list)
-                member = name if attribute else _signature(name, line, wrap=False)
-                yield f"**`{item.__name__}.{member}`**: {_markdown(text)}"
-
-
-def _parse(item) -> ast.AST:
-    return ast.parse(textwrap.dedent(inspect.getsource(item))).body[0]
-
-
-def _signature(name: str, node: ast.FunctionDef, wrap: bool = True) -> str:
-    for argument in ast.walk(node.args):
-        if isinstance(argument, ast.arg):
-            argument.annotation = None
-    text = f"{name}({re.sub(r'^(self|cls)(, |$)', '', _unparse(node.args))})"
-    return _wrapped(text) if wrap else text
-
-
-def _unparse(node: ast.AST) -> str:
-    """With each role written as the method that has it."""
-    return re.sub(r"\broles\.(\w+)", lambda match: repr(getattr(registry.roles, match[1])), ast.unparse(node))
-
-
-def _wrapped(signature: str) -> str:
-    return textwrap.fill(" ".join(signature.split()), 116, subsequent_indent="    ", break_on_hyphens=False)
-
-
-def _markdown(docstring: str) -> str:
-    """Turn roles into code, and the sections of a Google-style docstring into lists."""
-    text = re.sub(r":\w+:`(?:~[\w.]*\.)?([\w.]+)`", r"`\1`", docstring).replace("``", "`")
-    text = re.sub(r"\n {8}", " ", text)
-    text = re.sub(r"^(Args|Attributes|Returns):\n", r"\1:\n\n", text, flags=re.MULTILINE)
-    return re.sub(r"^ {4}", "", re.sub(r"^ {4}(\w+): ", r"- `\1`: ", text, flags=re.MULTILINE), flags=re.MULTILINE)
 
 
 if __name__ == "__main__":

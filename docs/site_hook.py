@@ -6,7 +6,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
 PATTERNS = [
-    *["*.md", "LICENSE", "docs/*/*.md", "docs/pictures/*", "benchmarks/results/*.png"],
+    *["*.md", "LICENSE", "docs/*/*.md", "docs/pictures/*", "benchmarks/results/*"],
     *["configs/*.yaml", "examples/*.py", "union_torch/models/**/*.md"],
 ]
 

@@ -9,6 +9,7 @@ import re
 import runpy
 import shlex
 from contextlib import chdir, redirect_stdout
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -66,18 +67,25 @@ def test_code_blocks_run(demo, page):
                 assert make_parser().parse_args(arguments) if language == "bash" else main(arguments) == 0
 
 
-def test_the_reference_and_the_tables_are_those_of_the_code():
+def test_the_tables_are_those_of_the_code():
     for path, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
         assert path.read_text() == text, "run make docs"
 
 
 def test_every_public_name_and_setting_is_documented():
-    text = "".join(page.read_text() for page in PAGES if page.name != "api.md")
+    text = "".join(page.read_text() for page in PAGES)
     names = [*union_torch.nn.__all__, *union_torch.functional.__all__, *(name for name, _ in settings())]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+@pytest.mark.parametrize("package", ["nn", "functional", "systems", "decoding", "data", "evaluation", "training"])
+def test_every_public_name_has_a_docstring_for_the_reference(package):
+    module = import_module(f"union_torch.{package}")
+    assert f"::: {module.__name__}\n" in (ROOT / "docs/reference/api.md").read_text()
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
 def test_the_table_of_gains_has_every_method():
-    table = (ROOT / "docs/results/gains.md").read_text().split("<!-- gains -->")[1].split("<!-- end -->")[0]
+    table = (ROOT / "benchmarks/results/gains.md").read_text().split("<!-- gains -->")[1].split("<!-- end -->")[0]
     measured = {word for code in re.findall("`(.*?)`", table) for word in re.split("[ :+]", code)}
     assert {name for methods in registry.ALL if methods is not registry.engines for name in methods} <= measured

@@ -87,7 +87,7 @@ def shard(items: Sequence[T]) -> Sequence[T]:
 
 
 def unshard(results: Sequence[T]) -> list[T]:
-    """Give every process all the results of a :func:`shard`, one for each item, in the items' order."""
+    """Give every process all the results of a ``shard``, one for each item, in the items' order."""
     if ranks() == 1:
         return list(results)
     shares: list = [None] * ranks()

@@ -23,7 +23,7 @@ class Stopped(SystemExit):
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Raise :class:`Stopped` on a signal that would kill the process. One that the caller handles is left alone."""
+    """Raise ``Stopped`` on a signal that would kill the process. One that the caller handles is left alone."""
     main = threading.current_thread() is threading.main_thread()
     ours = [number for number in _SIGNALS if main and signal.getsignal(number) == signal.SIG_DFL]
     for number in ours:

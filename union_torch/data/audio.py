@@ -49,7 +49,7 @@ def read_channels(
     end: float | None = None,
     channel: int | None = None,
 ) -> tuple[np.ndarray, int]:
-    """As :func:`read_audio`, but with the channels kept apart: ``(channels, samples)``."""
+    """As ``read_audio``, but with the channels kept apart: ``(channels, samples)``."""
     return _conform(decode(path, start, end), sample_rate, channel, source_name(path))
 
 
@@ -127,7 +127,7 @@ def mix_channels(channels: np.ndarray) -> np.ndarray:
 
 
 def lone_channel(channels: np.ndarray) -> int | None:
-    """The channel that stands for all in :func:`mix_channels`, or ``None`` if their mean does."""
+    """The channel that stands for all in ``mix_channels``, or ``None`` if their mean does."""
     if len(channels) == 1 or not channels.shape[1]:
         return 0
     levels = np.array([channel.std() for channel in channels])

@@ -34,7 +34,7 @@ _PLAIN_LETTERS = str.maketrans(dict(zip("łđħıŧøðþæœßŋə", [*"ldhitod
 
 
 class Dictionary:
-    """Each word's pronunciations, as tuples of phones. Make one with :meth:`load`.
+    """Each word's pronunciations, as tuples of phones. Make one with ``load``.
 
     Args:
         text: A line for each pronunciation: the word, then its phones. If empty, every word is said as it is spelt.
@@ -54,7 +54,7 @@ class Dictionary:
 
     @staticmethod
     def unpack(packed: bytes) -> "Dictionary":
-        """Read what :attr:`packed` gave."""
+        """Read what ``packed`` gave."""
         decompressor = lzma.LZMADecompressor(memlimit=2 * _MAX_BYTES)
         try:
             text = decompressor.decompress(packed, _MAX_BYTES)

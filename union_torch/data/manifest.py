@@ -77,7 +77,7 @@ def read_manifest(
     Args:
         path: The file or folder.
         require: The columns that it must have besides ``audio``.
-        report: Is told of each bad row, which is then left out. If omitted, they raise one :class:`DataError`.
+        report: Is told of each bad row, which is then left out. If omitted, they raise one ``DataError``.
         keep_case: Whether to leave the text in the case that it was typed in, and not in lower case.
     """
     path, problems, utterances = Path(path), list[str](), []

@@ -74,7 +74,7 @@ class Noise:
         return noise.astype(np.float32) + (0 if self.other is None else self.other.draw(speech, snr_db, turn, rng))
 
     def draw_channels(self, channels: np.ndarray, snr_db: float, turn: int, rng: np.random.Generator) -> np.ndarray:
-        """As :meth:`draw`, with a draw of its own for each of ``(channels, samples)``, at the level of their mix."""
+        """As ``draw``, with a draw of its own for each of ``(channels, samples)``, at the level of their mix."""
         speech = mix_channels(channels)
         return np.stack([self.draw(speech, snr_db, turn, rng) for _ in channels])
 

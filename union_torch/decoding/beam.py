@@ -48,12 +48,12 @@ class SearchState(NamedTuple):
 class BeamSearch:
     """Viterbi's search over one graph, which may have non-emitting states. It holds no state of a recording.
 
-    Call it on whole sequences, or use :meth:`start`, :meth:`step` and :meth:`finish`. It carries no gradient.
+    Call it on whole sequences, or use ``start``, ``step`` and ``finish``. It carries no gradient.
 
     Args:
         graph: One for all the sequences.
         beam: A state that falls this far behind the best is dropped, and costs nothing more. Exact if omitted.
-        backend: As in :func:`~union_torch.functional.viterbi`. If it is omitted, the CPU searches a batch that is too
+        backend: As in ``viterbi``. If it is omitted, the CPU searches a batch that is too
             small for a GPU to be faster, and any batch of a device that has no kernels. The state is then on the CPU.
     """
 

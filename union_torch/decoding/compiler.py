@@ -34,7 +34,7 @@ class CompiledGrammar:
             same are warned of.
 
     Attributes:
-        graph: Its arcs have the grammar's weights. Give it transitions with :func:`weigh`.
+        graph: Its arcs have the grammar's weights. Give it transitions with ``weigh``.
         network: Its strings as they are said.
         words: What the graph's numbers for words stand for.
         any_speech: The number of the word that stands for ``<GARBAGE>`` and ``[unk]``, if the grammar has either. Its

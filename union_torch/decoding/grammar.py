@@ -28,7 +28,7 @@ class _Job(NamedTuple):
 
 
 class Grammar(Network):
-    """The strings of words that a recogniser may answer with. Make one with :meth:`load` or :meth:`from_phrases`.
+    """The strings of words that a recogniser may answer with. Make one with ``load`` or ``from_phrases``.
 
     Attributes:
         name: For messages.

@@ -25,7 +25,7 @@ def n_best(
         graph: With ``words`` and ``word_starts``.
         lengths: Frames in each sequence, ``(batch,)``.
         n: How many strings to find.
-        beam: As in :class:`BeamSearch`. Strings that fall further behind are not found. Exact if omitted.
+        beam: As in ``BeamSearch``. Strings that fall further behind are not found. Exact if omitted.
 
     Returns:
         ``scores (batch, n)``, the best first, and ``paths (batch, n, frames)``. If there are fewer strings, the rest

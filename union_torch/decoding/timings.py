@@ -18,7 +18,7 @@ class WordSpan(NamedTuple):
 
 
 def word_spans(graph: Graph, paths: Tensor) -> list[list[WordSpan]]:
-    """The words on each of ``paths (batch, frames)``, as :func:`~union_torch.functional.viterbi` gives them."""
+    """The words on each of ``paths (batch, frames)``, as ``viterbi`` gives them."""
     if graph.words is None or graph.word_starts is None:
         raise ValueError("word_spans needs a graph with words and word_starts")
     paths, *fields = fetch(paths, graph.words, graph.word_starts)

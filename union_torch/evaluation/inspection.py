@@ -64,7 +64,7 @@ def inspect(
 ) -> Inspection | Removal:
     """Look inside one decision, or see what an enhancer removes.
 
-    The arguments are those of :meth:`union_torch.Recognizer.recognize_batch`.
+    The arguments are those of ``union_torch.Recognizer.recognize_batch``.
     """
     if isinstance(system, Enhancer):
         if scoring or order is not None or compensation or options.get("stages"):

@@ -27,7 +27,7 @@ def summarize(trials: Sequence[Trial], *, words: bool, by: str | None = None) ->
     """One row for each noise, level and method. Rates are percentages.
 
     Args:
-        trials: From :func:`evaluate`.
+        trials: From ``evaluate``.
         words: Whether to give word errors, or else the equal error rate of verification.
         by: A column of the manifest. Each of its values then gets rows of its own, under ``group``.
     """

@@ -91,7 +91,7 @@ def recommend(
         stages: If given, these signal stages are used and no others are tried.
         all_methods: Whether to try the methods that are not recommended too. Some cost a hundred times as much.
         progress: Whether to show progress bars on standard error.
-        conditions: The other keywords of :func:`evaluate`, such as ``noises``, ``snrs_db`` and ``rooms``.
+        conditions: The other keywords of ``evaluate``, such as ``noises``, ``snrs_db`` and ``rooms``.
     """
     if not isinstance(system, System) or not system.truth_column:
         raise ValueError("recommend takes a recogniser or an identifier")

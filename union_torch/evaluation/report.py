@@ -29,7 +29,7 @@ def write_report(
     """Write ``results.csv``, ``trials.csv``, ``groups.csv`` and ``report.html`` into a folder, and return their paths.
 
     Args:
-        trials: From :func:`evaluate`.
+        trials: From ``evaluate``.
         out: The folder.
         words: Whether the trials are of words or of speakers.
         title: For the page.

@@ -113,9 +113,9 @@ def evaluate(
         order: The order for those of the scorers that take one and name none.
         compensation: Each is tried with each scorer. If omitted, none when scorers are named, or else the default.
         noise_estimate: ``"track"``, ``"first"``, ``"oracle"`` for the noise that was added, or a recording of it.
-        noises: Specs, as :meth:`union_torch.data.Noise.parse` takes them.
+        noises: Specs, as ``union_torch.data.Noise.parse`` takes them.
         snrs_db: The levels at which each noise is added.
-        rooms: Specs, as :meth:`union_torch.data.Room.parse` takes them. Each is tried alone and with each noise.
+        rooms: Specs, as ``union_torch.data.Room.parse`` takes them. Each is tried alone and with each noise.
         repeats: Noisy copies of each utterance. A noise's sources take turns, so with as many repeats as it has
             sources, each utterance meets them all.
         clean: Whether to test with no noise too.
@@ -123,7 +123,7 @@ def evaluate(
         progress: Whether to show progress bars on standard error.
         normalize_text: Whether to normalise transcripts and answers before comparing them. The model's
             ``text.normalize`` if omitted.
-        options: Further fields of :class:`~union_torch.systems.Options`, such as ``stages``, for every method.
+        options: Further fields of ``Options``, such as ``stages``, for every method.
     """
     if not isinstance(system, System) or not system.truth_column:
         raise ValueError("evaluate takes a recogniser or an identifier; to test an enhancer, give it as a stage of one")

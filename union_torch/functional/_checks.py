@@ -66,7 +66,7 @@ def surely_no_nan(tensor: Tensor) -> bool:
 
 
 def can_branch_on(tensor: Tensor) -> bool:
-    """The same as :func:`can_inspect`, and no trace of ``torch.jit`` would keep the branch for other inputs."""
+    """The same as ``can_inspect``, and no trace of ``torch.jit`` would keep the branch for other inputs."""
     return can_inspect(tensor) and not torch.jit.is_tracing()
 
 

@@ -17,7 +17,7 @@ from union_torch.kernels.ctc_path import ctc_path
 
 
 class Alignment(NamedTuple):
-    """What :func:`forced_align` gives. A sequence that is too short for its tokens is all padding, at ``-inf``.
+    """What ``forced_align`` gives. A sequence that is too short for its tokens is all padding, at ``-inf``.
 
     Attributes:
         scores: The log-probability of each best path, ``(batch,)``.
@@ -51,7 +51,7 @@ def forced_align(
         input_lengths: Frames in each sequence, ``(batch,)``.
         target_lengths: Tokens in each, ``(batch,)``.
         blank: The class of CTC's blank.
-        backend: As in :func:`hmm_forward`.
+        backend: As in ``hmm_forward``.
     """
     dtype = compute_dtype(log_probs=log_probs)
     if log_probs.dim() != 3 or targets.dim() != 2 or len(targets) != len(log_probs) or targets.is_floating_point():

@@ -24,7 +24,7 @@ def log_add_means(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tens
 
 
 def log_add_differences(means: Tensor, noise: Tensor, transform: Tensor, inverse: Tensor) -> Tensor:
-    """As :func:`log_add_means`, but a delta is the difference of two noisy frames (eq. 13 and 14 of the same paper)."""
+    """As ``log_add_means``, but a delta is the difference of two noisy frames (eq. 13 and 14 of the same paper)."""
     first_order = log_add_means(means, noise, transform, inverse)
     clean = means @ inverse.T
     excess = (noise - clean[..., 0, :])[..., None, :]
@@ -70,7 +70,7 @@ def log_normal_means(
 def log_normal_static_variances(
     variances: Tensor, noise_variances: Tensor, share: Tensor, transform: Tensor, inverse: Tensor
 ) -> Tensor:
-    """The static variances ``(..., S)`` that go with :func:`log_normal_means`, through full covariances."""
+    """The static variances ``(..., S)`` that go with ``log_normal_means``, through full covariances."""
 
     def relative_covariance(part: Tensor, weights: Tensor) -> Tensor:
         covariance = ((inverse * part[..., :1, :]) @ inverse.T).clamp_max(_MAX_LOG_VARIANCE)

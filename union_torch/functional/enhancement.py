@@ -70,7 +70,7 @@ def max_union(values: Tensor, covered: Tensor, means: Tensor, slopes: Tensor, *,
         covered: The probability that each is hidden, shaped like them.
         means: ``(components, channels)``.
         slopes: The inverse of each scale, shaped like the means.
-        backend: As in :func:`log_union`.
+        backend: As in ``log_union``.
 
     Returns:
         The sum of the logs over the channels, ``(..., components)``.
@@ -149,7 +149,7 @@ def spreading(filters: Tensor) -> Tensor:
 
 
 def bin_gains(drops: Tensor, log_mel: Tensor, power: Tensor, filters: Tensor, spread: Tensor, tuning: Tuning) -> Tensor:
-    """Gains for the bins of ``power (batch, frames, bins)``, from the channels' drops as :func:`spreading` says.
+    """Gains for the bins of ``power (batch, frames, bins)``, from the channels' drops as ``spreading`` says.
 
     Where a channel stands out, its loudest bins take the most, which cuts out a tone and leaves what is beside it.
     In a wide noise the loudest bins are the voice's harmonics, so there all bins are turned down alike.

@@ -120,7 +120,7 @@ def standardize(values: Tensor, mask: Tensor, variance: bool) -> Tensor:
 
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float) -> Tensor:
-    """An interpolated quantile over the chosen frames, shaped like :func:`masked_mean`. Zero if none is chosen."""
+    """An interpolated quantile over the chosen frames, shaped like ``masked_mean``. Zero if none is chosen."""
     ordered = _sorted(torch.where(mask[..., None], values, torch.inf).mT).mT
     position = (mask.sum(-1, keepdim=True) - 1).clamp_min_(0).to(values.dtype)[..., None] * share
     places = torch.cat([position, position.ceil()], -2).long().expand(*ordered.shape[:-2], 2, values.shape[-1])

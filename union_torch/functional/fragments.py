@@ -30,7 +30,7 @@ def label_fragments(emissions: Tensor, starts: Tensor, graph: Graph, lengths: Te
     """Search the states and the labels of the fragments together.
 
     Args:
-        emissions: ``(batch, frames, labellings, columns)``, in the order of :func:`labellings`.
+        emissions: ``(batch, frames, labellings, columns)``, in the order of ``labellings``.
         starts: Where a new fragment begins, and so its band's label may change, ``(batch, frames, bands)``.
         graph: One for the batch.
         lengths: Frames in each recording.

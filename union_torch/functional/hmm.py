@@ -54,7 +54,7 @@ def hmm_posteriors(
 ) -> Tensor:
     """The probability of each state in each frame, ``(..., frames, states)``, given the whole sequence.
 
-    Takes the arguments of :func:`hmm_forward`. The result is zero in the padding and where no path exists. It has
+    Takes the arguments of ``hmm_forward``. The result is zero in the padding and where no path exists. It has
     gradients for the emissions and for the graph's weights.
     """
     per_state = state_emissions(emissions, graph)
@@ -75,7 +75,7 @@ def _by_gradient(emissions: Tensor, *rest: Any) -> Tensor:
 
 
 def viterbi(emissions: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str | None = None) -> BestPaths:
-    """Find the best path through a graph. Takes the arguments of :func:`hmm_forward`; the scores are differentiable."""
+    """Find the best path through a graph. Takes the arguments of ``hmm_forward``; the scores are differentiable."""
     arguments = kernel_arguments(state_emissions(emissions, graph), graph, lengths)
     backend = backends.choose(backend, emissions)
     if backend == "reference":

@@ -69,7 +69,7 @@ def corrupt_shares(log_ratios: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def reliability_of(shares: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Tensor:
-    """:func:`stream_reliability`, from :func:`corrupt_shares`."""
+    """``stream_reliability``, from ``corrupt_shares``."""
     present = real_rows(shares, lengths)[..., None] & ~shares.isnan()
     if mask is not None:
         present = present & mask

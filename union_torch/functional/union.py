@@ -108,7 +108,7 @@ def class_totals(scores: Tensor, backend: str | None = None) -> Tensor:
 
 
 def fused_marginal(scores: Tensor, offsets: Tensor, mask: Tensor | None, backend: str) -> UnionScores:
-    """:func:`marginal_union` of all the orders of ``scores (..., classes, streams)`` less ``offsets (..., streams)``,
+    """``marginal_union`` of all the orders of ``scores (..., classes, streams)`` less ``offsets (..., streams)``,
     in one operator of a compiled back end.
     """
     dtype = compute_dtype(scores=scores, background=offsets)
@@ -170,12 +170,12 @@ def union_probability(probabilities: Tensor) -> Tensor:
 def exact_union(log_probabilities: Tensor, order: int, *, backend: str | None = None) -> Tensor:
     """The log of the exact probability that all but at most ``order`` of some independent events happen.
 
-    At the highest order this is :func:`union_probability`. The usual union leaves out its terms for overlaps.
+    At the highest order this is ``union_probability``. The usual union leaves out its terms for overlaps.
 
     Args:
         log_probabilities: Each event's, ``(..., events)``. Densities will not do.
         order: The most events that may fail.
-        backend: As in :func:`log_union`.
+        backend: As in ``log_union``.
     """
     dtype = compute_dtype(log_probabilities=log_probabilities)
     happens = log_probabilities.to(dtype).clamp_max(-torch.finfo(dtype).eps)
@@ -201,7 +201,7 @@ def segment_union(
         segments: Cut every sequence into this many instead.
         relative_order: The share of the segments to drop, rounded to a whole number of them.
         background: The log score of each frame if it is corrupt, ``(batch, frames)``. With it, the orders up to
-            ``relative_order`` are summed as in :func:`marginal_union`, so a clean sequence loses no segment.
+            ``relative_order`` are summed as in ``marginal_union``, so a clean sequence loses no segment.
 
     Returns:
         ``(batch, hypotheses)``.

@@ -1,4 +1,4 @@
-"""Modules: thin holders of parameters over :mod:`union_torch.functional`."""
+"""Modules: thin holders of parameters over ``union_torch.functional``."""
 
 from union_torch.nn.auditory import PNCC, BandCepstra, RastaPLP, WarpedMVDR
 from union_torch.nn.evidence import Evidence, StreamScores

@@ -15,7 +15,7 @@ _SHRINKAGE = 0.2
 
 
 class StreamWhitening(nn.Module):
-    """First :meth:`even` takes the skew out of each feature, and then :meth:`whiten` decorrelates each stream."""
+    """First ``even`` takes the skew out of each feature, and then ``whiten`` decorrelates each stream."""
 
     moments: Tensor
     knots: Tensor

@@ -16,14 +16,14 @@ _POINTS = 4  # At which an envelope is found, for each channel.
 
 
 class BandCepstra(FeatureExtractor):
-    """A cepstrum for each band of whatever :meth:`compress` gives, and then their deltas as streams of their own.
+    """A cepstrum for each band of whatever ``compress`` gives, and then their deltas as streams of their own.
 
     Args:
         channels: Filters.
         bands: 1 for the conventional, full-band features.
         coefficients: In each band, from c0.
-        deltas: As in :class:`FrontEnd`, like the next three.
-        settings: Those of :class:`FeatureExtractor`.
+        deltas: As in ``FrontEnd``, like the next three.
+        settings: Those of ``FeatureExtractor``.
     """
 
     cepstra: Tensor
@@ -109,7 +109,7 @@ class WarpedMVDR(BandCepstra):
 
     Args:
         order: Over all the bands. Speakers want more than words do.
-        settings: Those of :class:`BandCepstra`.
+        settings: Those of ``BandCepstra``.
     """
 
     lags: Tensor

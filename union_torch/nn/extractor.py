@@ -21,10 +21,10 @@ _stored_filters = ContextVar[Tensor | None]("stored_filters", default=None)
 
 
 class FeatureExtractor(nn.Module):
-    """A front end with features of any kind, which a subclass makes in :meth:`extract`.
+    """A front end with features of any kind, which a subclass makes in ``extract``.
 
     It also keeps a log mel spectrum, from which a recording's level, its silence and its picture come. Features that
-    are linear in that spectrum should be a :class:`FrontEnd`, which the compensators can work with.
+    are linear in that spectrum should be a ``FrontEnd``, which the compensators can work with.
 
     Args:
         streams: The sizes of the consecutive streams of the features.

@@ -65,7 +65,7 @@ class MissingData(nn.Module):
     """Score only what a mask calls reliable. Deltas count as far as the frames that they span are reliable.
 
     Args:
-        front_end: A :class:`LogMel`.
+        front_end: A ``LogMel``.
         bounded: Whether to use the fact that covered speech is weaker than what was observed.
     """
 

@@ -22,7 +22,7 @@ class FrontEnd(FeatureExtractor):
         separate_deltas: Whether deltas are streams of their own, or share the stream of their band.
         subtract_mean: Whether to subtract each recording's mean from its static features.
         normalize_variance: Whether to do that, and also divide them by their deviations.
-        settings: Those of :class:`FeatureExtractor`, from ``sample_rate`` on.
+        settings: Those of ``FeatureExtractor``, from ``sample_rate`` on.
 
     Attributes:
         streams: The size of each stream of the features.
@@ -88,7 +88,7 @@ class FrontEnd(FeatureExtractor):
         return kinds.flatten(-2) if self.layout is None else kinds.flatten(-2)[..., self.layout]
 
     def to_kinds(self, features: Tensor) -> Tensor:
-        """The inverse of :meth:`to_streams`."""
+        """The inverse of ``to_streams``."""
         kinds = features if self.layout is None else features[..., self.layout.argsort()]
         return kinds.unflatten(-1, (self.deltas + 1, -1))
 
@@ -109,7 +109,7 @@ class SubbandMFCC(FrontEnd):
         channels: Mel filters.
         bands: Groups that the channels are divided into, as evenly as possible.
         coefficients: Cepstral coefficients in each band, from c0.
-        settings: Those of :class:`FrontEnd`.
+        settings: Those of ``FrontEnd``.
     """
 
     @built_on_cpu
@@ -118,7 +118,7 @@ class SubbandMFCC(FrontEnd):
 
 
 class FullbandMFCC(FrontEnd):
-    """The conventional cepstrum over all channels: :class:`SubbandMFCC` with one band."""
+    """The conventional cepstrum over all channels: ``SubbandMFCC`` with one band."""
 
     @built_on_cpu
     def __init__(self, *, channels: int = 20, coefficients: int = 10, **settings: Any) -> None:
@@ -135,7 +135,7 @@ class FrequencyFiltered(FrontEnd):
 
 
 class SubbandMFCCAndFiltered(FrontEnd):
-    """The streams of :class:`SubbandMFCC`, then those of :class:`FrequencyFiltered` (Ming and Smith 2003, 4)."""
+    """The streams of ``SubbandMFCC``, then those of ``FrequencyFiltered`` (Ming and Smith 2003, 4)."""
 
     @built_on_cpu
     def __init__(self, *, channels: int = 30, bands: int = 5, coefficients: int = 3, **settings: Any) -> None:

@@ -27,7 +27,7 @@ class DiagonalGMM(SizedByStreams):
         per_stream: Whether each stream has a mixture of its own (Ming and Smith 2003). Otherwise each Gaussian spans
             all the streams, and the union is taken inside it (Ming, Lin and Smith 2006).
         variance_floor: No variance counts as less than this, wherever fitting or gradient steps take it.
-        backend: As in :func:`~union_torch.functional.gmm_union`.
+        backend: As in ``gmm_union``.
 
     Attributes:
         means: ``(classes, gaussians, D)``.

@@ -27,7 +27,7 @@ class InputMonitor(SizedByStreams):
     The input can. Noise lies too far from the clean mean, by the Mahalanobis distance, and a stuck sensor lies too
     near it or has features that are too alike.
 
-    Give clean rows to :meth:`fit`, or run it in training mode, where it learns as batch normalisation does.
+    Give clean rows to ``fit``, or run it in training mode, where it learns as batch normalisation does.
 
     Args:
         streams: The sizes of the consecutive streams of the features. It keeps a matrix of their total size squared,

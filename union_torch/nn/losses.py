@@ -1,4 +1,4 @@
-"""The losses of :mod:`union_torch.functional` as modules."""
+"""The losses of ``union_torch.functional`` as modules."""
 
 from collections.abc import Callable
 from typing import Self
@@ -11,7 +11,7 @@ from union_torch.graph import Graph
 
 
 class FrameCrossEntropy(nn.Module):
-    """See :func:`~union_torch.functional.frame_cross_entropy`."""
+    """See ``frame_cross_entropy``."""
 
     def __init__(self, *, reduction: Reduction = "mean") -> None:
         super().__init__()
@@ -22,7 +22,7 @@ class FrameCrossEntropy(nn.Module):
 
 
 class SequenceLoss(nn.Module):
-    """See :func:`~union_torch.functional.sequence_loss`."""
+    """See ``sequence_loss``."""
 
     def __init__(self, *, reduction: Reduction = "mean", zero_infinity: bool = False) -> None:
         super().__init__()
@@ -46,7 +46,7 @@ class _GrammarLoss(nn.Module):
 
 
 class MMILoss(_GrammarLoss):
-    """See :func:`~union_torch.functional.mmi_loss`. The grammar moves with the module, or else follows the scores."""
+    """See ``mmi_loss``. The grammar moves with the module, or else follows the scores."""
 
     def __init__(
         self, grammar: Graph, *, scale: float = 1.0, reduction: Reduction = "mean", zero_infinity: bool = False
@@ -71,7 +71,7 @@ class MMILoss(_GrammarLoss):
 
 
 class MPELoss(_GrammarLoss):
-    """See :func:`~union_torch.functional.mpe_loss`. The grammar moves with the module, or else follows the scores."""
+    """See ``mpe_loss``. The grammar moves with the module, or else follows the scores."""
 
     units: Tensor | None
 

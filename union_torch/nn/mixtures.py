@@ -41,7 +41,7 @@ class Mixtures:
         log_weights: ``(classes, gaussians, 1)`` if each Gaussian spans all the streams, or
             ``(classes, gaussians, streams)`` if each stream has a mixture of its own.
         streams: The sizes of the consecutive streams.
-        backend: As in :func:`~union_torch.functional.gmm_union`.
+        backend: As in ``gmm_union``.
     """
 
     means: Tensor

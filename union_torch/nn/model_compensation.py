@@ -133,7 +133,7 @@ class VTS(PMC):
     Args:
         front_end: That of the model.
         iterations: Of EM, which runs on one Gaussian for each class.
-        floor: As in :class:`PMC`.
+        floor: As in ``PMC``.
     """
 
     def __init__(self, front_end: FrontEnd, iterations: int = 2, *, floor: float = 1.0) -> None:
@@ -192,7 +192,7 @@ class BPC(nn.Module):
     """Bayesian predictive classification: score with each mean uncertain (Pettersen, Johnsen and Myrvoll, 3.2 and 3.3).
 
     The mean of cepstral coefficient d is uncertain by ``scale * decay ** d / d`` either way, with c0 treated like c1.
-    Deltas are uncertain by ``delta_share`` of that. After :class:`PMC`, this is the paper's joint method.
+    Deltas are uncertain by ``delta_share`` of that. After ``PMC``, this is the paper's joint method.
 
     Args:
         front_end: That of the model.

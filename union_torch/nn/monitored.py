@@ -25,7 +25,7 @@ _ROUNDS = 2
 
 
 class MonitoredUnion(MarginalUnion):
-    """:class:`MarginalUnion` for the logits of any network on several microphones or sensors. It needs no training.
+    """``MarginalUnion`` for the logits of any network on several microphones or sensors. It needs no training.
 
     A network is often sure and wrong on input that it never saw. So each stream is first judged by its behaviour over
     a few seconds: it should be sure in each frame, varied over time, and in agreement with the others.
@@ -35,9 +35,9 @@ class MonitoredUnion(MarginalUnion):
 
     Args:
         window: Frames over which a stream is judged. The default is 2 s of wav2vec2's.
-        causal: Whether a frame's result depends only on it and the frames before. See :meth:`with_trust`.
+        causal: Whether a frame's result depends only on it and the frames before. See ``with_trust``.
         detach_state: Whether gradients stop at the state, so that each chunk can have a backward pass of its own.
-        options: Those of :class:`UnionLayer`.
+        options: Those of ``UnionLayer``.
     """
 
     _reads = ("lengths",)

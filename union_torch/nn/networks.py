@@ -28,7 +28,7 @@ class MultiStreamHead(SizedByStreams):
     Args:
         encoders: Each maps its stream's input to logits ``(..., classes)``, all of one shape.
         streams: The sizes of the consecutive streams, as a front end tells them. A list of inputs needs none.
-        monitor: Whether to keep an :class:`InputMonitor`, which learns in training mode. In eval mode, a stream whose
+        monitor: Whether to keep an ``InputMonitor``, which learns in training mode. In eval mode, a stream whose
             input looks corrupt then scores all classes alike, so any union layer can follow. If the encoders pool over
             time, it does so by the share of its frames that look corrupt.
         class_dim: The axis of the classes in the encoders' logits, and in the result.

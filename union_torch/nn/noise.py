@@ -17,7 +17,7 @@ _MINIMUM_SECONDS = (0.1, 1.5)  # For the smoothing, and for the minimum.
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """Each recording's noise, on the scale of :meth:`FrontEnd.normalize`.
+    """Each recording's noise, on the scale of ``FrontEnd.normalize``.
 
     Attributes:
         mean: The mean of its log mel spectrum, ``(batch, channels)``.

@@ -27,7 +27,7 @@ class PhoneNetwork(nn.Module):
     """The acoustic model of ``english``. It maps log mel spectra of any gain to logits ``(batch, frames, classes)``.
 
     Its first layers hear each band apart. A band scores the values of some hidden variables, and gives its own odds of
-    being clean. :class:`MarginalUnion` sums over the subsets of the bands, and the rest of the network sees only that.
+    being clean. ``MarginalUnion`` sums over the subsets of the bands, and the rest of the network sees only that.
     With frames of 16 ms, an output depends on the 3 s before it and the 1.3 s after.
 
     Args:

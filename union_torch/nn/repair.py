@@ -43,7 +43,7 @@ _USUAL_DOUBT = 0.25
 class StreamRepair(SizedByStreams):
     """Restores the corrupt streams of each row from the others: ``(..., D) -> (..., D)``.
 
-    :meth:`fit` learns a mixture of Gaussians from clean rows, with no labels. The union inside each Gaussian then gives
+    ``fit`` learns a mixture of Gaussians from clean rows, with no labels. The union inside each Gaussian then gives
     each stream's probability of being clean. A stream is kept by that much, and the rest is what the Gaussians expect.
     A row in which no stream fits is only clipped, to ten deviations, and its trust is near 0.
 
@@ -55,9 +55,9 @@ class StreamRepair(SizedByStreams):
         gaussians: The most to fit. There is at most one for every ten rows.
         window: With more than 1, the rows are sequences ``(..., frames, D)``, and a stream that looks corrupt within
             this many frames is doubted in the others too.
-        causal: Whether a frame's result depends only on it and the frames before. See :meth:`with_trust`.
+        causal: Whether a frame's result depends only on it and the frames before. See ``with_trust``.
         detach_state: Whether gradients stop at the state, so that each chunk can have a backward pass of its own.
-        backend: As in :func:`~union_torch.functional.log_union`.
+        backend: As in ``log_union``.
     """
 
     means: Tensor

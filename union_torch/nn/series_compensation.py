@@ -25,7 +25,7 @@ class JUD(VTS):
     Args:
         front_end: That of the model.
         classes: How many there are. They are found from the first mixtures that it is given.
-        iterations: As in :class:`VTS`, like ``floor``.
+        iterations: As in ``VTS``, like ``floor``.
     """
 
     _members: Tensor | None

@@ -26,7 +26,7 @@ _TAIL_NATS = 6.0  # The entropy among the tokens that are not on the shortlist.
 
 
 class TokenTrace(NamedTuple):
-    """What a :class:`TokenUnion` made of each token that was written. What follows the end of a text means nothing.
+    """What a ``TokenUnion`` made of each token that was written. What follows the end of a text means nothing.
 
     Attributes:
         log_probabilities: ``(events, tokens)``.
@@ -76,7 +76,7 @@ class TokenUnion:
         beams: The ``num_beams`` of the search. If it is omitted, the batch must be one event.
         log_odds: What is known beforehand of each stream's being clean, ``(streams,)`` or ``(events, streams)``.
             Several streams need it, since a decoder is as sure of what it writes for a dead device as for speech.
-            :func:`~union_torch.systems.device_streams` works it out. Give zeros if you know that all are live.
+            ``device_streams`` works it out. Give zeros if you know that all are live.
     """
 
     def __init__(

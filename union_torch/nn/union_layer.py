@@ -38,7 +38,7 @@ Restored = Monitored
 
 
 class UnionOptions(TypedDict, total=False):
-    """The keywords of :class:`UnionLayer`, which every union layer takes."""
+    """The keywords of ``UnionLayer``, which every union layer takes."""
 
     dim: int
     class_dim: int | None
@@ -59,7 +59,7 @@ class Arranged(NamedTuple):
 class UnionLayer(nn.Module):
     """Maps per-stream log scores ``(..., classes, streams)`` to ``(..., classes)``.
 
-    The scores may also be a list with a tensor ``(..., classes)`` for each stream, or :class:`Evidence`.
+    The scores may also be a list with a tensor ``(..., classes)`` for each stream, or ``Evidence``.
 
     Every layer takes an optional boolean ``mask (..., streams)``, False for the streams that are known to be absent.
     A stream with a NaN in a row is absent from that row too. The result is then that of the other streams alone, with
@@ -71,7 +71,7 @@ class UnionLayer(nn.Module):
         class_dim: The axis of the classes, in the tensor or in each of a list; the last but ``dim`` if omitted. They
             keep their place in the result. The ``...`` of a mask or of the trust are the other axes.
         multilabel: Whether the scores are sigmoid logits. Each label is then united alone, and gets log-odds.
-        backend: As in :func:`~union_torch.functional.log_union`.
+        backend: As in ``log_union``.
     """
 
     _reads: tuple[str, ...] = ()  # The keywords of _combine.

@@ -24,7 +24,7 @@ class UnionLoss(nn.Module):
     Under the first alone, streams lean on each other. The second lets any subset of them answer.
 
     Args:
-        union: The layer that will combine the streams; :class:`MarginalUnion` if omitted. The loss reads scores as it
+        union: The layer that will combine the streams; ``MarginalUnion`` if omitted. The loss reads scores as it
             does, by its ``dim``, ``class_dim`` and ``multilabel``. With the last, a row's loss is the labels' mean.
         weight: That of the union's part. With 0, each stream learns alone.
         reduction: ``"mean"`` or ``"sum"`` over the rows that count, or ``"none"`` for each row's, ``(...)``.

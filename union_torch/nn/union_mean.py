@@ -62,7 +62,7 @@ class UnionMean(nn.Module):
 
     Args:
         dim: The axis of a tensor's streams.
-        class_dim: The axis of the vectors, as in :class:`UnionLayer`. Each place in a map is then judged alone. A list
+        class_dim: The axis of the vectors, as in ``UnionLayer``. Each place in a map is then judged alone. A list
             of tensors with one axis needs it, since those could as well be batches of numbers.
     """
 

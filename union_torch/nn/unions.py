@@ -134,7 +134,7 @@ class MarginalUnion(UnionLayer):
 
     Args:
         max_order: The most streams that may be corrupt. All but one if omitted.
-        options: Those of :class:`UnionLayer`.
+        options: Those of ``UnionLayer``.
     """
 
     _reads: tuple[str, ...] = ("background",)
@@ -164,7 +164,7 @@ class MarginalUnion(UnionLayer):
 
 
 class LearnedUnion(MarginalUnion):
-    """:class:`MarginalUnion` with a prior that training sets. Before training, the two are equal.
+    """``MarginalUnion`` with a prior that training sets. Before training, the two are equal.
 
     Attributes:
         order_logits: The prior over the orders, ``(max_order + 1,)``.
@@ -186,17 +186,17 @@ class LearnedUnion(MarginalUnion):
 
 
 class AdaptiveUnion(MarginalUnion):
-    """:class:`MarginalUnion` with a prior that it finds from each sequence: how often each of its streams is clean.
+    """``MarginalUnion`` with a prior that it finds from each sequence: how often each of its streams is clean.
 
     ``forward`` takes ``lengths`` and ``background`` by name. Scores are sequences, ``(..., frames, classes, streams)``,
     if they have four dimensions or more, or if lengths are given. Otherwise the rows are unrelated, and nothing is
-    learnt. For Gaussians, :func:`~union_torch.functional.utterance_background` gives the best background.
+    learnt. For Gaussians, ``utterance_background`` gives the best background.
 
     Args:
         max_order: The most streams that may be corrupt. All but one if omitted.
         trust: Added to each stream's log-odds of being clean when a background is given, since one that is fitted to
             the sequence fits it too well.
-        options: Those of :class:`UnionLayer`.
+        options: Those of ``UnionLayer``.
     """
 
     _reads = ("background", "lengths")

@@ -22,7 +22,7 @@ def register(kind: str, name: str, *, needs: Sequence[str] = (), **settings: Any
 
     Args:
         kind: ``"front end"``, ``"signal stage"``, ``"acoustic model"``, ``"scorer"``, ``"compensator"``, or
-            ``"engine"`` for one that :func:`load` then finds by its name.
+            ``"engine"`` for one that ``load`` then finds by its name.
         name: Letters, digits, ``-`` and ``_``.
         needs: What a scorer or compensator must have, or else be refused: ``"gaussians"``, ``"linear"``,
             ``"level"``, ``"log-mel"``, ``"union"``, ``"environments"`` or ``"words"``.

@@ -17,7 +17,7 @@ from union_torch.systems.words.transcriber import Transcriber
 def from_engine(engine: Engine) -> Any:
     """A module that runs your engine behind all the reading, signal stages and speech detection.
 
-    It has ``pipeline``. For a :class:`WordEngine` it also has ``recognize``, ``recognize_batch`` and ``stream``, and
+    It has ``pipeline``. For a ``WordEngine`` it also has ``recognize``, ``recognize_batch`` and ``stream``, and
     ``evaluate`` takes it.
     """
     if not isinstance(engine, Engine):

@@ -97,7 +97,7 @@ class Batches(LightningDataModule):
 
 
 class SpeechData(Batches):
-    """Manifests as batches for :class:`EMTraining` or :class:`GradientTraining`, under a trainer of your own.
+    """Manifests as batches for ``EMTraining`` or ``GradientTraining``, under a trainer of your own.
 
     It checks every recording at once. An untrained system also has its level normalisation set from the data.
 

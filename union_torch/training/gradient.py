@@ -30,7 +30,7 @@ class GradientTraining(LightningModule):
     Args:
         system: Trained in place. Gaussians should have been through EM.
         union: The layer to train through, along with any parameters that it has. If omitted, it is
-            :class:`~union_torch.nn.MarginalUnion` for the band networks, and the product for any other model.
+            ``MarginalUnion`` for the band networks, and the product for any other model.
         aligner: Gaussians that give each frame its class. The frame and mpe objectives need them for a network,
             whose streams then also each learn the classes alone. Gaussians align for themselves.
     """

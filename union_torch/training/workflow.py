@@ -60,9 +60,9 @@ def train(
         config: The settings, or the name of a preset, or a YAML file.
         train: A manifest of clean recordings, or its rows. For an enhancer it needs no labels, and may be a folder.
         dev: The data for penalties, thresholds and early stopping. Part of ``train`` if omitted.
-        noises: Specs of noises to train in too, as :meth:`union_torch.data.Noise.parse` takes them.
+        noises: Specs of noises to train in too, as ``union_torch.data.Noise.parse`` takes them.
         snrs_db: The levels of those noises. Each noisy copy gets one.
-        rooms: Specs of rooms to train in too, as :meth:`union_torch.data.Room.parse` takes them.
+        rooms: Specs of rooms to train in too, as ``union_torch.data.Room.parse`` takes them.
         environments: Whether each source of noise gets a model of its own, in place of one model for all.
         seed: The same seed gives the same model on the same hardware.
         device: Where to train. The system is returned on the CPU.

@@ -48,7 +48,7 @@ class SimulatedGPU(TorchDispatchMode):
     """Every operation on a CUDA tensor comes here.
 
     Attributes:
-        counts: Since it was made, or since :meth:`take_counts`.
+        counts: Since it was made, or since ``take_counts``.
         faults: Every refusal, even one that was caught.
         storages: The memory that is allocated.
         refuses_waits: As under ``torch.cuda.set_sync_debug_mode("error")``.

@@ -62,7 +62,7 @@ def compiled(function: Callable[..., Any], *variant: Any) -> Callable[..., Any]:
 
 @cache
 def vectorised(program: Callable[..., None], dtype: Any, *constants: Any) -> Callable[..., None]:
-    """Compile a function written in the language of :mod:`.vector`.
+    """Compile a function written in the language of ``vector``.
 
     It is given the constants, then the run-time arguments: flat arrays and integers, a float array first.
     """

@@ -30,14 +30,14 @@ def exp(x: Vector) -> Vector:
 
 
 def exp2(x: Vector) -> Vector:
-    """``2^x`` for ``x`` up to 127, with NaN as in :func:`exp`. In float32 its relative error is below 4e-6."""
+    """``2^x`` for ``x`` up to 127, with NaN as in ``exp``. In float32 its relative error is below 4e-6."""
     if target.real == ir.DoubleType():
         return elementwise("exp2", maximum(x, -math.inf))
     return _exp2(maximum(x, -127.0))
 
 
 def unbounded_exp2(x: Vector) -> Vector:
-    """As :func:`exp2`, but it overflows to infinity, and NaN stays."""
+    """As ``exp2``, but it overflows to infinity, and NaN stays."""
     if target.real == ir.DoubleType():
         return elementwise("exp2", x)
     return _exp2(x if _has_scalef() else minimum(Vector.of(128.0), maximum(Vector.of(-127.0), x)))

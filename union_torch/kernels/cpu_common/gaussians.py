@@ -58,7 +58,7 @@ def items(*tensors: Tensor | None) -> list[tuple[np.ndarray, ...]]:
 class Gaussians:
     """Emits the way from a vector of frames to the streams' scores under one Gaussian.
 
-    ``model`` is the shifts and the rest, as :func:`in_bits` gives them. ``sizes`` are those of :func:`plan`.
+    ``model`` is the shifts and the rest, as ``in_bits`` gives them. ``sizes`` are those of ``plan``.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Moving rows into and out of vectors a register at a time, in the language of :mod:`.vector`."""
+"""Moving rows into and out of vectors a register at a time, in the language of ``vector``."""
 
 from llvmlite import ir
 
@@ -36,7 +36,7 @@ def load(array: Array, count: Count, beyond: Number = 0.0) -> Vector:
 
 
 def store(array: Array, count: Count, vector: Vector) -> None:
-    """The inverse of :func:`load`."""
+    """The inverse of ``load``."""
     name, address = _masked("store", array)
     call(name, ir.VoidType(), vector.value, address, _INT32(4), _first_lanes(count))
 
@@ -70,7 +70,7 @@ def read_interleaved(matrix: Array, rows: Index, columns: int, beyond: float = 0
 
 
 def write_interleaved(matrix: Array, rows: Index, columns: list[Vector]) -> None:
-    """The inverse of :func:`read_interleaved`."""
+    """The inverse of ``read_interleaved``."""
     count, lanes = len(columns), target.lanes
     for at in range(0, count * lanes, lanes):
         places = [cell % count * lanes + cell // count for cell in range(at, at + lanes)]
@@ -78,7 +78,7 @@ def write_interleaved(matrix: Array, rows: Index, columns: list[Vector]) -> None
 
 
 def allocate_columns(columns: Count) -> Buffer:
-    """A buffer for :func:`read_columns` and :func:`write_columns`, which may touch a few columns more."""
+    """A buffer for ``read_columns`` and ``write_columns``, which may touch a few columns more."""
     return Buffer.allocate(Index.of(columns) + target.lanes)
 
 
@@ -91,7 +91,7 @@ def read_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, colu
 
 
 def write_columns(buffer: Buffer, matrix: Array, stride: Count, rows: Index, columns: Count) -> None:
-    """The inverse of :func:`read_columns`."""
+    """The inverse of ``read_columns``."""
     for first, count in vectors(0, columns):
         square = [buffer[first + column] for column in range(target.lanes)]
         for row, vector in enumerate(_transposed(square)):

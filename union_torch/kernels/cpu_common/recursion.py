@@ -10,10 +10,10 @@ from union_torch.kernels.sorting import comparators
 
 
 class Recursion(ABC):
-    """Fill ``scores`` and call :meth:`forward`: the union of order m is then ``exp(tops[m]) * factors[m]``.
+    """Fill ``scores`` and call ``forward``: the union of order m is then ``exp(tops[m]) * factors[m]``.
     With ``in_bits``, scores and tops are logs to the base 2, whose exponential is cheaper.
 
-    Then fill ``adjoints`` with the gradient of each factor and call :meth:`backward`, which leaves the gradient of
+    Then fill ``adjoints`` with the gradient of each factor and call ``backward``, which leaves the gradient of
     each score in ``scores``. ``tops[0]`` is NaN if any score is.
     """
 

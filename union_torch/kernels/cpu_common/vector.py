@@ -1,7 +1,7 @@
 """A small language of SIMD vectors, loops and buffers that emits LLVM as it runs.
 
 A kernel is an ordinary Python function over these objects. It runs once, when it is compiled: plain ``for`` loops
-unroll, and :func:`loop` and :func:`when` become control flow in the machine code.
+unroll, and ``loop`` and ``when`` become control flow in the machine code.
 """
 
 from __future__ import annotations
@@ -285,7 +285,7 @@ class Buffer:
                 )
 
     def write_rows(self, matrix: Array, stride: Count, rows: Index, columns: Count) -> None:
-        """The inverse of :meth:`read_rows`."""
+        """The inverse of ``read_rows``."""
         for row in loop(0, rows):
             for column in each(0, columns):
                 target.builder.store(

@@ -4,7 +4,7 @@ They take ``emissions (batch, frames, states)``, ``lengths (batch,)``, and the f
 leading dimension of 1 or of the batch size. A single graph may also have ``emitting (states,)``. Its other states, the
 hubs, are filled in after each frame's emissions, from the same row. Their posteriors are given as zero.
 
-``table`` is the graph's :func:`~.arcs.sort_arcs` both ways. An operator that is not given one sorts for itself.
+``table`` is the graph's ``sort_arcs`` both ways. An operator that is not given one sorts for itself.
 """
 
 from typing import Any

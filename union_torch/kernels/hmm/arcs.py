@@ -12,7 +12,7 @@ _kept = WeakKeyDictionary[Graph, tuple[tuple, Tensor]]()
 
 
 class SortedArcs(NamedTuple):
-    """The result of :func:`sort_arcs`, and the arcs' weights in that order, ``(rows, arcs)``."""
+    """The result of ``sort_arcs``, and the arcs' weights in that order, ``(rows, arcs)``."""
 
     table: Tensor
     log_weights: Tensor
@@ -47,7 +47,7 @@ def sort_arcs(sources: Tensor, targets: Tensor, log_weights: Tensor, states: int
 
 
 def sorted_once(graph: Graph, sources: Tensor, targets: Tensor, log_weights: Tensor) -> Tensor:
-    """:func:`sort_arcs` both ways for a graph on a GPU, which is kept until the graph is changed in place.
+    """``sort_arcs`` both ways for a graph on a GPU, which is kept until the graph is changed in place.
 
     The tensors are the graph's own, in the form that the operators take.
     """

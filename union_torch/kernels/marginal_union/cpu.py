@@ -33,7 +33,7 @@ from union_torch.kernels.sorting import MAX_SORTED_STREAMS
 
 
 class MarginalRecursion(Recursion):
-    """A recursion with one result. Call :meth:`weigh` before :meth:`forward`, which also leaves ``terms``: for each
+    """A recursion with one result. Call ``weigh`` before ``forward``, which also leaves ``terms``: for each
     number of streams kept, from one up, the sum over those subsets.
 
     Args:

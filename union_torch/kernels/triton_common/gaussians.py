@@ -53,7 +53,7 @@ def gaussian_groups(table: Tensor) -> int:
 
 @triton.jit
 def group_of(job, frames, classes, gaussians, BLOCK: tl.constexpr):
-    """What :func:`frames_of` gives, then the class, and the group's first Gaussian and the one after its last."""
+    """What ``frames_of`` gives, then the class, and the group's first Gaussian and the one after its last."""
     groups = tl.cdiv(gaussians, _GROUP)
     item, frame, live = frames_of(job // groups // classes, frames, BLOCK)
     k, first = job // groups % classes, job % groups * _GROUP
@@ -71,7 +71,7 @@ def stream_of(d, BOUNDS: tl.constexpr):
 
 @triton.jit
 def row_of(table, gaussian, BOUNDS: tl.constexpr):
-    """A Gaussian's row in a table that is :func:`in_fours`, and its log-weight."""
+    """A Gaussian's row in a table that is ``in_fours``, and its log-weight."""
     LAST: tl.constexpr = 2 * BOUNDS[len(BOUNDS) - 1] + len(BOUNDS) - 1
     row = table + gaussian * (LAST // 4 * 4 + 4)
     return row, tl.load(row + LAST)
@@ -79,7 +79,7 @@ def row_of(table, gaussian, BOUNDS: tl.constexpr):
 
 @triton.jit
 def hear(columns, item, frame, frames, BOUNDS: tl.constexpr, HELD: tl.constexpr):
-    """Where each thread's frame lies in :func:`by_dimension`, the stride there, and its values if they are held."""
+    """Where each thread's frame lies in ``by_dimension``, the stride there, and its values if they are held."""
     WIDTH: tl.constexpr = BOUNDS[len(BOUNDS) - 1] + len(BOUNDS) - 1
     stride, values = frames.to(tl.int64), ()
     place = columns + item * (WIDTH - 1) * stride + frame

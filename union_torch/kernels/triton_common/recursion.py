@@ -40,7 +40,7 @@ def filled(like, value: tl.constexpr, COUNT: tl.constexpr):
 
 @triton.jit
 def sorted_forward(scores, ORDERS: tl.constexpr, NETWORK: tl.constexpr):
-    """The union of order m is ``exp(tops[m]) * factors[m]``. The third result is for :func:`sorted_backward`."""
+    """The union of order m is ``exp(tops[m]) * factors[m]``. The third result is for ``sorted_backward``."""
     swaps = ()
     for i in tl.static_range(0, len(NETWORK), 2):
         a, b = scores[NETWORK[i]], scores[NETWORK[i + 1]]
@@ -113,7 +113,7 @@ def log_step(unions, score, tape):
 
 @triton.jit
 def log_step_backward(adjoints, tape):
-    """Undo :func:`log_step`. Returns the gradient of its score, and the adjoints before it."""
+    """Undo ``log_step``. Returns the gradient of its score, and the adjoints before it."""
     gradient, result, kept = adjoints[0], (), adjoints[0]
     for j in tl.static_range(1, len(adjoints)):
         share = adjoints[j] * tl.load(tape + j * gradient.numel)

@@ -32,7 +32,7 @@ def store_rows(place, stride, values, live):
 
 @triton.jit
 def _store_part(place, stride, values, live, FIRST: tl.constexpr, BITS: tl.constexpr):
-    """The reverse of :func:`_split`, on ``2 ** BITS`` of the values."""
+    """The reverse of ``_split``, on ``2 ** BITS`` of the values."""
     parts = ()
     for i in tl.static_range(1 << BITS):
         parts += (values[FIRST + i],)

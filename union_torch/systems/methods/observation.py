@@ -24,7 +24,7 @@ class Observation:
 
     Attributes:
         info: About the model.
-        model: The acoustic model. Gaussians come as :class:`~union_torch.nn.Mixtures`.
+        model: The acoustic model. Gaussians come as ``Mixtures``.
         waveforms: ``(batch, samples)``.
         log_mel: The normalised spectra, ``(batch, frames, channels)``.
         lengths: Frames in each recording, ``(batch,)``.

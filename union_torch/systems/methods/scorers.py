@@ -49,7 +49,7 @@ class Hypotheses(NamedTuple):
 
 
 class Scorer:
-    """The base of the scorers. Most need only :meth:`score_frames`.
+    """The base of the scorers. Most need only ``score_frames``.
 
     Args:
         info: About the model.
@@ -59,7 +59,7 @@ class Scorer:
     Attributes:
         takes_order: Whether its argument is an order.
         drops_streams: Whether it can leave streams out, as a union does.
-        min_strings: How many distinct strings a search must find for :meth:`rescore`.
+        min_strings: How many distinct strings a search must find for ``rescore``.
     """
 
     takes_order: ClassVar[bool] = False

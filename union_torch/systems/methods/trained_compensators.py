@@ -22,7 +22,7 @@ class NoTableError(ValueError):
 
 
 class TrainedCompensator(Compensator):
-    """A compensator with a table, which :func:`union_torch.training.learn` has it make and stores under its name.
+    """A compensator with a table, which ``union_torch.training.learn`` has it make and stores under its name.
 
     Attributes:
         needs_noise: Whether it learns from noisy copies of the clean speech.

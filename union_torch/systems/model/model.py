@@ -106,12 +106,12 @@ class Model(nn.Module):
         return state
 
     def save(self, path: PathLike) -> None:
-        """Write the model file, which :func:`union_torch.load` reads."""
+        """Write the model file, which ``union_torch.load`` reads."""
         write_model(path, self._tensors(), self._metadata())
 
     @classmethod
     def restore(cls, config: Config, metadata: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
-        """Make the model that :meth:`save` stored as these."""
+        """Make the model that ``save`` stored as these."""
         with stored_filters(tensors.get("front_end.filters")):
             model = cls(config, **metadata)
         model.load_state_dict(tensors)
@@ -138,7 +138,7 @@ class Model(nn.Module):
         raise NotImplementedError
 
     def min_frames(self, truth: str) -> int:
-        """The length of the shortest path through :meth:`truth_graph`."""
+        """The length of the shortest path through ``truth_graph``."""
         return 1
 
     def answer_graph(self) -> Graph:

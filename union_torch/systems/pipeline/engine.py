@@ -47,21 +47,21 @@ class Found(NamedTuple):
 class Engine(Generic[Result]):
     """Turns windows of sound into findings. The pipeline does all that comes before, for any engine alike.
 
-    A subclass sets ``sample_rate`` and writes :meth:`find`. It needs no front end and no frames. If it is also a
-    ``torch.nn.Module``, it moves with its system. For words, extend :class:`WordEngine`.
+    A subclass sets ``sample_rate`` and writes ``find``. It needs no front end and no frames. If it is also a
+    ``torch.nn.Module``, it moves with its system. For words, extend ``WordEngine``.
 
     Attributes:
         sample_rate: The rate at which it is given sound, in Hz.
         shortest: The fewest samples that it can take.
         settings: A config, of which the sections ``signal`` and ``detection`` are read.
-        takes: The fields of :class:`Options` that it reads in :meth:`with_options`. Those that concern only the sound
+        takes: The fields of ``Options`` that it reads in ``with_options``. Those that concern only the sound
             need not be named.
-        concurrent: Whether :meth:`find` may run on several batches at once, each in a thread. On a CPU it then does.
+        concurrent: Whether ``find`` may run on several batches at once, each in a thread. On a CPU it then does.
         unites: Whether it unites its microphones. With ``enhance`` it is then given the sound both as it came and
             enhanced, and otherwise only enhanced.
         batch_seconds: The most sound in a batch, unless the option says otherwise.
         whole_seconds: A recording of up to this length is given whole, pauses and all, if it holds any speech.
-        part_seconds: A longer recording is read and run in parts of about this length, for :meth:`merge`.
+        part_seconds: A longer recording is read and run in parts of about this length, for ``merge``.
     """
 
     sample_rate: int

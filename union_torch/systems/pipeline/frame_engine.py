@@ -66,7 +66,7 @@ class FrameEngine(ScoringEngine[Result]):
 
 
 class FrameSystem(Model, System[Result]):
-    """A model of ours that answers: the base of :class:`~union_torch.Recognizer` and of the speaker identifier."""
+    """A model of ours that answers: the base of ``Recognizer`` and of the speaker identifier."""
 
     def make_engine(self, options: Options, chain: SignalChain, sample_rate: int | None) -> Engine[Result]:
         engine = FrameEngine(self, options, self._decision)

@@ -27,7 +27,7 @@ class Options:
         channel: The channel to hear, from 1; ``"union"`` to run each through the model and unite them; or
             ``"beamform"`` to steer them at the speech. Their mix if omitted.
         stages: The signal stages to run before the front end, in order: a list, or names joined by commas.
-        grammar: What a recogniser may answer: a JSGF file, JSGF text, or a :class:`~union_torch.decoding.Grammar`.
+        grammar: What a recogniser may answer: a JSGF file, JSGF text, or a ``Grammar``.
         words: Or else phrases, of which exactly one is said: a list, text that parts them by commas, or the ``Path``
             of a file with one on each line.
         dictionary: For a model of phones, a file of pronunciations that come before its own.

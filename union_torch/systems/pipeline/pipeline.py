@@ -163,7 +163,7 @@ class Pipeline(Generic[Result]):
         )
 
     def decide(self, recordings: Sequence[np.ndarray], added_noise: Sequence[np.ndarray] | None = None) -> list[Result]:
-        """The results for what :meth:`read` gave. ``added_noise`` is the noise in each, for an oracle."""
+        """The results for what ``read`` gave. ``added_noise`` is the noise in each, for an oracle."""
         speech = self._speech(map(self.signal.after_stages, recordings), added_noise)
         return run_engine(self.engine, speech, self.model.device, self._budget)
 
@@ -212,7 +212,7 @@ class Pipeline(Generic[Result]):
     def score(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Differentiable frame scores and their lengths, from padded audio.
 
-        The model hears what :meth:`run` would give it, in one window. But nothing is cut out unless ``detect`` was
+        The model hears what ``run`` would give it, in one window. But nothing is cut out unless ``detect`` was
         given, as true or false, so that the frames stay in line with your labels.
         """
         if waveforms.dim() not in (2, 3):

@@ -51,7 +51,7 @@ class _Scored(NamedTuple):
 
 
 class ScoringEngine(Engine[Result]):
-    """A subclass says how waveforms become evidence, in :meth:`observe`.
+    """A subclass says how waveforms become evidence, in ``observe``.
 
     Args:
         info: About the model.

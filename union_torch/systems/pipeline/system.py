@@ -47,7 +47,7 @@ class System(nn.Module, Generic[Result]):
 
         Args:
             sample_rate: That of ``noise_estimate``, if it is bare samples.
-            options: The fields of :class:`~union_torch.systems.Options`.
+            options: The fields of ``Options``.
         """
         chosen = Options(**options)
         make = partial(Pipeline, self, chosen, sample_rate=sample_rate)
@@ -60,7 +60,7 @@ class System(nn.Module, Generic[Result]):
         """Differentiable frame scores ``(batch, frames, classes)`` and their lengths.
 
         ``waveforms`` are padded, at ``sample_rate``, and ``(batch, samples)`` or ``(batch, channels, samples)``. The
-        keywords are the fields of :class:`~union_torch.systems.Options`, and give the model the sound that they give
+        keywords are the fields of ``Options``, and give the model the sound that they give
         it in a recognition. Nothing is cut out unless you give ``detect``, so the frames stay in line with your labels.
         """
         return self.pipeline(self.sample_rate, **options).score(waveforms, lengths)

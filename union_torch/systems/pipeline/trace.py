@@ -38,7 +38,7 @@ class Trace(Generic[Result]):
     """A recording's result, and what each step made on the way to it.
 
     Attributes:
-        result: As :meth:`Pipeline.run` gives it.
+        result: As ``Pipeline.run`` gives it.
         waveforms: ``"input"``, then each signal stage's name, with the ``(channels, samples)`` that it gave.
         segments: The first sample of each stretch that the model heard, and the one after its last, as ``spans``.
         batches: The windows of those stretches, as they were scored. Empty for an engine that has no frames.

@@ -74,7 +74,7 @@ class CTCNetwork(nn.Module):
 
 @dataclass(frozen=True)
 class NetworkOutput:
-    """What a scorer is given in place of an :class:`~union_torch.systems.Observation`. There are no features."""
+    """What a scorer is given in place of an ``Observation``. There are no features."""
 
     info: ModelInfo
     waveforms: Tensor

@@ -44,7 +44,7 @@ class CTCRecognizer(GrammarRecognizer):
     """Somebody's CTC network, with our grammars, word times and n-best lists. ``load("hf:NAME")`` makes one.
 
     With no grammar it reads the best token of each frame. Only safetensors weights are read, and no remote code is run.
-    It counts as a :class:`~union_torch.Recognizer`, and has its calls, but no front end and no transitions.
+    It counts as a ``Recognizer``, and has its calls, but no front end and no transitions.
 
     Args:
         name: A model on the Hugging Face Hub, as ``NAME`` or ``NAME@REVISION``, or a folder of ``save_pretrained``.

@@ -45,7 +45,7 @@ class SignalChain:
     Args:
         model: Gives the rate, the device and the usual stages.
         stages: Others, as a list or joined by commas.
-        channel: As in :class:`~union_torch.systems.Options`.
+        channel: As in ``Options``.
     """
 
     _second_view: torch.nn.Module | None = None
@@ -62,7 +62,7 @@ class SignalChain:
         return [(name, stage.to(self.model.device)) for name, stage in make_stages(names, self.model.sample_rate)]
 
     def enhance(self, *, as_second_view: bool) -> None:
-        """Add the enhancer, unless it is among the stages: for :meth:`views`, or else as the first stage."""
+        """Add the enhancer, unless it is among the stages: for ``views``, or else as the first stage."""
         if roles.ENHANCER in (names := [name for name, _ in self.stages]):
             return
         (enhancer,) = self._make([roles.ENHANCER])

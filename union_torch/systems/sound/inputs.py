@@ -31,7 +31,7 @@ def with_own_rate(audio: Audio, sample_rate: int | None, channel: int | None = N
 
 
 def in_blocks(audio: Audio, sample_rate: int | None, rate: int, channel: int | None = None) -> Iterator[np.ndarray]:
-    """As :func:`to_channels`, a block at a time. A file's floats are given as they are, however large."""
+    """As ``to_channels``, a block at a time. A file's floats are given as they are, however large."""
     if isinstance(audio, Utterance):
         blocks, channel = decode(audio.audio, audio.start, audio.end), audio.channel or channel
     elif is_source(audio):

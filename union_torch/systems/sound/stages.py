@@ -44,7 +44,7 @@ class SignalStage(nn.Module):
 
 
 class SpectralStage(SignalStage):
-    """A stage that works on short-time spectra, in :meth:`treat`. Its frames last ``frame_seconds`` at any rate."""
+    """A stage that works on short-time spectra, in ``treat``. Its frames last ``frame_seconds`` at any rate."""
 
     frame_seconds, overlap = 0.032, 4
 
@@ -89,7 +89,7 @@ def stage_names(stages: Sequence[str] | str) -> list[str]:
 
 
 def stage_is(spec: str, trait: str) -> bool:
-    """Whether the stage that a spec names has one of the attributes of :class:`SignalStage`, such as ``joins``."""
+    """Whether the stage that a spec names has one of the attributes of ``SignalStage``, such as ``joins``."""
     return getattr(registry.signal_stages[spec.partition(":")[0]].factory, trait, False)
 
 

@@ -51,7 +51,7 @@ class SpeakerIdentifier(FrameSystem[Identification]):
         self._check_defaults()
 
     def identify(self, audio: Audio, sample_rate: int | None = None, **options: Any) -> Identification:
-        """Rank the speakers for one recording, with the options of :meth:`identify_batch`."""
+        """Rank the speakers for one recording, with the options of ``identify_batch``."""
         return self.identify_batch([audio], sample_rate, **options)[0]
 
     def identify_batch(
@@ -60,12 +60,12 @@ class SpeakerIdentifier(FrameSystem[Identification]):
         """Rank the speakers for each recording.
 
         ``audio`` holds files, rows of a manifest, or samples as tensors or arrays. ``sample_rate`` is that of the
-        samples; files tell their own. The keywords are the fields of :class:`~union_torch.systems.Options`.
+        samples; files tell their own. The keywords are the fields of ``Options``.
         """
         return self.pipeline(sample_rate, **options).run(audio, sample_rate)
 
     def verify(self, audio: Audio, speaker: str, sample_rate: int | None = None, **options: Any) -> Verification:
-        """Test the claim that a recording is of one speaker, with the options of :meth:`identify_batch`."""
+        """Test the claim that a recording is of one speaker, with the options of ``identify_batch``."""
         look_up("speaker", speaker, self._columns)
         pipeline = self.pipeline(sample_rate, **options | {"reject": True})
         assert isinstance(pipeline.decision, SpeakerRanking)

@@ -68,7 +68,7 @@ def _levels(blocks: Iterable[np.ndarray], rate: int) -> Iterator[np.ndarray]:
 
 
 def find_matches(each: Sequence[np.ndarray]) -> list[Match]:
-    """The pairs of recordings that share a sound, from their :func:`onsets`."""
+    """The pairs of recordings that share a sound, from their ``onsets``."""
     pairs = combinations(range(len(each)), 2)
     return [Match(*found, first, second) for first, second in pairs if (found := _match(each[first], each[second]))]
 

@@ -26,7 +26,7 @@ _CENTRAL, _BY_CHANCE = 2.0, 5.0  # In choosing, the weight of the log of how muc
 
 
 class DeviceStreams(NamedTuple):
-    """Sounds to give a network, and what :class:`~union_torch.nn.TokenUnion` should know of them.
+    """Sounds to give a network, and what ``TokenUnion`` should know of them.
 
     Attributes:
         sounds: ``(streams, samples)``.

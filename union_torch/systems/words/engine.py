@@ -13,7 +13,7 @@ from union_torch.systems.words.stitching import HeardWord, NBest, WordString, jo
 
 
 class WordEngine(Engine[Recognition]):
-    """An engine that finds words. Set ``sample_rate`` and write :meth:`find`.
+    """An engine that finds words. Set ``sample_rate`` and write ``find``.
 
     Long speech is cut into overlapping windows, as the ``constants`` of its ``settings`` say, and their words are
     stitched together. The confidence of a text is the mean of its words'.

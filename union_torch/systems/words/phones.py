@@ -15,7 +15,7 @@ from union_torch.decoding.phones import PhoneLexicon
 
 @dataclass(frozen=True, eq=False)
 class Phones:
-    """The fields are those of :class:`~union_torch.decoding.PhoneLexicon`, with a dictionary to pronounce words."""
+    """The fields are those of ``PhoneLexicon``, with a dictionary to pronounce words."""
 
     names: Sequence[str]
     tying: np.ndarray

@@ -33,9 +33,9 @@ _DENSE_WORDS = 30  # Up to here, a model's own loop joins each word to every oth
 
 
 class Recognizer(GrammarRecognizer, FrameSystem[Recognition], ABC):
-    """HMMs of words over Gaussian mixtures or networks. Get one from :func:`union_torch.load` or by training.
+    """HMMs of words over Gaussian mixtures or networks. Get one from ``union_torch.load`` or by training.
 
-    Here each word has states of its own. A :class:`~union_torch.systems.PhoneRecognizer` spells words in phones.
+    Here each word has states of its own. A ``PhoneRecognizer`` spells words in phones.
 
     Attributes:
         lexicon: The words and their states.

@@ -73,7 +73,7 @@ class Recognition:
         order_counts: How many frames of the best path were scored at order 0, 1, and so on.
         tags: Those of the grammar that the words passed, in order.
         confidence: The probability that the whole text is right. Zero if no words were found.
-        rejected: Whether words were found, but left out for their low confidence. See ``reject`` in :class:`Options`.
+        rejected: Whether words were found, but left out for their low confidence. See ``reject`` in ``Options``.
         written: With ``words`` or a grammar, the phrase as it is written there, such as ``"volume 40%"``.
         slots: For each of the tags, what it covers.
     """

@@ -168,7 +168,7 @@ class WordSearch(WordDecision):
         return Hypotheses(best.scores[:, None], best.paths[:, None], frames, graph)
 
     def emissions(self, frames: FrameScores) -> Tensor:
-        """What the search of :meth:`search_for` reads."""
+        """What the search of ``search_for`` reads."""
         if self.judge.any_speech is None:
             return frames.scores
         pauses = self.searches.pauses.to(frames.scores.device)

@@ -49,7 +49,7 @@ class NBest(NamedTuple):
 
 
 def join_words(found: Sequence[Found], segments: Segments, sample_rate: int, config: Config) -> Recognition:
-    """Each finding is an :class:`NBest`. Where the detector was in doubt, only confident words are given."""
+    """Each finding is an ``NBest``. Where the detector was in doubt, only confident words are given."""
     if not found:
         return NO_SPEECH
     others = [rank for rank, string in enumerate(found[0].finding.strings) if rank and string.score > -math.inf]

@@ -25,7 +25,7 @@ class Transcriber(System[Recognition]):
     truth_column = "text"
 
     def recognize(self, audio: Audio, sample_rate: int | None = None, **options: Any) -> Recognition:
-        """Recognise one recording, with the options of :meth:`recognize_batch`."""
+        """Recognise one recording, with the options of ``recognize_batch``."""
         return self.pipeline(sample_rate, **options).run([audio], sample_rate)[0]
 
     def recognize_batch(
@@ -34,14 +34,14 @@ class Transcriber(System[Recognition]):
         """Recognise recordings, in batches of like length.
 
         ``audio`` holds files, rows of a manifest, or samples as tensors or arrays. ``sample_rate`` is that of the
-        samples; files tell their own. The keywords are the fields of :class:`~union_torch.systems.Options`.
+        samples; files tell their own. The keywords are the fields of ``Options``.
         """
         return self.pipeline(sample_rate, **options).run(audio, sample_rate)
 
     def stream(self, sample_rate: int | None = None, **options: Any) -> Stream:
         """Start to recognise sound that arrives in chunks, at the model's rate if no other is given.
 
-        The keywords are those of :class:`~union_torch.systems.Stream`, and those of :meth:`recognize_batch`. With
+        The keywords are those of ``Stream``, and those of ``recognize_batch``. With
         ``wake``, ``reject`` is on unless you say otherwise.
         """
         rate = self.sample_rate if sample_rate is None else sample_rate
@@ -59,7 +59,7 @@ class Transcriber(System[Recognition]):
             audio: A file, a row of a manifest, or samples.
             text: The transcript, or the ``Path`` of a file that holds it. It may lack sentences, or have more.
             sample_rate: That of the samples.
-            options: Those of :meth:`recognize_batch` that concern the sound and its scores, and ``dictionary``.
+            options: Those of ``recognize_batch`` that concern the sound and its scores, and ``dictionary``.
         """
         if unused := sorted(options.keys() & {"words", "grammar", "n_best", "reject", "beam"}):
             raise ValueError(f"align follows its text, and takes no {unused[0]}; leave it out")
@@ -85,7 +85,7 @@ class Transcriber(System[Recognition]):
             audio: A file, a row of a manifest, or samples.
             sample_rate: That of the samples.
             false_alarms: How many results an hour of other talk may give. With more, fewer phrases are missed.
-            options: Those of :meth:`recognize_batch`.
+            options: Those of ``recognize_batch``.
 
         Returns:
             A result for each time that one is said, in order, with its ``start``, ``end`` and ``confidence``.

@@ -36,7 +36,7 @@ class Recipe(Generic[M]):
         cache: The folder for features.
 
     Attributes:
-        system: The model, which :meth:`read` makes for the labels of the data.
+        system: The model, which ``read`` makes for the labels of the data.
         recordings: What it is trained on.
         held_out: The dev data.
     """

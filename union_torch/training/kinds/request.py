@@ -11,7 +11,7 @@ from union_torch.training.compensation_tables import check_table, trained_kind
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of :func:`union_torch.training.train` that a recipe reads, with the noises and rooms opened."""
+    """The arguments of ``union_torch.training.train`` that a recipe reads, with the noises and rooms opened."""
 
     config: Config
     noises: Sequence[Noise]

@@ -40,7 +40,7 @@ class Listener(ABC):
 
     @abstractmethod
     def look(self) -> list[Recognition]:
-        """What has ended in the samples up to :attr:`due`."""
+        """What has ended in the samples up to ``due``."""
 
     @abstractmethod
     def finish(self) -> list[Recognition]:

@@ -30,7 +30,7 @@ class Stream:
         pause: The seconds without words that end an utterance. The model's ``detection.pause`` if omitted, or with
             ``spot`` a quarter of a second.
         longest: The seconds at which an utterance is cut.
-        spot: Whether to find the grammar's phrases anywhere, as :meth:`~union_torch.Recognizer.spot` does.
+        spot: Whether to find the grammar's phrases anywhere, as ``spot`` does.
         wake: Phrases, in any form that ``words`` takes, of which one must come before each command.
         wake_seconds: The time after it in which the command must begin.
         false_alarms: How many of those phrases an hour of other talk may give, for ``spot`` or ``wake``.

@@ -21,7 +21,7 @@ class Samples(NamedTuple):
 
 
 class SpeechTrack:
-    """The log-odds of speech and the power in each of the detector's steps, from :attr:`origin` up to :attr:`now`.
+    """The log-odds of speech and the power in each of the detector's steps, from ``origin`` up to ``now``.
 
     Every time here is a count of steps from the start of the stream, unless its type or its name says samples.
 

@@ -29,7 +29,7 @@ _MAY_BE_TALK = 0.02  # The confidence below which an utterance is searched for c
 class Utterances(Listener):
     """An utterance ends at a pause, or where a command does and only other talk goes on.
 
-    The arguments are those of :class:`~union_torch.systems.Stream`. Bare numbers are the detector's steps.
+    The arguments are those of ``Stream``. Bare numbers are the detector's steps.
     """
 
     def __init__(

@@ -49,7 +49,7 @@ class Spotter:
 
     Attributes:
         matcher: Its search.
-        scenes: The decision whose results :meth:`spotted` takes.
+        scenes: The decision whose results ``spotted`` takes.
     """
 
     def __init__(self, pipeline: Pipeline[Recognition], false_alarms: float, pause: float = USUAL_PAUSE) -> None:
