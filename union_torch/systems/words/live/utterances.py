@@ -19,6 +19,7 @@ from union_torch.systems.words.search import WordSearch
 from union_torch.systems.words.spotting.matches import Matcher
 
 _LOOK_SECONDS = 0.45  # The detector is run at least this often, and also just where a pause would end an utterance.
+_WATCH_SECONDS = 0.25  # And so often once speech has lasted so long that it may be talk, behind a command.
 _PATIENT_SECONDS = 1.5  # The pause that ends an utterance of which the grammar wants more.
 _SPARE_SECONDS = 0.9  # An utterance that is this much longer than its words, margins and all, may hold more.
 _CONTEXT_SECONDS = 1.5  # What is heard before the longest command.
@@ -135,6 +136,8 @@ class Utterances(Listener):
         background, track, now = self._background, self._track, self._track.now
         if background.is_known(now):
             self._next_look = min(self._next_look, now + 2)
+        elif now - first > self._steps(_CONTEXT_SECONDS) and not self._matcher.judge.is_endless:
+            self._next_look = min(self._next_look, now + self._steps(_WATCH_SECONDS))
         powers = track.powers_from(first)
         if not background.worth_asking(powers, now, after, self._matcher.seconds):
             return []
