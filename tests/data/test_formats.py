@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -44,7 +45,9 @@ def ffmpeg(*arguments, check=True):
 
 
 def decoded_by_ffmpeg(path):
-    data = ffmpeg("-i", path, "-c:a", "pcm_f32be", "-f", "au", "-", check=False)
+    is_opus = re.search(rb"OpusHead|dOps", path.read_bytes())
+    recorded_rate = ("-ar", 16_000) if is_opus else ()
+    data = ffmpeg("-i", path, *recorded_rate, "-c:a", "pcm_f32be", "-f", "au", "-", check=False)
     if len(data) <= 32:
         return None
     _, offset, _, _, rate, channels = np.frombuffer(data[:24], ">u4")
@@ -244,3 +247,13 @@ def test_any_damage_gives_samples_or_an_error_that_names_the_file(utterance, tmp
                 assert read(path)[0].size
             except ValueError as error:
                 assert str(path) in str(error)  # noqa: PT017
+
+
+@pytest.mark.parametrize("rate", [8000, 16_000, 48_000])
+def test_opus_keeps_the_top_of_the_band_that_it_was_recorded_in(tmp_path, rate):
+    path = tmp_path / "hiss.opus"
+    soundfile.write(path, np.random.default_rng(0).normal(0, 0.1, 2 * rate), rate, format="OGG", subtype="OPUS")
+    (found, found_rate), expected = read_audio(path), soundfile.read(path)[0]
+    assert (found_rate, len(found)) == (rate, len(expected))
+    bands = [np.square(abs(np.fft.rfft(sound)))[1:].reshape(50, -1).sum(1) + 1 for sound in (found, expected)]
+    assert abs(10 * np.log10(bands[0] / bands[1])).max() < 1

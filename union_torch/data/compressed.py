@@ -30,6 +30,8 @@ _BARE = {"aac", "ac3", "amr", "dts", "eac3", "mp3", *HEADERLESS.values()}
 _LEAST_GAP = 0.05  # In seconds. Containers round their timestamps.
 _LONGEST_BROADCAST_GAP = 10.0  # In a format whose clock may jump, a longer one is such a jump.
 _LEAST_LOSS = 0.25
+_OPUS_RATES = (8000, 12_000, 16_000, 24_000)
+_Timed = Iterator[tuple[float | None, int, np.ndarray]]  # A time on the file's clock, a rate, and samples.
 
 
 class UnreadableError(ValueError):
@@ -51,7 +53,8 @@ def decode(file: IO[bytes], name: str, block_samples: int, *, by_suffix: bool) -
         faults = list[str]()
         parts = list[np.ndarray]()
         given = held = 0
-        for rate, part in _on_the_clock(_frames(stream, faults), container, name, block_samples):
+        decoded = _at_recorded_rate(_as_floats(_frames(stream, faults)), stream.codec_context)
+        for rate, part in _on_the_clock(decoded, container, name, block_samples):
             if held * part.shape[1] >= block_samples:
                 yield rate, np.concatenate(parts)
                 parts.clear()
@@ -114,15 +117,27 @@ def _frames(stream: Any, faults: list[str]) -> Iterator[Any]:
         faults.append(_reason(error) if hasattr(error, "strerror") else "it gains a track on the way")
 
 
-def _on_the_clock(
-    frames: Iterator[Any], container: Any, name: str, block_samples: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Their samples at the first frame's rate and channels, with silence in the gaps."""
+def _at_recorded_rate(parts: _Timed, codec: Any) -> _Timed:
+    """FFmpeg gives all Opus at 48 kHz. What was recorded at a fraction of that is every so many of those samples.
+
+    A resampler would dull its top twentieth, which is enough to move a speaker's score by several points.
+    """
+    header = codec.extradata if codec.name == "opus" else None
+    recorded = int.from_bytes(header[12:16], "little") if header else 0
+    seen = 0
+    for time, rate, part in parts:
+        step = rate // recorded if recorded in _OPUS_RATES else 1
+        yield time, rate // step, part[-seen % step :: step]
+        seen += len(part)
+
+
+def _on_the_clock(parts: _Timed, container: Any, name: str, block_samples: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The samples, with silence in the gaps."""
     may_jump = container.format.flags & av.format.Flags.ts_discont.value
     has_clock = container.format.name not in _BARE
     zero = (container.start_time or 0) / av.time_base
     samples = 0
-    for time, rate, part in _as_floats(frames):
+    for time, rate, part in parts:
         gap = 0.0 if time is None or not has_clock else time - zero - samples / rate
         tolerance = max(_LEAST_GAP, len(part) / rate)
         if gap < -tolerance or (may_jump and gap > _LONGEST_BROADCAST_GAP):  # The clock starts again.
@@ -138,7 +153,7 @@ def _on_the_clock(
         yield rate, part
 
 
-def _as_floats(frames: Iterator[Any]) -> Iterator[tuple[float | None, int, np.ndarray]]:
+def _as_floats(frames: Iterator[Any]) -> _Timed:
     """The time, the rate and the samples of each. Where the rate or the channels change, they are brought back."""
     first = None
     for form, alike in groupby(frames, lambda frame: (frame.format.name, frame.layout.name, frame.sample_rate)):
