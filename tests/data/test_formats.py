@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import shutil
 import subprocess
 import threading
@@ -45,9 +44,7 @@ def ffmpeg(*arguments, check=True):
 
 
 def decoded_by_ffmpeg(path):
-    is_opus = re.search(rb"OpusHead|dOps", path.read_bytes())
-    recorded_rate = ("-ar", 16_000) if is_opus else ()
-    data = ffmpeg("-i", path, *recorded_rate, "-c:a", "pcm_f32be", "-f", "au", "-", check=False)
+    data = ffmpeg("-i", path, "-c:a", "pcm_f32be", "-f", "au", "-", check=False)
     if len(data) <= 32:
         return None
     _, offset, _, _, rate, channels = np.frombuffer(data[:24], ">u4")
@@ -68,6 +65,8 @@ def assert_same(found, expected):
 def assert_like_ffmpegs(found, expected):
     """The program is of another version than PyAV's library. They may trim a codec's delay or round otherwise."""
     (ours, rate), theirs = found[:2], expected[0]
+    if (rate, expected[1]) == (16_000, 48_000):  # It gives all Opus at this rate, whatever was recorded.
+        ours, rate = scipy.signal.resample_poly(ours, 3, 1, axis=1), 48_000
     assert (len(ours), rate) == (len(theirs), expected[1])
     assert abs(ours.shape[1] - theirs.shape[1]) < 0.14 * rate
     start = min(ours.shape[1], theirs.shape[1]) // 6
@@ -122,7 +121,7 @@ def test_every_format_whole_piped_joined_and_cut_short(utterance, tmp_path, row)
         assert decoded_by_ffmpeg(cut) is None
     else:
         assert container in ENDLESS or any(str(cut) in message for message in ours[2])
-        assert ours[0].shape[1] >= theirs[0].shape[1] - 0.07 * ours[1]
+        assert ours[0].shape[1] / ours[1] >= theirs[0].shape[1] / theirs[1] - 0.07
         np.testing.assert_allclose(ours[0][:, : samples // 3], expected[0][:, : samples // 3], atol=1e-4)
 
 
@@ -246,6 +245,7 @@ def test_any_damage_gives_samples_or_an_error_that_names_the_file(utterance, tmp
             try:
                 assert read(path)[0].size
             except ValueError as error:
+                assert str(path) in str(error)  # noqa: PT017
                 assert str(path) in str(error)  # noqa: PT017
 
 
