@@ -81,7 +81,7 @@ class Graph:
         weights = log_transitions.flatten(-2)
         arcs = torch.arange(states * states, device=weights.device)
         # Pruning makes shapes depend on values, which a GPU would be waited for. The kernels pass over such arcs.
-        if weights.is_cpu and not torch.compiler.is_compiling():
+        if weights.is_cpu and not torch.compiler.is_compiling() and weights.isneginf().any():
             arcs = arcs[~torch.atleast_2d(weights).isneginf().all(0)]
             weights = weights[..., arcs]
         final = torch.zeros_like(log_initial) if log_final is None else log_final

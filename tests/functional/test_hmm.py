@@ -213,3 +213,30 @@ def test_posteriors_compile_with_their_gradient(backend):
 
     compiled = torch.compile(posteriors, backend="aot_eager", fullgraph=True)
     assert_same_with_gradients(compiled, posteriors, [torch.randn(2, 5, 3)])
+
+
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
+@pytest.mark.parametrize(
+    ("states", "spread", "lowest"), [(1, 1, 0), (5, 1, -3), (17, 40, -29), (40, 300, -12), (5, 300, -90)]
+)
+def test_a_complete_graph_is_exact_however_far_its_states_fall_behind(backend, states, spread, lowest):
+    """Such a graph takes products of probabilities, unless a weight is so low that they could underflow."""
+    lengths = torch.tensor([600, 257, 1])
+    ends = torch.zeros(2, states).index_fill(1, torch.arange(1, states, 2), -INF)
+
+    def scores(function, dtype):
+        return lambda emissions, transitions: function(
+            emissions.to(dtype), Graph.from_dense(ends[0], transitions.to(dtype), ends[1]), lengths
+        )
+
+    inputs = spread * torch.randn(3, 600, states), lowest * torch.rand(states, states)
+    found = scores(backend.hmm_forward, torch.float32)
+    assert_same_with_gradients(found, scores(dense_forward, torch.float64), inputs, 1e-3)
+
+
+def dense_forward(emissions, graph, lengths):
+    transitions = graph.log_weights.view(graph.num_states, -1)
+    alphas = [graph.log_initial.clamp_min(-1e9) + emissions[:, 0]]
+    for frame in emissions.unbind(1)[1:]:
+        alphas.append((alphas[-1][..., None] + transitions).logsumexp(1) + frame)
+    return (torch.stack(alphas)[lengths - 1, torch.arange(len(lengths))] + graph.log_final).logsumexp(1)

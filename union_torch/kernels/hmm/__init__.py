@@ -125,10 +125,13 @@ def gradients_of_use(
     occupancy: Tensor, counts: Tensor, lengths: Tensor, log_weights: Tensor
 ) -> tuple[Tensor | None, ...]:
     """The gradient of every input, from how often each state and arc was used."""
+    first = occupancy[:, :1]
     last = (
-        torch.arange(1, occupancy.shape[1] + 1, device=lengths.device) == lengths.clamp_max(occupancy.shape[1])[:, None]
+        occupancy.take_along_dim((lengths.clamp(1, occupancy.shape[1]) - 1)[:, None, None], 1)
+        if first.numel()
+        else first
     )
-    per_sequence = (counts, occupancy[:, :1].sum(1), (occupancy * last[..., None]).sum(1))
+    per_sequence = (counts, first.sum(1), last.sum(1))
     per_graph = (grad.sum_to_size(log_weights.shape[0], grad.shape[1]) for grad in per_sequence)
     return occupancy, None, None, None, *per_graph, None, None, None
 

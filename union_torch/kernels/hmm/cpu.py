@@ -9,7 +9,11 @@ from torch import Tensor
 from union_torch.kernels.cpu_common import threads
 from union_torch.kernels.cpu_common.compiler import compiled, flush_denormals, restore_denormals
 from union_torch.kernels.hmm.arcs import SortedArcs
+from union_torch.kernels.hmm.cpu_dense import as_dense, dense_backward, dense_forward
 from union_torch.kernels.hmm.cpu_steps import LANES, drain_hubs, emit, fill_hubs, flow_step, lay_out, max_step, sum_step
+
+_STEPS_IN_A_FRAME = 32  # What a frame costs however small the graph is.
+_FRAMES_IN_A_SUM = 256  # So many are added in the precision of the scores, before they join a sum in float64.
 
 
 def forward(
@@ -59,14 +63,14 @@ def _launch(
 ) -> None:
     layout, hubs = lay_out(arcs, emitting)
     arrays = [tensor.detach().numpy() for tensor in (frames, *tensors)]
-    spans = threads.split(
-        len(frames), frames.shape[0] * frames.shape[1] * (layout.arcs.shape[1] + frames.shape[2]) // 8
-    )
-    threads.run(compiled(function, frames.dtype), [(*layout, tuple(hubs), *arrays, *span) for span in spans])
+    steps = _STEPS_IN_A_FRAME + (layout.arcs.shape[1] + frames.shape[2]) // 8
+    spans = threads.split(len(frames), frames.shape[0] * frames.shape[1] * steps)
+    graph = *layout, tuple(hubs), tuple(as_dense(layout, frames.shape[2]))
+    threads.run(compiled(function, frames.dtype), [(*graph, *arrays, *span) for span in spans])
 
 
 def _forward(
-    states: Any, starts: Any, sources: Any, weights: Any, _: Any, hubs: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any, dense: Any,
     emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, alphas: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     """The forward variables are stored by rank, for the backward pass alone."""
@@ -75,12 +79,15 @@ def _forward(
     alpha, arrived = np.empty(blocks * LANES, dtype), np.empty(blocks * LANES, dtype)
     shares, shift = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype)
     no_winners = np.empty(0, np.int64)
+    matrix, _, negligible = dense
     for item in range(start, stop):
         graph, score = item % len(states), 0.0
         for rank in range(len(arrived)):
             arrived[rank] = initial[graph, states[graph, rank]] if rank < count else -np.inf
         for frame in range(lengths[item]):
-            if frame:
+            if frame and len(matrix):
+                dense_forward((alpha, matrix, negligible, count, blocks, arrived, shares))
+            elif frame:
                 sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, arrived, shares))
             emit((arrived, emissions[item, frame], states[graph], blocks, alpha, shift))
             score += shift[0]
@@ -97,14 +104,17 @@ def _forward(
 
 
 def _backward(
-    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any, dense: Any,
     alphas: Any, lengths: Any, final: Any, grad: Any, posteriors: Any, counts: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Send each state's posterior back along its incoming arcs, in the shares that they had going forwards."""
     mode = flush_denormals()
     count, blocks, dtype = alphas.shape[2], starts.shape[1] - 1, alphas.dtype
     alpha, posterior = np.full(blocks * LANES, -np.inf, dtype), np.empty(blocks * LANES, dtype)
-    shares, shift, unused = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype), np.empty(blocks * LANES, dtype)
+    shares, shift, scratch = np.empty(weights.shape[1], dtype), np.empty(LANES, dtype), np.empty(3 * len(alpha), dtype)
+    matrix, transposed, negligible = dense
+    recent = np.zeros(len(matrix), dtype)
+    flow_rows = count if counts.shape[1] else 0
     for item in range(start, stop):
         graph, last = item % len(states), lengths[item] - 1
         # Unsigned indices spare Numba the test for negative ones.
@@ -122,8 +132,16 @@ def _backward(
                     total += posterior[rank]
                 for rank in range(count):
                     posterior[rank] /= total
+            elif len(matrix):
+                dense_backward(
+                    (alpha, matrix, transposed, negligible, count, blocks, posterior, scratch, recent, flow_rows)
+                )
+                if frame % _FRAMES_IN_A_SUM == 0:
+                    for arc in range(len(flows)):
+                        flows[arc] += recent[arc] * matrix[arc]
+                        recent[arc] = 0
             else:
-                sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, unused, shares))
+                sum_step((alpha, starts[graph], sources[graph], weights[graph], blocks, scratch, shares))
                 flow_step((posterior, starts[graph], blocks, shares))
                 posterior[:] = 0
                 for arc in range(len(flows)):
@@ -141,7 +159,7 @@ def _backward(
 
 
 def _viterbi(
-    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any,
+    states: Any, starts: Any, sources: Any, weights: Any, arcs: Any, hubs: Any, _: Any,
     emissions: Any, lengths: Any, initial: Any, final: Any, scores: Any, paths: Any, taken: Any, start: int, stop: int,
 ) -> None:  # fmt: skip
     frames, count, blocks, dtype = emissions.shape[1], emissions.shape[2], starts.shape[1] - 1, emissions.dtype

@@ -6,6 +6,7 @@ Ranking keeps that padding small when a few states, such as the first of each wo
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from union_torch.kernels.cpu_common.vector import Array, Buffer, Index, Vector, 
 from union_torch.kernels.hmm.arcs import SortedArcs
 
 LANES = 16
+_MOST_KEPT = 1 << 17
 _NEGLIGIBLE = -60.0  # In nats. A share below this is lost in rounding, in float64 too.
 
 
@@ -60,15 +62,27 @@ class Hubs(NamedTuple):
 
 
 def lay_out(incoming: SortedArcs, emitting: Tensor | None) -> tuple[Layout, Hubs]:
-    bounds, sources, weights, order = (tensor.detach().numpy() for tensor in incoming.parts())
+    """Training changes a graph's weights and not its arcs, so the places of the last few small graphs are kept."""
+    table = incoming.table.numpy()
+    weights = incoming.log_weights.detach().numpy()
+    place = _placed if table.size <= _MOST_KEPT else _placed.__wrapped__
+    layout, hubs = place(table.tobytes(), *weights.shape, None if emitting is None else emitting.numpy().tobytes())
+    padded = np.hstack([weights, np.full((len(weights), 1), -np.inf, weights.dtype)])
+    return layout._replace(weights=padded.ravel()[layout.weights]), hubs._replace(weights=weights[0])
+
+
+@lru_cache(4)
+def _placed(table: bytes, graphs: int, arcs: int, emitting: bytes | None) -> tuple[Layout, Hubs]:
+    """In place of the layout's weights are their flat indices, in rows that end on one more for the padding."""
+    rows = np.frombuffer(table, np.int32).reshape(graphs, -1).copy()
+    count = rows.shape[1] - 2 * arcs - 1
+    bounds, sources, order = np.hsplit(rows, [count + 1, count + 1 + arcs])
     degrees = np.diff(bounds)
-    graphs, count = degrees.shape
-    emits = np.ones(count, bool) if emitting is None else emitting.numpy()
+    emits = np.ones(count, bool) if emitting is None else np.frombuffer(emitting, bool)
     states = np.argsort(-degrees * emits, kind="stable")
     ranks = np.argsort(states)
-    starts = np.pad(
-        np.take_along_axis(degrees * emits, states[:, ::LANES], 1).cumsum(1, dtype=np.int64), ((0, 0), (1, 0))
-    )
+    starts = np.zeros((graphs, (count + LANES - 1) // LANES + 1), np.int64)
+    starts[:, 1:] = np.sort(degrees * emits)[:, ::-LANES].cumsum(1)
 
     graph, arc = np.nonzero(np.arange(sources.shape[1]) < bounds[:, -1:])
     target = np.repeat(np.tile(np.arange(count), graphs), degrees.ravel())
@@ -77,18 +91,19 @@ def lay_out(incoming: SortedArcs, emitting: Tensor | None) -> tuple[Layout, Hubs
     slot = (starts[graph, block] + arc - bounds[graph, target]) * LANES + lane
     shape = (graphs, starts.max() * LANES)
     layout = Layout(
-        np.pad(states, ((0, 0), (0, -count % LANES))),
+        np.hstack([states, np.zeros((graphs, -count % LANES), states.dtype)]),
         starts,
         np.tile(np.arange(shape[1]) % LANES, (graphs, 1)),  # Padding at one source would queue up on it.
-        np.full(shape, -np.inf, weights.dtype),
+        np.full(shape, arcs),
         np.full(shape, -1),
     )
     layout.sources[graph, slot] = ranks[graph, sources[graph, arc]]
-    layout.weights[graph, slot], layout.arcs[graph, slot] = weights[graph, arc], order[graph, arc]
+    layout.weights[graph, slot] = graph * (arcs + 1) + arc
+    layout.arcs[graph, slot] = order[graph, arc]
     hubs, places = np.flatnonzero(~emits), np.full(count, -1)
     places[ranks[0, hubs]] = np.arange(len(hubs))
     spans = np.stack([bounds[0, hubs], bounds[0, hubs + 1]], 1).astype(np.int64)
-    return layout, Hubs(ranks[0, hubs], spans, ranks[0, sources[0, : bounds[0, -1]]], weights[0], order[0], places)
+    return layout, Hubs(ranks[0, hubs], spans, ranks[0, sources[0, : bounds[0, -1]]], np.empty(0), order[0], places)
 
 
 @register_jitable
