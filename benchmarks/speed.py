@@ -158,7 +158,7 @@ def hmm_contests() -> Iterator[Contest]:
 
 
 def em_contests() -> Iterator[Contest]:
-    from union_torch.training.statistics import Statistics  # It brings Lightning, which the others do without.
+    from union_torch.training.statistics import SpeechStatistics  # It brings Lightning, which the others do without.
 
     features, means = torch.randn(100_000, 24), 0.5 * torch.randn(32, 24)
     lengths = torch.full((50,), 2000)
@@ -168,8 +168,8 @@ def em_contests() -> Iterator[Contest]:
         gmm = DiagonalGMM(1, 32, [2] * 12).to(features.device)
         gmm.means.data[0] = means
         for _ in range(EM_ITERATIONS):
-            statistics = Statistics(gmm)
-            statistics.add(features.view(50, -1, 24), lengths, graphs)
+            statistics = SpeechStatistics(gmm)
+            statistics.add_speech(features.view(50, -1, 24), lengths, graphs)
             statistics.update(features.new_tensor(1e-6))
         return gmm.means.detach()[0]
 

@@ -83,7 +83,7 @@ def _measured(name: str, turned: str = "") -> str:
     plain = HEADINGS["all"] | HEADINGS.get(name, {})
     columns = [column for column in rows[0] if column not in MACHINE and plain.get(column) != ""]
     cells = [[plain.get(own, (own[0].upper() + own[1:]).replace("_", " ")) for own in columns]]
-    cells += [[plain.get(row[column], row[column]) for column in columns] for row in rows]
+    cells += [[plain.get(row[column], row[column].lstrip("'")) for column in columns] for row in rows]
     header, *body = zip(*cells, strict=True) if turned else cells
     return _table(header, body)
 

@@ -77,3 +77,9 @@ def test_whisper():
     rules = ["`--channel union`", "The most confident device", "A vote (ROVER)"]
     expected = [measured("whisper_base", "measured rooms", rule=rule) for rule in rules]
     assert figures("has #% word errors with the union, #% with the most confident device, and #% with") == expected
+
+
+def test_hmm():
+    rules = ["`HMM`", "hmmlearn", "That, with sensors out of their range as NaN"]
+    expected = [measured("hmm_activity", "mean of 7", **{"labels": "all", "frames right, %": rule}) for rule in rules]
+    assert figures("ours keeps #% of the frames right, hmmlearn #%, and a check of each sensor's range #%") == expected

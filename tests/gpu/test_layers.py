@@ -13,7 +13,6 @@ from union_torch import functional as F
 from union_torch._devices import fetch
 from union_torch.decoding import BeamSearch, Lexicon, transcript, word_loop
 from union_torch.doctor.modules import TABLE, Called, inputs_of
-from union_torch.functional.estimation import fit_mixture
 
 LEXICON = Lexicon(["a", "b"], 3)
 UNIONS = [kind for kind in TABLE if issubclass(kind, nn.UnionLayer)]
@@ -165,9 +164,11 @@ def test_tight_clusters_keep_their_variances_under_tf32(gpu, request):
     third = torch.full((1, 1), 1 / 3, device="cuda")
     assert 1e-5 < abs((third @ third).item() - 1 / 9) < 1e-3
     rows = torch.cat([centre + 0.02 * torch.randn(300, 4) for centre in (-1.3, 1.1)])
-    found = fit_mixture(rows.cuda(), 2, 3, 0.0, torch.Generator().manual_seed(0))
+    found = nn.DiagonalGMM(1, 2, [4]).cuda().fit(rows.cuda(), smoothing=1e-9)
     expected = rows.double().view(2, 300, 4).var(1, correction=0)
-    assert_close(found.variances.cpu()[found.means[:, 0].argsort().cpu()] / expected, torch.ones(2, 4), 0.01)
+    assert_close(
+        found.log_variances[0].exp().cpu()[found.means[0, :, 0].argsort().cpu()] / expected, torch.ones(2, 4), 0.01
+    )
 
 
 def test_fitting_and_sampling_give_what_the_cpu_does(gpu):
@@ -191,3 +192,39 @@ def test_many_tensors_are_fetched_with_one_wait(gpu):
     found = fetch(*on_gpu)
     assert gpu.counts.waits.total() == 1
     assert all(ours.dtype == one.dtype and torch.equal(ours, one) for ours, one in zip(found, tensors, strict=True))
+
+
+@pytest.mark.parametrize("on_gpu", [False, True], ids=["data on the host", "data on the GPU"])
+@pytest.mark.parametrize("kind", ["HMM", "DiagonalGMM"])
+def test_an_iteration_of_em_waits_once_and_gives_what_the_cpu_does(gpu, kind, on_gpu):
+    states = torch.randint(3, (6, 40))
+    features = torch.randn(6, 40, 4) + 3 * states[..., None]
+    features[0, :5, 0] = math.nan
+    labels = states.masked_fill(torch.rand(6, 40) < 0.5, -1)
+    counts = []
+    for iterations in (2, 5):
+        model = getattr(nn, kind)(3, gaussians=2, streams=[2, 2]).cuda()
+        data = (features.cuda(), labels.cuda()) if on_gpu else (features, labels)
+        gpu.take_counts()
+        model.fit(*data, iterations=iterations, tolerance=0)
+        counts.append(gpu.take_counts())
+    assert counts[1].waits.total() - counts[0].waits.total() == 3
+    assert counts[1].blocking_copies == counts[0].blocking_copies
+    expected = getattr(nn, kind)(3, gaussians=2, streams=[2, 2]).fit(features, labels, iterations=5, tolerance=0)
+    torch.testing.assert_close(model.cpu().state_dict(), expected.state_dict(), atol=2e-3, rtol=1e-3)
+
+
+def test_an_hmm_decodes_chunks_with_no_wait(gpu):
+    hmm, features = nn.HMM(3, [2, 2]).fit(torch.randn(4, 30, 4)), torch.randn(2, 12, 4)
+
+    def second_chunk(chunks):
+        return hmm.decode(chunks[1], torch.tensor([6, 4]), state=hmm.decode(chunks[0]).state)
+
+    expected = second_chunk(features.split(6, 1))
+    hmm, features = hmm.cuda(), features.cuda()
+    gpu.take_counts()
+    found = second_chunk(features.split(6, 1))
+    assert_no_waits(gpu)
+    assert torch.equal(found.paths.cpu(), expected.paths)
+    assert_close(found.trust.cpu(), expected.trust)
+    assert hmm.sample(5).features.is_cuda

@@ -2,13 +2,16 @@
 
 import pytest
 import torch
+from pytorch_lightning import Trainer
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.gpu.steps import counting_steps
 from tests.helpers import assert_close
-from union_torch import Config
+from union_torch import Config, nn
+from union_torch._distributed import quiet_lightning
 from union_torch.config import preset_files
 from union_torch.data import read_manifest
-from union_torch.training import train, tuning
+from union_torch.training import EMTraining, train, tuning
 from union_torch.training.kinds import speakers, words
 
 SHORT = {
@@ -74,3 +77,15 @@ def test_it_trains_the_model_that_the_cpu_does(few, gpu, preset, monkeypatch):
     found, expected = (train(Config.load(preset, SHORT), few, device=device) for device in ("cuda", "cpu"))
     assert_close(found.gmm.means, expected.gmm.means, 0.02)
     assert torch.equal(found.gmm.log_weights.isfinite(), expected.gmm.log_weights.isfinite())
+
+
+def test_an_hmm_trains_from_a_plain_loader_with_no_wait_in_a_step(gpu):
+    features, lengths = torch.randn(6, 30, 4) + 4 * torch.randint(3, (6, 30, 1)), torch.arange(25, 31)
+    hmm = nn.HMM(3, [2, 2])
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    with counting_steps(gpu) as steps, quiet_lightning():
+        trainer = Trainer(accelerator="cuda", devices=1, max_epochs=2, **quiet)
+        trainer.fit(EMTraining(hmm), DataLoader(TensorDataset(features, lengths), 2))
+    assert steps
+    assert not any(step.counts.waits or step.counts.blocking_copies for step in steps)
+    assert_close(hmm.gmm.means, nn.HMM(3, [2, 2]).fit(features, lengths=lengths, iterations=2).gmm.means.detach(), 1e-3)

@@ -1,11 +1,13 @@
 import math
+import weakref
 
 import pytest
 import torch
 from sklearn.mixture import GaussianMixture
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.helpers import assert_close
-from union_torch.nn import DiagonalGMM
+from union_torch.nn import AdaptiveUnion, DiagonalGMM, LearnedUnion, MarginalUnion, Product
 
 
 def known_model(per_stream=False):
@@ -78,9 +80,109 @@ def test_no_variance_falls_below_the_floor_by_fitting_or_by_gradients():
         ((torch.zeros(4, 2), torch.zeros(4)), "labels must be integers"),
         ((torch.zeros(2, 2), torch.tensor([0, 2])), "labels hold 2"),
         ((torch.zeros(2, 2), torch.tensor([0, 0])), "class 1 has no rows"),
-        ((torch.full((2, 2), math.inf), torch.tensor([0, 1])), "NaN or infinity"),
+        ((torch.full((2, 2), math.inf), torch.tensor([0, 1])), "holds infinity"),
     ],
 )
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         DiagonalGMM(2, 2, [2]).fit(*arguments)
+
+
+@pytest.mark.parametrize(("clusters", "size"), [(8, 1), (16, 2), (8, 24), (16, 24)])
+def test_no_cluster_in_a_row_of_them_is_missed(clusters, size):
+    for seed in range(5):
+        torch.manual_seed(seed)
+        rows = torch.randn(4000, size)
+        rows[:, 0] += 8 * torch.randint(clusters, (4000,))
+        means = DiagonalGMM(1, clusters, [size]).fit(rows, seed=seed).means[0, :, 0]
+        assert_close(means.sort().values, 8.0 * torch.arange(clusters), 0.5)
+
+
+@pytest.mark.parametrize(("far", "count"), [(9999.0, 10_000), (-99_999.0, 1), (1e30, 1)])
+@pytest.mark.parametrize("size", [1, 5])
+def test_a_far_cluster_or_a_wild_row_blurs_no_other(far, count, size):
+    rows = torch.randn(20_000 + count, size)
+    rows[:10_000, 0] += 6
+    rows[20_000:, 0] += far
+    gmm = DiagonalGMM(1, 3, [size]).fit(rows)
+    near = gmm.means[0, :, 0].abs().argsort()[:2]
+    assert_close(gmm.means[0, near, 0], [0, 6], 0.05)
+    assert_close(gmm.log_variances[0, near], torch.zeros(2, size), 0.1)
+
+
+def test_the_likelihood_rises_until_it_converges_and_the_history_has_it():
+    rows = torch.randn(3000, 4) @ torch.randn(4, 4)
+    gmm = DiagonalGMM(1, 6, [4]).fit(rows)
+    gains = torch.tensor(gmm.history).diff()
+    assert (gains[:-1] >= 1e-3).all()
+    assert -1e-5 < gains[-1] < 1e-3
+    assert gmm(rows).mean().item() == pytest.approx(gmm.history[-1], abs=2e-3)
+    assert len(gmm.fit(rows, iterations=70, tolerance=0).history) == 70
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9])
+def test_a_weight_counts_as_so_many_copies_in_tensors_and_in_a_loader(scale):
+    rows, labels = known_model().sample(300).flatten(0, 1), torch.arange(2).repeat(300)
+    copies = torch.randint(4, (600,))
+    expected = DiagonalGMM(2, 3, [2, 2]).fit(rows.repeat_interleave(copies, 0), labels.repeat_interleave(copies))
+    loader = DataLoader(TensorDataset(rows, labels, scale * copies), 50, shuffle=True)
+    for gmm in (
+        DiagonalGMM(2, 3, [2, 2]).fit(rows, labels, weights=scale * copies),
+        DiagonalGMM(2, 3, [2, 2]).fit(loader),
+    ):
+        assert_close(
+            gmm(rows).view(300, 2, 2).diagonal(0, 1, 2), expected(rows).view(300, 2, 2).diagonal(0, 1, 2).detach(), 0.02
+        )
+        assert gmm.history[-1] == pytest.approx(expected.history[-1], abs=1e-3)
+
+
+def test_a_loader_is_not_kept_and_a_nan_is_left_out():
+    rows = torch.randn(40_000, 2) + 8 * torch.randint(2, (40_000, 1))
+    rows[torch.rand_like(rows) < 0.3] = math.nan
+    alive = weakref.WeakSet()
+
+    def batches(items):
+        assert len(alive) < 25
+        alive.add(batch := rows[items])
+        return batch
+
+    gmm = DiagonalGMM(1, 2, [2]).fit(DataLoader(range(40_000), 1000, collate_fn=batches))
+    assert_close(gmm.means[0].sort(0).values, [[0, 0], [8, 8]], 0.05)
+    assert_close(gmm.log_variances, torch.zeros(1, 2, 2), 0.05)
+
+
+@pytest.fixture(params=[False, True], ids=["shared", "per stream"])
+def sensors(request):
+    """A model of five classes of unlike spreads in four sensors, and new rows with their classes."""
+    means, deviations = 2 * torch.randn(5, 12), torch.linspace(0.5, 1.5, 5)[:, None]
+    labels = torch.randint(5, (4000,))
+    rows = means[labels] + deviations[labels] * torch.randn(4000, 12)
+    return (
+        DiagonalGMM(5, 2, [3] * 4, per_stream=request.param).fit(rows[:3000], labels[:3000]),
+        rows[3000:],
+        labels[3000:],
+    )
+
+
+@pytest.mark.parametrize("union", [MarginalUnion(), AdaptiveUnion(), LearnedUnion(4)], ids=type)
+def test_a_union_of_its_evidence_is_safe_as_written(sensors, union):
+    gmm, rows, labels = sensors
+
+    def right(scores):
+        return (scores.argmax(-1) == labels).float().mean()
+
+    assert right(union(gmm.evidence(rows))) > right(gmm(rows)) - 0.005
+    told = right(Product()(gmm.evidence(rows), torch.arange(4) >= 2))
+    rows[:, :6] = -30
+    assert right(union(gmm.evidence(rows))) > told - 0.02 > right(gmm(rows)) + 0.5
+    rows[:, 0] = math.nan
+    assert torch.autograd.grad(union(gmm.evidence(rows)).sum(), gmm.means)[0].isfinite().all()
+
+
+def test_the_background_comes_and_goes_with_the_state(sensors):
+    gmm, rows, _ = sensors
+    other = DiagonalGMM(5, 2, [3] * 4, per_stream=gmm.log_weights.dim() == 3)
+    other.load_state_dict(gmm.state_dict())
+    assert torch.equal(*(MarginalUnion()(model.evidence(rows)) for model in (gmm, other)))
+    other.load_state_dict({name: value for name, value in gmm.state_dict().items() if name != "drop_cost"})
+    assert torch.equal(MarginalUnion()(other.evidence(rows)), MarginalUnion()(gmm.mixtures().evidence(rows)))

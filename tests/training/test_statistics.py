@@ -11,16 +11,16 @@ from union_torch import Graph
 from union_torch.decoding import Lexicon, transcript
 from union_torch.nn import DiagonalGMM
 from union_torch.training.adaptation.means import map_means, mllr_means
-from union_torch.training.statistics import Statistics, flat_start, split_gaussians
+from union_torch.training.statistics import SpeechStatistics, flat_start, split_gaussians
 
 STATE, WEIGHT = torch.zeros(1, dtype=torch.long), torch.zeros(1)
 ONE_STATE = Graph.stack([Graph(STATE, STATE, WEIGHT, WEIGHT, WEIGHT, columns=STATE)])
 
 
 def iterate(gmm, batches, graph=ONE_STATE, transitions=None, floor=0.0):
-    statistics = Statistics(gmm, transitions)
+    statistics = SpeechStatistics(gmm, transitions)
     for features in batches:
-        statistics.add(features[None], torch.tensor([len(features)]), graph)
+        statistics.add_speech(features[None], torch.tensor([len(features)]), graph)
     statistics.update(torch.tensor(floor))
     return statistics
 
@@ -97,9 +97,9 @@ def test_a_mixture_for_each_stream_trains_like_separate_models():
 
 def statistics_of(gmm, features):
     """Each class has its own sequence."""
-    statistics, classes = Statistics(gmm), torch.arange(len(features))
+    statistics, classes = SpeechStatistics(gmm), torch.arange(len(features))
     graphs = Graph(STATE, STATE, WEIGHT, WEIGHT, WEIGHT, columns=classes[:, None])
-    statistics.add(features, torch.full_like(classes, features.shape[1]), graphs)
+    statistics.add_speech(features, torch.full_like(classes, features.shape[1]), graphs)
     return statistics
 
 

@@ -112,6 +112,7 @@ TABLE: dict[type, Row] = {
     nn.RandomFaults: Row(nn.RandomFaults, [(9, *FEATURES)], random=True),
     nn.StreamDropout: Row(nn.StreamDropout, [(9, *SCORES)], random=True),
     nn.DiagonalGMM: Row(lambda: nn.DiagonalGMM(3, 2, SIZES), [FEATURES]),
+    nn.HMM: Row(lambda: nn.HMM(3, SIZES, 2), [FEATURES], lambda m, x: (m(x, lengths(x)), m.posteriors(x))),
     nn.PhoneNetwork: Row(
         lambda: nn.PhoneNetwork(3, 8, 2, 16, 1), [(2, 7, 8)], lambda m, x: m(x, lengths(x)), half=True
     ),

@@ -156,12 +156,12 @@ def project(values: Tensor, matrix: Tensor) -> Tensor:
     """
     device = values.device
     with without_autocast(device):
-        if values.dtype == torch.float32 and _rounds_products(device):
+        if values.dtype == torch.float32 and rounds_products(device):
             return (values.double() @ matrix.double()).float()
         return values @ matrix.to(values.dtype)
 
 
-def _rounds_products(device: torch.device) -> bool:
+def rounds_products(device: torch.device) -> bool:
     """Whether float32 is rounded to TF32 or bfloat16 first. The compiler cannot trace the question."""
     if torch.compiler.is_compiling() or device.type not in ("cpu", "cuda"):
         return False

@@ -11,7 +11,7 @@ Module = TypeVar("Module", bound=nn.Module)
 _ADDED: dict[str, dict[str, Any]] = {
     "AdaptiveUnion": {"trust": 0.7},
     "CTCNetwork": {"_least_seconds": 0.1},
-    "DiagonalGMM": {"variance_floor": 0.0},
+    "DiagonalGMM": {"variance_floor": 0.0, "drop_cost": None, "history": ()},
     "MonitoredUnion": {"detach_state": True, "max_order": None},
     "MultiStreamHead": {"class_dim": -1, "multilabel": False, "monitor": None},
     "StreamDropout": {"multilabel": False},

@@ -22,6 +22,7 @@ from union_torch.nn.front_ends import (
     SubbandMFCCAndFiltered,
 )
 from union_torch.nn.gmm import DiagonalGMM
+from union_torch.nn.hmm import HMM, Decoded
 from union_torch.nn.input_monitor import InputMonitor
 from union_torch.nn.losses import FrameCrossEntropy, MMILoss, MPELoss, SequenceLoss
 from union_torch.nn.mixtures import Mixtures
@@ -49,6 +50,7 @@ from union_torch.nn.unions import (
 
 __all__ = [
     "BPC",
+    "HMM",
     "JUD",
     "PMC",
     "PNCC",
@@ -56,6 +58,7 @@ __all__ = [
     "AdaptiveUnion",
     "BandCepstra",
     "ConditionalUnion",
+    "Decoded",
     "DiagonalGMM",
     "Evidence",
     "FeatureExtractor",

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional.estimation import mean_and_scale
 from union_torch.functional.features import project
 
 _KNOTS, _REACH = 9, 2.0  # Quantiles, at even steps up to this many deviations of a normal each way.
@@ -68,3 +67,11 @@ class StreamWhitening(nn.Module):
         shares = (standard[..., None, :] - knots[:-1]) / (knots[1:] - knots[:-1]).clamp_min(_LEAST_SPACING / 2)
         steps = shares[..., 0, :].clamp_max(1) + shares[..., 1:-1, :].clamp(0, 1).sum(-2) + shares[..., -1, :].relu()
         return standard + steps * (2 * _REACH / (_KNOTS - 1))
+
+
+def mean_and_scale(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each feature's mean and deviation. One that never varies takes the mean deviation of the others."""
+    deviations, mean = torch.std_mean(rows, 0, correction=0)
+    varies = deviations > 8 * torch.finfo(rows.dtype).eps * mean.abs()
+    typical = torch.where(varies.any(), (deviations * varies).sum() / varies.sum(), 1)
+    return mean, torch.where(varies, deviations, typical)

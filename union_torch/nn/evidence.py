@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,8 +17,27 @@ from union_torch.kernels.marginal_union import MAX_STREAMS
 from union_torch.nn._streams import checked_scores
 
 
+class Faults(NamedTuple):
+    """What a model expects of a corrupt stream.
+
+    Attributes:
+        wild: Each stream's log-density if it has left the data, ``(..., streams)``.
+        cost: Of dropping each stream, in nats, ``(streams,)``.
+    """
+
+    wild: Tensor
+    cost: Tensor
+
+
+def fault_density(average: Tensor, wild: Tensor) -> Tensor:
+    """Half of the faults are wild. Half look like some class, as a stale reading does."""
+    return average.logaddexp(wild) - math.log(2)
+
+
 class Evidence(ABC):
     """Per-stream log scores for some classes, which may be too many to store, such as those of every Gaussian."""
+
+    faults: Faults | None = None
 
     @property
     @abstractmethod
@@ -63,6 +82,10 @@ class Evidence(ABC):
         """The log of each stream's mean likelihood over the classes, ``(..., streams)``."""
         return class_average(self.per_stream())
 
+    def background(self, average: Tensor) -> Tensor:
+        """The score of each stream if it is dropped, given the ``class_average``, for a caller who has none."""
+        return average if self.faults is None else fault_density(average, self.faults.wild) - self.faults.cost
+
     def marginal(self, offsets: Tensor, mask: Tensor | None) -> UnionScores | None:
         """The marginal union of all the orders, if there is a fused operator for it."""
         return None
@@ -89,6 +112,7 @@ class StreamScores(Evidence):
 
     scores: Tensor
     backend: str | None = None
+    faults: Faults | None = None
 
     def __post_init__(self) -> None:
         checked_scores(self.scores)
@@ -173,6 +197,9 @@ class EvidenceWithPrior(Evidence):
 
     def class_average(self) -> Tensor:
         return self.evidence.class_average()
+
+    def background(self, average: Tensor) -> Tensor:
+        return self.evidence.background(average)
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         return self.evidence.union(max_order, -self.log_odds if offsets is None else offsets - self.log_odds, weights)

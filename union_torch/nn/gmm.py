@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from itertools import islice
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from union_torch.functional._checks import compute_dtype
-from union_torch.functional.estimation import fit_mixture, mean_and_scale
+from union_torch._devices import send
+from union_torch.functional.expansion import slices
 from union_torch.functional.gaussian import spread_streams
 from union_torch.migrations.pickles import opens_old_pickles
+from union_torch.nn._ratios import cost_of_dropping, gains_of_dropping
 from union_torch.nn._sizes import SizedByStreams
-from union_torch.nn.evidence import Evidence
+from union_torch.nn.evidence import Evidence, Faults
+from union_torch.nn.fitting import mixture_fit
+from union_torch.nn.fitting.arrays import check_likelihood
 from union_torch.nn.mixtures import Mixtures
 
 
@@ -33,7 +38,11 @@ class DiagonalGMM(SizedByStreams):
         means: ``(classes, gaussians, D)``.
         log_variances: Shaped like the means.
         log_weights: ``(classes, gaussians)``, or ``(classes, gaussians, streams)`` with ``per_stream``.
+        drop_cost: What a union pays to drop each stream, in nats, ``(streams,)``. It is ``None`` until ``fit`` sets it.
+        history: The mean log-likelihood of a row before each step of the last ``fit``.
     """
+
+    drop_cost: Tensor | None
 
     def __init__(
         self,
@@ -59,6 +68,13 @@ class DiagonalGMM(SizedByStreams):
         self.log_variances = nn.Parameter(torch.zeros(classes, gaussians, sum(streams)))
         shape = (classes, gaussians, len(streams)) if per_stream else (classes, gaussians)
         self.log_weights = nn.Parameter(torch.full(shape, -math.log(gaussians)))
+        self.register_buffer("drop_cost", None)
+        self.history: Sequence[float] = ()
+
+    @property
+    def mixture_columns(self) -> list[slice]:
+        """The features that each of a class's mixtures covers."""
+        return slices(self.streams if self.log_weights.dim() == 3 else [sum(self.streams)])
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Each class's log-likelihood: ``(..., D) -> (..., classes)``."""
@@ -66,11 +82,16 @@ class DiagonalGMM(SizedByStreams):
 
     def union(self, features: Tensor, max_order: int, stream_offsets: Tensor | None = None) -> Tensor:
         """Each class's union log-likelihoods: ``(..., D) -> (..., classes, max_order + 1)``."""
-        return self.evidence(features).union(max_order, stream_offsets)
+        return self.mixtures().evidence(features).union(max_order, stream_offsets)
 
     def evidence(self, features: Tensor, lengths: Tensor | None = None) -> Evidence:
-        """What to give a union layer so that it uses the fused operator: ``layer(gmm.evidence(features))``."""
-        return self.mixtures().evidence(features)
+        """What to give a union layer so that it uses the fused operator: ``layer(gmm.evidence(features))``.
+
+        After ``fit``, it brings the background that a corrupt stream is scored by.
+        """
+        mixtures = self.mixtures()
+        faults = None if self.drop_cost is None else Faults(mixtures.wild_scores(features), self.drop_cost)
+        return mixtures.evidence(features, faults=faults)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and variance over all the classes, each ``(1, D)``."""
@@ -86,41 +107,55 @@ class DiagonalGMM(SizedByStreams):
     @torch.no_grad()
     def fit(
         self,
-        features: Tensor,
-        labels: Tensor | None = None,
+        features: Any,
+        labels: Any = None,
         *,
-        iterations: int = 30,
+        weights: Any = None,
+        iterations: int = 100,
+        tolerance: float = 1e-3,
         smoothing: float = 1e-4,
         seed: int = 0,
     ) -> Self:
-        """Fit each class to its rows by EM, from k-means++, on the device of the model.
+        """Fit each class to its rows by EM, on the device of the model. A NaN is a missing value.
 
         Args:
-            features: ``(..., D)``.
+            features: A tensor or array ``(..., D)``, or a ``DataLoader`` of ``rows``, ``(rows, labels)`` or
+                ``(rows, labels, weights)``. A loader is read once for each iteration, and is not kept.
             labels: The class of each row, ``(...)``. Those with a negative one are left out. One class needs none.
-            iterations: Of EM.
-            smoothing: The share of each feature's variance over all the rows that is added in every Gaussian.
+            weights: How much each row counts, ``(...)``.
+            iterations: The most steps of EM.
+            tolerance: It stops once no class's mean log-likelihood changes by this much in a step.
+            smoothing: The share of each feature's variance that is added in every Gaussian. Far clusters and wild
+                rows do not count towards that variance.
             seed: For the start. Torch's own generator is left alone.
         """
         if iterations < 0 or not smoothing > 0:
             raise ValueError(f"iterations must be 0 or more and smoothing positive, not {iterations} and {smoothing}")
-        rows, labels = self._labelled(torch.as_tensor(features), labels)
-        log_weights = torch.atleast_3d(self.log_weights)
-        generator = torch.Generator().manual_seed(seed)
-        sizes = self.streams if log_weights.shape[-1] > 1 else [sum(self.streams)]
-        overall = mean_and_scale(rows)[1]
-        for label in range(len(self.means)):
-            class_rows = rows[labels == label]
-            centre = class_rows.mean(0)
-            parts = [
-                fit_mixture(part, self.means.shape[1], iterations, smoothing, generator)
-                for part in ((class_rows - centre) / overall).split(sizes, 1)
-            ]
-            variances = torch.cat([part.variances for part in parts], 1) * overall.square()
-            self.means[label] = torch.cat([part.means for part in parts], 1) * overall + centre
-            self.log_variances[label] = variances.clamp_min(self.variance_floor).log()
-            log_weights[label] = torch.stack([part.log_weights for part in parts], 1)
+        data = mixture_fit.LabelledRows(self, features, labels, weights)
+        samples = mixture_fit.survey(self, data, seed)
+        spread = mixture_fit.overall_spread(samples)
+        rng = np.random.default_rng(seed % 2**64)
+        for label, sample in enumerate(samples):
+            mixture_fit.start_class(self, label, *sample.with_extremes(), spread, rng)
+
+        added_variance = send(torch.from_numpy(smoothing * spread.width**2), self.means.device)
+        shares = [sample.weight for sample in samples]
+        history = []
+        before = np.full(len(samples), np.inf)
+        for likelihoods in islice(mixture_fit.iterate(self, data, samples, added_variance), iterations):
+            history.append(check_likelihood(np.average(likelihoods, weights=shares)))
+            if abs(likelihoods - before).max() < tolerance:
+                break
+            before = likelihoods
+        self.history = history
+        self.drop_cost = self._cost_of_dropping(samples)
         return self
+
+    def _cost_of_dropping(self, samples: list[mixture_fit.ClassSample]) -> Tensor:
+        parts = [sample.drawn()[0][: max(1, 1024 // len(samples))] for sample in samples]
+        classes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        rows, labels = (send(torch.from_numpy(array), self.means.device) for array in (np.vstack(parts), classes))
+        return cost_of_dropping(gains_of_dropping(self.mixtures(), rows, labels)).to(self.means.dtype)
 
     @torch.no_grad()
     def sample(self, count: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
@@ -133,28 +168,11 @@ class DiagonalGMM(SizedByStreams):
         chosen = chosen.expand(-1, -1, size) if model.shared else spread_streams(chosen, self.streams)
         return (model.means.gather(1, chosen) + (model.log_variances.gather(1, chosen) / 2).exp() * noise).movedim(1, 0)
 
-    def _labelled(self, features: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The rows that have a class, and those classes."""
-        classes, _, size = self.means.shape
-        if features.shape[-1:] != (size,):
-            raise ValueError(f"features are {tuple(features.shape)}, but the streams add up to {size}")
-        if labels is None and classes > 1:
-            raise ValueError(f"there are {classes} classes, so fit needs labels")
-        labels = torch.zeros(features.shape[:-1], dtype=torch.long) if labels is None else torch.as_tensor(labels)
-        if labels.shape != features.shape[:-1] or labels.is_floating_point():
-            raise ValueError(
-                f"labels must be integers {tuple(features.shape[:-1])}, not {labels.dtype} {tuple(labels.shape)}"
-            )
-        labels = labels.to(self.means.device, torch.long).flatten()
-        rows = features.to(self.means.device, compute_dtype(means=self.means)).reshape(-1, size)[labels >= 0]
-        counts = labels[labels >= 0].bincount(minlength=classes)
-        if len(counts) > classes:
-            raise ValueError(f"there are {classes} classes, but labels hold {len(counts) - 1}")
-        if not counts.all():
-            raise ValueError(f"class {int(counts.argmin())} has no rows to fit")
-        if not rows.isfinite().all():
-            raise ValueError("features hold NaN or infinity; give those rows a negative label")
-        return rows, labels[labels >= 0]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Only the state of a fitted model has a cost of dropping, and the model takes or loses it with the state."""
+        if f"{prefix}means" in state_dict:
+            self.drop_cost = self.means.new_zeros(len(self.streams)) if f"{prefix}drop_cost" in state_dict else None
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"classes={self.means.shape[0]}, gaussians={self.means.shape[1]}, streams={self.streams}"

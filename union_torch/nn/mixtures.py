@@ -10,20 +10,21 @@ from torch import Tensor
 
 from union_torch._lazy import lazy
 from union_torch.functional import UnionScores, gmm_union
-from union_torch.functional._checks import can_inspect, surely_finite
+from union_torch.functional._checks import can_inspect, compute_dtype, surely_finite
 from union_torch.functional.features import project
 from union_torch.functional.gaussian import (
     check_features,
     gmm_corruption,
     gmm_marginal,
     log_normal,
+    log_student,
     spread_streams,
     sum_streams,
 )
 from union_torch.functional.union import mark_absent
 from union_torch.kernels.logspace import logsumexp
 from union_torch.kernels.sorting import MAX_SORTED_STREAMS
-from union_torch.nn.evidence import Evidence, StreamScores, both, marginal_backend
+from union_torch.nn.evidence import Evidence, Faults, StreamScores, both, marginal_backend
 
 
 def chunk_values(device: torch.device) -> int:
@@ -54,14 +55,16 @@ class Mixtures:
     def shared(self) -> bool:
         return self.log_weights.shape[-1] == 1
 
-    def evidence(self, features: Tensor, lengths: Tensor | None = None) -> Evidence:
+    def evidence(self, features: Tensor, lengths: Tensor | None = None, *, faults: Faults | None = None) -> Evidence:
         """What to give a union layer, so that it uses the fused operator."""
-        evidence = _GaussianEvidence(self, features)
+        evidence = _GaussianEvidence(self, features, faults)
         if self.shared:
             return evidence
         evidence, mask = evidence.without_absent(None)
         scores = evidence.per_stream()
-        return StreamScores(scores if mask is None else torch.where(mask[..., None, :], scores, math.nan), self.backend)
+        if mask is not None:
+            scores = torch.where(mask[..., None, :], scores, math.nan)
+        return StreamScores(scores, self.backend, faults)
 
     def collapsed(self) -> Self:
         """One Gaussian for each class, with the mean and variance of its mixture."""
@@ -91,6 +94,18 @@ class Mixtures:
         variance = (classes.log_variances.exp() + (classes.means - mean).square()).mean(-3)
         return mean[..., 0, :], variance
 
+    def wild_scores(self, features: Tensor) -> Tensor:
+        """Each stream's log-density under a Student t as broad as all the classes together, ``(..., streams)``.
+
+        A feature that is NaN or infinite is left out.
+        """
+        check_features(features, sum(self.streams))
+        mean, variance = (moment[0].to(compute_dtype(features=features, means=moment)) for moment in self.moments())
+        present = None if surely_finite(features) else features.isfinite()
+        offsets = features - mean if present is None else torch.where(present, features - mean, 0)
+        scores = log_student((offsets * variance.rsqrt()).clamp(-1e15, 1e15)) - variance.log() / 2
+        return sum_streams(scores if present is None else scores * present, self.streams)
+
 
 class _OfFeatures(Evidence):
     """The base of the dataclasses that score features under mixtures."""
@@ -119,6 +134,7 @@ class _OfFeatures(Evidence):
 class _GaussianEvidence(_OfFeatures):
     mixtures: Mixtures
     features: Tensor
+    faults: Faults | None = None
 
     def union(self, max_order: int, offsets: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         model = self.mixtures

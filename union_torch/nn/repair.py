@@ -9,7 +9,6 @@ from torch import Tensor
 
 from union_torch.functional import log_union, marginal_union
 from union_torch.functional._checks import can_branch_on, compute_dtype
-from union_torch.functional.estimation import fit_mixture, mean_and_scale, means_of, residuals
 from union_torch.functional.features import project, real_rows, without_autocast
 from union_torch.functional.gaussian import log_student, spread_streams, sum_streams
 from union_torch.functional.monitoring import RunningMeans, check_window
@@ -17,8 +16,9 @@ from union_torch.kernels.logspace import logsumexp
 from union_torch.nn._rows import Rows, sample_rows
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_mask, check_state
-from union_torch.nn._whitening import StreamWhitening
+from union_torch.nn._whitening import StreamWhitening, mean_and_scale
 from union_torch.nn.evidence import both
+from union_torch.nn.fitting.plain_mixture import fit_mixture, means_of, residuals
 from union_torch.nn.mixtures import Mixtures, chunk_values
 from union_torch.nn.union_layer import Restored
 
@@ -173,10 +173,10 @@ class StreamRepair(SizedByStreams):
         self.whitening.fit_whiten(residuals(even, rough))
         white = self.whitening.whiten(even)
         mixture = fit_mixture(white, count, 25, _SMOOTHING, generator)
-        self.means[:count] = mixture.means
-        self.log_variances[:count] = mixture.variances.log()
+        self.means[:count] = mixture.means[0]
+        self.log_variances[:count] = mixture.log_variances[0]
         self.fills[:count] = means_of(rows - mean, white, mixture) + mean
-        self.log_weights.fill_(-math.inf)[:count] = mixture.log_weights
+        self.log_weights.fill_(-math.inf)[:count] = mixture.log_weights[0]
         return self
 
     def _judge(self, values: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:

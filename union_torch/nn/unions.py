@@ -130,7 +130,8 @@ class MarginalUnion(UnionLayer):
     """The sum over every subset of the streams, with each number of corrupt streams equally likely.
 
     A corrupt stream is scored by ``background (..., streams)``, a log-density that ``forward`` takes by name. If
-    omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike.
+    omitted, it is the stream's average over the classes, so that logits and log-likelihoods serve alike. The evidence
+    of a ``DiagonalGMM`` that ``fit`` has fitted brings a background of its own.
 
     Args:
         max_order: The most streams that may be corrupt. All but one if omitted.
@@ -147,7 +148,7 @@ class MarginalUnion(UnionLayer):
         return self._sum(evidence, mask, self._prior(evidence, mask, **context))
 
     def _prior(self, evidence: Evidence, mask: Tensor | None, background: Tensor | None = None) -> Prior:
-        return Prior(evidence.class_average() if background is None else background)
+        return Prior(evidence.background(evidence.class_average()) if background is None else background)
 
     def _sum(self, evidence: Evidence, mask: Tensor | None, prior: Prior) -> UnionScores:
         streams = evidence.num_streams
@@ -213,7 +214,7 @@ class AdaptiveUnion(MarginalUnion):
         if shares is None or background is None:
             scores = evidence.per_stream(coarse=background is not None)
             if background is None:
-                background = class_average(scores, self.backend)
+                background = evidence.background(class_average(scores, self.backend))
             if lengths is None and scores.dim() < (5 if self.multilabel else 4):
                 return Prior(background)
             shares = corrupt_shares(scores - background[..., None, :], mask)

@@ -15,7 +15,7 @@ from union_torch.systems import Recognizer
 from union_torch.systems.model.tables import TRANSFORM, transformed
 from union_torch.systems.sound.recordings import Recording
 from union_torch.training.corpus import Corpus
-from union_torch.training.statistics import Statistics
+from union_torch.training.statistics import SpeechStatistics
 
 _PRIOR_FRAMES, _CYCLES, _PASSES = 20.0, 10, 3
 Transforms = dict[str, Tensor]  # As a model keeps its own, but with the speakers first.
@@ -41,10 +41,10 @@ def train_across_speakers(system: Recognizer, corpus: Corpus, rounds: int, varia
 
     for _ in range(rounds):
         found = estimate_transforms(system, corpus, owner, len(names), found)
-        statistics = Statistics(system.gmm, system.log_transitions)
+        statistics = SpeechStatistics(system.gmm, system.log_transitions)
         for index in _distributed.shard(range(len(corpus))):
             features, lengths, graphs = corpus.batch(index).to(system.device)
-            statistics.add(_moved(features, found, list(map(owner, batches[index]))), lengths, graphs)
+            statistics.add_speech(_moved(features, found, list(map(owner, batches[index]))), lengths, graphs)
         statistics.add_up_ranks()
         statistics.update(variance_floor)
 

@@ -13,7 +13,7 @@ from union_torch.nn import DiagonalGMM
 from union_torch.systems import Recognizer
 from union_torch.systems.model.tables import TRANSFORM, transformed
 from union_torch.training.corpus import Corpus
-from union_torch.training.statistics import Statistics
+from union_torch.training.statistics import SpeechStatistics
 
 _MLLR_PRIOR_FRAMES = 20.0
 _CLASS_FRAMES, _MOST_CLASSES = 200, 32
@@ -36,31 +36,31 @@ def by_mllr_classes(system: Recognizer, corpus: Corpus) -> None:
     mllr_means(statistics, k_means(means / system.gmm.log_variances.detach().mean((0, 1)).div(2).exp(), count))
 
 
-def _statistics(system: Recognizer, corpus: Corpus) -> Statistics:
+def _statistics(system: Recognizer, corpus: Corpus) -> SpeechStatistics:
     return accumulate(system.gmm, system.log_transitions, corpus, system.learned.of(TRANSFORM))
 
 
 def accumulate(
     gmm: DiagonalGMM, log_transitions: Tensor | None, corpus: Corpus, transform: Mapping[str, Tensor] | None = None
-) -> Statistics:
-    statistics = Statistics(gmm, log_transitions)
+) -> SpeechStatistics:
+    statistics = SpeechStatistics(gmm, log_transitions)
     with repeatable(gmm.means.device):
         for index in _distributed.shard(range(len(corpus))):
             features, lengths, graphs = corpus.batch(index).to(gmm.means.device)
-            statistics.add(transformed(features, transform or {}), lengths, graphs)
+            statistics.add_speech(transformed(features, transform or {}), lengths, graphs)
     statistics.add_up_ranks()
     return statistics
 
 
 @torch.no_grad()
-def map_means(statistics: Statistics, relevance: float) -> None:
+def map_means(statistics: SpeechStatistics, relevance: float) -> None:
     """Move each mean to the average of its frames and of ``relevance`` copies of itself."""
     gmm = statistics.gmm
     gmm.means.add_(statistics.mean_gradients * gmm.log_variances.exp() / (statistics.dimension_counts + relevance))
 
 
 @torch.no_grad()
-def mllr_means(statistics: Statistics, classes: Tensor | None = None) -> None:
+def mllr_means(statistics: SpeechStatistics, classes: Tensor | None = None) -> None:
     """Apply to the means the most likely affine map of each stream, drawn a little toward the identity.
 
     With the regression class of each Gaussian, ``classes``, each class gets a map of its own.

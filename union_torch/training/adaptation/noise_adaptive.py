@@ -11,12 +11,12 @@ from union_torch.functional import compensation, hmm_forward
 from union_torch.graph import Graph
 from union_torch.systems import Observation, Recognizer
 from union_torch.training.corpus import Corpus
-from union_torch.training.statistics import Statistics
+from union_torch.training.statistics import SpeechStatistics
 
 _DAMPING = 0.01  # As a share of the frames. What the noise always covers would otherwise move without bound.
 
 
-class NoisyStatistics(Statistics):
+class NoisyStatistics(SpeechStatistics):
     """Each recording's statistics, taken back to the clean model through the slope of its own compensation."""
 
     def __init__(self, gmm: nn.DiagonalGMM, log_transitions: Tensor, vts: nn.VTS, damping: float = _DAMPING) -> None:
@@ -62,7 +62,7 @@ class NoisyStatistics(Statistics):
         _distributed.add_up(self._shares)
 
     @torch.no_grad()
-    def update(self, variance_floor: Tensor) -> None:
+    def update(self, variance_floor: Tensor | float, added_variance: Tensor | float = 0.0) -> None:
         """Newton's steps become the statistics that would give them in Baum-Welch, which does the rest."""
         front_end, counts, log_variances = self._vts.front_end, self.dimension_counts, self.gmm.log_variances.clone()
         weights, least = counts * (-log_variances).exp(), self._damping * counts + 1e-9
@@ -70,7 +70,7 @@ class NoisyStatistics(Statistics):
         steps = torch.linalg.solve(self._curvatures + damping, front_end.to_kinds(self.mean_gradients)[..., None])
         self.mean_gradients.copy_(front_end.to_streams(steps[..., 0]) * weights)
         self.variance_gradients.mul_(counts / (front_end.to_streams(self._shares) + least))
-        super().update(variance_floor)
+        super().update(variance_floor, added_variance)
         self.gmm.log_variances.clamp_(log_variances - 1, log_variances + 1)
 
 

@@ -16,8 +16,8 @@ from union_torch.systems import Recognizer
 from union_torch.training.adaptation.cmllr import train_across_speakers
 from union_torch.training.adaptation.noise_adaptive import train_across_noises
 from union_torch.training.corpus import Corpus
-from union_torch.training.em import MIN_VARIANCE
 from union_torch.training.kinds.recipe import AnsweringRecipe
+from union_torch.training.speech_epochs import MIN_VARIANCE
 from union_torch.training.stages import Stages
 from union_torch.training.tuning import choose_penalties
 

@@ -1,0 +1,1 @@
+"""EM, for mixtures, HMMs, the repair layer and the speech models alike."""
