@@ -83,7 +83,7 @@ def test_evaluate_prints_a_table_and_writes_it(cli, digits_model, speech, tmp_pa
         ("train --config digts --train a.csv --out m", "did you mean 'digits'"),
         ("train --config digits --train a.csv --out m", "the manifest a.csv does not exist"),
         ("train --config digits --train {test} --out .", ". is a folder"),
-        ("train --config digits --train {test} --out m --model.states many", "model.states must be a whole number"),
+        ("train --config digits --train {test} --out m --model.states many", "model.states must be a valid integer"),
         (
             "train --config digits --train {test} --out m --front_end.kind fullband-mfcc",
             "front_end.bands does not apply",
@@ -202,16 +202,15 @@ def test_ctrl_c_in_training_leaves_the_old_model(cli, speech, tmp_path, monkeypa
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory with RLIMIT_DATA")
 def test_inputs_past_the_limits_are_refused_under_a_memory_cap(digits_model, speech, tmp_path):
     soundfile.write(tmp_path / "fast.wav", np.zeros(99), 2_000_000)
-    soundfile.write(tmp_path / "long.flac", np.zeros(99), 8000)
-    flac = bytearray((tmp_path / "long.flac").read_bytes())
-    flac[22:26] = (2**32 - 1).to_bytes(4)  # The count of samples in its header.
-    (tmp_path / "long.flac").write_bytes(flac)
+    with (tmp_path / "long.au").open("wb") as file:  # Days of 8-bit sound at 1 kHz, in a sparse file.
+        file.write(b".snd" + np.array([24, 2**32 - 1, 2, 1000, 1], ">u4").tobytes())
+        file.truncate(1 << 30)
     (tmp_path / "deep.yaml").write_text("model: " + "[" * 40_000)
     (tmp_path / "laughs.yaml").write_text(
         "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(60))
     )
     (tmp_path / "huge.yaml").write_text("model: {states: 1000, gaussians: 4096}")
-    commands = [["recognize", str(digits_model), name] for name in ("fast.wav", "long.flac")]
+    commands = [["recognize", str(digits_model), name] for name in ("fast.wav", "long.au")]
     commands += [
         ["train", f"--config={name}.yaml", f"--train={speech}/test.csv", "--out=m"]
         for name in ("deep", "laughs", "huge")
@@ -226,7 +225,7 @@ assert [main(command) for command in {commands!r}] == [1] * 5
 """
     causes = ["between 1000 and 768000", "longer than the limit", "nest at most", "aliases", "the limit is 250,000,000"]
     lines = run_python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").splitlines()
-    assert all(cause in line for cause, line in zip(causes, lines, strict=True))
+    assert [line for cause, line in zip(causes, lines, strict=True) if cause not in line] == []
 
 
 def test_files_of_one_name_get_distinct_ids(cli, digits_model, rows, tmp_path):

@@ -102,7 +102,7 @@ def test_the_command(scene, tmp_path, capsys):
     assert main(["detect", str(path), "--pause", "6"]) == 0
     assert capsys.readouterr().out.split("\t")[1].count("-") == 1
     assert main(["detect", str(path), "--threshold", "1.5"]) == 1
-    assert "detection.threshold must be between" in capsys.readouterr().err
+    assert "detection.threshold must be less than" in capsys.readouterr().err
 
 
 @pytest.mark.xdist_group("real")

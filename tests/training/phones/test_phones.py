@@ -8,7 +8,7 @@ from union_torch import Config, load
 from union_torch.data import DataError, read_manifest
 from union_torch.decoding.phones import PhoneLexicon, without_context
 from union_torch.training import adapt, fitting, train
-from union_torch.training.phones.alignment import Alignment, contexts
+from union_torch.training.phones.alignment import FrameLabels, contexts
 from union_torch.training.phones.tying import tie
 
 pytestmark = pytest.mark.xdist_group("phones")
@@ -125,5 +125,5 @@ def test_alignment_and_lexicon_agree_on_contexts():
             [np.repeat(own.chains(word)[0], n) for word, n in zip(words, stays, strict=True)] for own in (plain, full)
         )
         ends = 1 + np.cumsum([0, *map(len, classes)])
-        found = contexts(Alignment(np.concatenate([[6], *classes]), np.stack([ends[:-1], ends[1:]], 1)), 3, 2)
+        found = contexts(FrameLabels(np.concatenate([[6], *classes]), np.stack([ends[:-1], ends[1:]], 1)), 3, 2)
         assert found.tolist() == [-1, *np.concatenate(expected)]
