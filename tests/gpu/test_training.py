@@ -51,7 +51,8 @@ def test_no_step_of_a_preset_waits_but_for_ems_classes_and_the_logging(few, gpu,
     assert_no_step_waits(steps)
     assert {step.kind for step in steps} == ({"EM", "gradient"} if config.gradient.epochs else {"EM"})
     assert any(not step.logs for step in steps if step.kind != "EM") == bool(config.gradient.epochs)
-    assert any(name.startswith("triton.") for step in steps for name in step.counts.operations)
+    needs_a_kernel = config.task == "words" or config.gradient.epochs > 0  # Mixtures alone are matrix products.
+    assert any(name.startswith("triton.") for step in steps for name in step.counts.operations) == needs_a_kernel
     assert all(tensor.is_cpu and not tensor.isnan().any() for tensor in system.state_dict().values())
 
 
