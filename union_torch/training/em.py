@@ -87,7 +87,7 @@ class EMTraining(LightningModule):
     def on_train_epoch_start(self) -> None:
         self._epochs.begin(self)
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
+    def training_step(self, batch: Any, batch_idx: int = 0) -> None:
         self._epochs.add(batch, batch_idx)
         self.optimizers().step()  # type: ignore[union-attr]
 

@@ -126,11 +126,8 @@ def gradients_of_use(
 ) -> tuple[Tensor | None, ...]:
     """The gradient of every input, from how often each state and arc was used."""
     first = occupancy[:, :1]
-    last = (
-        occupancy.take_along_dim((lengths.clamp(1, occupancy.shape[1]) - 1)[:, None, None], 1)
-        if first.numel()
-        else first
-    )
+    ends = (lengths.clamp_max(occupancy.shape[1]) - 1).clamp_min(0)
+    last = occupancy.gather(1, ends[:, None, None].expand_as(first))
     per_sequence = (counts, first.sum(1), last.sum(1))
     per_graph = (grad.sum_to_size(log_weights.shape[0], grad.shape[1]) for grad in per_sequence)
     return occupancy, None, None, None, *per_graph, None, None, None
