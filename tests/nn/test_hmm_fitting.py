@@ -96,6 +96,19 @@ def test_states_are_what_happens_in_a_sequence_and_not_its_offset():
         assert renamed(hmm.fit(features).decode(features).paths, states) > 0.95
 
 
+def test_masked_values_are_gaps_and_plain_lists_may_be_uneven():
+    features, states = draw(known_hmm(stay=0), 2, 60)
+    data, labels = [features[0], features[1, :45]], [states[0], states[1, :45]]
+    data[0][::4, 1] = math.nan
+    expected = nn.HMM(4, STREAMS).fit(data, labels)
+    masked = [np.ma.masked_equal(one.nan_to_num(-9999).numpy(), -9999) for one in data]
+    lists = [one.tolist() for one in data]
+    for given in (masked, lists):
+        hmm = nn.HMM(4, STREAMS).fit(given, [np.ma.array(labels[0]), labels[1].tolist()])
+        assert_close(hmm.gmm.means, expected.gmm.means.detach())
+        assert_close(hmm(given), expected(data).detach())
+
+
 def test_a_state_that_never_saw_a_feature_takes_its_overall_spread():
     features, states = draw(known_hmm(), 10, 100)
     features[states == 1, 0] = math.nan
