@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 def is_array(values: Any) -> bool:
-    """A tensor, what NumPy knows as an array, such as a pandas table, or even, nested lists of numbers."""
+    """A tensor, what NumPy knows as an array, such as a pandas table, or nested lists that form one."""
     while isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple | int | float):
         if len({len(row) for row in values if isinstance(row, list | tuple)}) > 1:
             return False
@@ -23,7 +23,7 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach()
     if isinstance(values, np.ma.MaskedArray):  # As netCDF files give.
-        values = values.astype(np.result_type(values, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
     array = np.require(values, requirements=["C", "W", "E"])
     if array.dtype.kind not in "biuf":
         raise TypeError(f"the data must be numbers, with NaN for those that are missing, not {array.dtype}")
@@ -31,7 +31,7 @@ def as_tensor(values: Any) -> Tensor:
 
 
 def as_labels(labels: Any, shape: tuple[int, ...]) -> Tensor:
-    labels = as_tensor(labels.astype(int).filled(-1) if isinstance(labels, np.ma.MaskedArray) else labels)
+    labels = as_tensor(np.ma.filled(labels.astype(int), -1) if isinstance(labels, np.ma.MaskedArray) else labels)
     if labels.shape != shape or (labels.is_floating_point() and labels.numel()):
         raise ValueError(f"labels must be integers {tuple(shape)}, not {labels.dtype} {tuple(labels.shape)}")
     return labels.long()
