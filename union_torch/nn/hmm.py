@@ -57,8 +57,8 @@ class _Past(NamedTuple):
     """A live sequence's state: where the two chains have got to, its last frame, and how badly it has fitted."""
 
     log_start: Tensor | None = None
-    fault_start: Tensor | None = None
     frame: Tensor | None = None
+    fault_start: Tensor | None = None
     misfit: Tensor | None = None
 
 
@@ -194,7 +194,8 @@ class HMM(nn.Module):
         past = _Past(*state or ())
         chain = self._chain(past.log_start)
         if self._unites(frames):
-            scored, log_odds, carried = self._judged(batch, past)
+            scored, log_odds, judged = self._judged(batch, past)
+            carried: tuple[Tensor, ...] = (_last_frames(frames, lengths, past.frame), *judged)
             emissions = scored.emissions(log_odds)
             posteriors = chain.posteriors(emissions, lengths, self.backend)
             trust = scored.verdicts(log_odds, posteriors)[0]
@@ -263,7 +264,7 @@ class HMM(nn.Module):
             misfit.append(memory)
         faults = fault_chain(frames, past.fault_start)
         log_odds, fault_start = self.costs.log_odds(scored, self._chain(past.log_start), faults, self.backend)
-        return scored, log_odds, (fault_start, _last_frames(frames.detach(), lengths, past.frame), *misfit)
+        return scored, log_odds, (fault_start, *misfit)
 
     def _emissions(self, batch: _Batch) -> Tensor:
         if not self._unites(batch.frames):

@@ -177,8 +177,8 @@ class BaumWelch:
             raise ValueError("the loader gave no frames when it was read again; EM reads it once for each iteration")
         self.history.append(check_likelihood(total / frames))
         # The floor keeps every allowed move possible, since new data may make one that this did not.
-        logits = _distributed.add_up(self._counts).clamp_min(MIN_COUNT).mul(hmm.allowed)
-        logits = torch.where(hmm.allowed, (logits / logits.sum(1, keepdim=True)).log(), 0)
+        counts = _distributed.add_up(self._counts).clamp_min(MIN_COUNT).mul(hmm.allowed)
+        logits = torch.where(hmm.allowed, (counts / counts.sum(1, keepdim=True)).log(), 0)
         hmm.transition_logits.copy_(logits[:-1])
         hmm.start_logits.copy_(logits[-1])
         if self._statistics is not None:

@@ -174,11 +174,8 @@ def start_class(
     shares = np.zeros(all_weights.shape[1:])
     for number, columns in enumerate(gmm.mixture_columns):
         part = Spread(*(measure[columns] for measure in spread))
-        scales = [
-            part.width,
-            np.full_like(part.width, np.median(part.width)),
-        ]  # The second keeps the features' own units.
-        clusters = find_clusters(rows[:, columns], weights, gaussians, part, scales, rng)
+        own_units = np.full_like(part.width, np.median(part.width))
+        clusters = find_clusters(rows[:, columns], weights, gaussians, part, [part.width, own_units], rng)
         found = len(clusters.means)
         means[:found, columns] = clusters.means
         variances[:found, columns] = np.where(np.isnan(rows[:, columns]).all(0), part.width**2, clusters.variance)
