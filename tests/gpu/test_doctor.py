@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-from union_torch import nn
 from union_torch.doctor import clock, layers, machine, operators, timings, training
 from union_torch.doctor.lines import InapplicableError, WrongResultError
 from union_torch.doctor.modules import TABLE, Row
@@ -36,9 +35,8 @@ def test_the_huge_case_checks_its_last_rows(gpu, monkeypatch):
 def test_a_layer_passes_under_autocast_with_no_waits_and_in_a_cuda_graph(gpu, kind):
     checks = layers.checks(GPU)
     found = checks[kind.__name__]()
-    assert found.endswith("no waits, graph capture") == (kind is not nn.StreamRepair)
-    if kind is not nn.StreamRepair:
-        assert checks[f"{kind.__name__}, reduce-overhead"]().startswith("as in eager mode")
+    assert found.endswith("no waits, graph capture")
+    assert checks[f"{kind.__name__}, reduce-overhead"]().startswith("as in eager mode")
 
 
 class Faulty(torch.nn.Module):

@@ -23,7 +23,7 @@ def assert_no_waits(gpu):
     assert not gpu.counts.blocking_copies
 
 
-@pytest.mark.parametrize("kind", [kind for kind in TABLE if not TABLE[kind].waits], ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", TABLE, ids=lambda kind: kind.__name__)
 def test_a_compiled_first_step_keeps_no_memory(gpu, kind, monkeypatch):
     """``mode="reduce-overhead"`` refuses a tensor that is made in a step and outlives it."""
     row = TABLE[kind]
@@ -228,3 +228,17 @@ def test_an_hmm_decodes_chunks_with_no_wait(gpu):
     assert torch.equal(found.paths.cpu(), expected.paths)
     assert_close(found.trust.cpu(), expected.trust)
     assert hmm.sample(5).features.is_cuda
+
+
+@pytest.mark.parametrize(("channels", "causal"), [(4, False), (12, True)])
+def test_raw_signals_are_spoilt_and_repaired_with_no_waits(gpu, channels, causal):
+    signals = torch.randn(12, 1, 30) + 0.1 * torch.randn(12, channels, 30)
+    repair = nn.StreamRepair([1] * channels, 2, dim=1, causal=causal).fit(signals)
+    signals[:, 0] *= -1
+    expected, given, faults = repair(signals), signals.cuda(), nn.RandomFaults(streams=[1] * channels, dim=1)
+    repair.cuda()
+    gpu.take_counts()
+    found = repair(given.requires_grad_())
+    (found.sum() + faults(given).sum()).backward()
+    assert not gpu.counts.waits + gpu.counts.blocking_copies
+    assert_close(found.cpu(), expected, 1e-3)

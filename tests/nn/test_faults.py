@@ -43,3 +43,79 @@ def test_bad_input():
         nn.RandomFaults(width=4)
     with pytest.raises(ValueError, match="batch"):
         nn.RandomFaults()(torch.zeros(3))
+    with pytest.raises(ValueError, match="must be among dead, stuck"):
+        nn.RandomFaults(streams=[2, 2], kinds=["burnt"])
+    with pytest.raises(ValueError, match="dim=1 takes"):
+        nn.RandomFaults(streams=[2, 2])(torch.zeros(3, 4, 9))
+    with pytest.raises(TypeError, match="streams="):
+        nn.RandomFaults([2, 2])
+
+
+SIZES = [2, 2, 2, 3]
+
+
+def one_failure(kind):
+    """Clean signals, the same with faults, and both of the channels that changed, in deviations."""
+    units = torch.logspace(-2, 2, 9)[:, None]
+    clean = (2 + torch.randn(300, 9, 60)) * units
+    found = nn.RandomFaults(1, streams=SIZES, dim=1, kinds=[kind], most=1)(clean)
+    changed = (found != clean).any(-1)
+    return clean, found, (clean / units)[changed], (found / units)[changed]
+
+
+@pytest.mark.parametrize("kind", nn.RandomFaults(streams=SIZES).kinds)
+def test_whole_streams_fail_and_the_others_stay(kind):
+    clean, found, *_ = one_failure(kind)
+    changed = [(new != old).any(-1) for new, old in zip(found.split(SIZES, 1), clean.split(SIZES, 1), strict=True)]
+    assert all(torch.equal(part.any(1), part.all(1)) for part in changed)
+    failed = torch.stack([part.any(1) for part in changed], 1)
+    assert failed.sum(1).unique().tolist() == ([1, 2] if kind == "swapped" else [1])
+    assert failed.float().mean(0).min() > 0.15
+
+
+def test_each_kind_is_what_its_name_says():
+    assert not one_failure("dead")[3].any()
+    *_, old, new = one_failure("stuck")
+    assert (new[:, -15:] == new[:, -1:]).all()
+    assert torch.equal(new[:, 0], old[:, 0])
+    *_, old, new = one_failure("gain")
+    assert (new / old).std(1).max() < 1e-4 < 0.33 < (new / old).log().abs().min()
+    *_, old, new = one_failure("flipped")
+    assert torch.equal(new, -old)
+    *_, old, new = one_failure("noisy")
+    assert 0.3 < (new - old).std(1).min() < 2.5 < (new - old).std(1).max() < 4
+    *_, old, new = one_failure("drift")
+    assert (new - old).diff(2).abs().max() < 1e-4 < 0.95 < (new - old)[:, -1].abs().min()
+    *_, old, new = one_failure("hum")
+    power = torch.fft.rfft((new - old) * torch.hann_window(60)).abs().square()
+    assert (power.topk(4).values.sum(1) / power.sum(1)).min() > 0.95
+    *_, old, new = one_failure("bursts")
+    assert 0.05 < (new != old).float().mean(1).min() < (new != old).float().mean(1).max() < 0.6
+    clean, found, old, new = one_failure("stale")
+    assert torch.isin(found, clean).all()
+    assert (old - new).std() == pytest.approx(2**0.5, abs=0.05)
+    clean, found, *_ = one_failure("swapped")
+    assert torch.equal(found[:, :6].sort(1).values, clean[:, :6].sort(1).values)
+
+
+@pytest.mark.parametrize("streams", [None, SIZES])
+def test_channels_first_is_the_same_and_gaps_and_padding_stay(streams):
+    clean, lengths, results = torch.randn(50, 20, 9), torch.randint(21, (50,)), []
+    clean[:, 3, 2] = math.nan
+    for dim in (-1, 1):
+        torch.manual_seed(1)
+        results.append(nn.RandomFaults(1, streams=streams, dim=dim)(clean.movedim(-1, dim), lengths).movedim(dim, -1))
+    torch.testing.assert_close(*results, equal_nan=True)
+    assert torch.equal(results[0].isnan(), clean.isnan())
+    padding = torch.arange(20) >= lengths[:, None]
+    torch.testing.assert_close(results[0][padding], clean[padding], equal_nan=True)
+
+
+@pytest.mark.parametrize("shape", [(200, 9), (1, 30, 9), (0, 30, 9), (20, 2, 30, 9)])
+def test_streams_fail_in_any_shape_and_in_one_graph(shape):
+    clean = torch.randn(shape, requires_grad=True)
+    torch.compiler.reset()
+    found = torch.compile(nn.RandomFaults(1, streams=SIZES), backend="eager", fullgraph=True)(clean)
+    assert found.isfinite().all()
+    assert (found != clean).flatten(1).any(1).all()
+    assert torch.autograd.grad(found.sum(), clean)[0].isfinite().all()

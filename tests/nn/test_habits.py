@@ -75,7 +75,7 @@ class WithMaskAndLengths(torch.nn.Module):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: nn.StreamRepair([2] * 3, 8).fit(torch.randn(200, 6)),
+        lambda: nn.StreamRepair([2] * 3, 8).fit(torch.randn(200, 6) + torch.randn(200, 1)),
         lambda: nn.MultiStreamHead([torch.nn.Linear(2, 4) for _ in range(3)], [2] * 3),
         nn.UnionMean,
         nn.StreamDropout,

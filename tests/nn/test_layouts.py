@@ -190,7 +190,7 @@ def test_a_head_takes_an_image_and_a_sound():
         (lambda: head(inputs[:1]), "a list of 2 inputs, not 1"),
         (lambda: head(inputs[0]), "without streams takes a list"),
         (lambda: nn.MultiStreamHead(encoders, monitor=True), "needs streams"),
-        (lambda: nn.MultiStreamHead(encoders, [4, 6], monitor=True)(inputs), "differ only in their last"),
+        (lambda: nn.MultiStreamHead(encoders, [4, 6], monitor=True)(inputs), "differ only in their number of features"),
         (lambda: nn.MultiStreamHead([image, torch.nn.Linear(6, 5)])(inputs), r"one shape, not \[\(2, 5\), \(2, 9, 5\)"),
         (lambda: nn.MultiStreamHead([Pooling(6, 1)])(inputs[1:]), "multilabel=True"),
     ):
@@ -255,3 +255,43 @@ def test_stream_dropout_takes_a_list_and_labels():
     torch.manual_seed(1)
     assert_close(torch.stack(nn.StreamDropout(0.5)(streams, lengths=None), -1), expected)
     assert sum((own == 0).all(-1) for own in nn.StreamDropout(1, multilabel=True)(streams)).tolist() == [2] * 50
+
+
+def test_a_head_takes_channels_first_with_a_monitor_too():
+    encoders = [torch.nn.Conv1d(size, 5, 3, padding=1) for size in (2, 3)]
+    head, signals = nn.MultiStreamHead(encoders, [2, 3], dim=1, class_dim=1, monitor=True), torch.randn(40, 5, 9)
+    expected = [encoder(part).log_softmax(1) for encoder, part in zip(encoders, signals.split([2, 3], 1), strict=True)]
+    assert_close(head(signals), torch.stack(expected, -1))
+    signals[:, 2:] *= 100
+    assert_close(head.eval()(signals)[..., 1].exp().mean((0, 2)), [0.2] * 5, 0.01)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_the_loss_of_a_regression_is_the_squared_error_of_each_stream_and_of_their_mean(outputs):
+    predictions, targets = torch.randn(6, outputs, 4, requires_grad=True), 10 * torch.randn(6, outputs)
+    targets[0] = math.nan
+    found = nn.UnionLoss(nn.UnionMean())(predictions, targets.squeeze(1))
+    united = nn.UnionMean()(predictions[1:])
+    assert_close(
+        found, (predictions[1:] - targets[1:, :, None]).square().mean() + (united - targets[1:]).square().mean()
+    )
+    assert torch.autograd.grad(found, predictions)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("monitor", [False, True])
+def test_a_regression_that_is_trained_so_outlasts_a_sensor(monitor):
+    def draw(count):
+        level = torch.randn(count, 1)
+        return level + 0.1 * torch.randn(count, 10), 3 * level[:, 0]
+
+    head = nn.MultiStreamHead([torch.nn.Linear(2, 1) for _ in range(5)], [2] * 5, regression=True, monitor=monitor)
+    optimizer, loss = torch.optim.Adam(head.parameters(), 0.1), nn.UnionLoss(nn.UnionMean())
+    for _ in range(80):
+        rows, targets = draw(64)
+        optimizer.zero_grad()
+        loss(head(rows), targets).backward()
+        optimizer.step()
+    rows[:, : 6 if monitor else 2] += 30  # A monitor needs no majority.
+    assert (loss.union(head.eval()(rows))[:, 0] - targets).abs().mean() < 0.25
+    with pytest.raises(ValueError, match="even for one output"):
+        nn.MultiStreamHead([torch.nn.Flatten(0)] * 2, [1, 1], regression=True)(torch.zeros(4, 2))

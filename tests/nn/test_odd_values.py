@@ -9,7 +9,7 @@ import torch
 
 from tests.helpers import assert_close
 from union_torch import nn
-from union_torch.doctor.modules import SIZES, TABLE, Called, inputs_of, targets
+from union_torch.doctor.modules import SIZES, TABLE, Called, clean_rows, inputs_of, targets
 
 DROPPING = [kind for kind in TABLE if issubclass(kind, nn.UnionLayer | nn.UnionMean | nn.UnionLoss | nn.StreamRepair)]
 UNIONS = [kind for kind in TABLE if issubclass(kind, nn.UnionLayer)]
@@ -112,7 +112,7 @@ def test_no_result_depends_on_the_units(kind, unit):
         module, values = row.make(), inputs_of(row)[0].detach()
         values[0, ..., 0] += 6
         if row.clean:
-            module.fit(scale * torch.randn(row.clean))
+            module.fit(scale * clean_rows(row.clean))
         results.append(module(scale * values) / scale ** POWERS[kind])
     assert_close(*results, 1e-3)
 

@@ -49,3 +49,18 @@ def test_pickled_results_keep_their_fields_and_a_causal_layer_goes_on_from_its_s
     assert_close(layer.with_trust(scores, state=first.state).scores, second.scores)
     assert isinstance(pickled["mean"], nn.Restored)
     assert (pickled["mean"].values.shape, pickled["mean"].trust.shape) == ((2, 5, 3), (2, 5, 4))
+
+
+def test_a_repair_of_diagonal_gaussians_repairs_as_well_as_it_did():
+    """The inputs are clean, and then with one stream dead, noisy and stale."""
+    stored = torch.load(io.BytesIO(lzma.decompress((FOLDER / "repair.pt.xz").read_bytes())), weights_only=False)
+    repair, causal = nn.StreamRepair([2, 3, 1, 3]), stored["layer"]
+    repair.load_state_dict(stored["state"])
+    assert (causal.window, causal.causal, len(repair.mixture.means)) == (9, True, 48)
+    torch.testing.assert_close(causal.state_dict(), repair.state_dict())
+    found, before = (
+        (rows - stored["clean"]).abs().mean((1, 2)) for rows in (repair(stored["inputs"]), stored["outputs"])
+    )
+    assert (found < 1.1 * before + 0.002).all()
+    with pytest.raises(RuntimeError, match="4 streams of 9 features"):
+        nn.StreamRepair([3, 3, 3]).load_state_dict(stored["state"])

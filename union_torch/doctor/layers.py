@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from union_torch.doctor.lines import Checks, InapplicableError, WrongResultError
+from union_torch.doctor.lines import Checks, WrongResultError
 from union_torch.doctor.modules import TABLE, Called, Row, inputs_of
 
 _TOLERANCE = 2e-2  # By default, cuDNN rounds to TF32.
@@ -36,8 +36,6 @@ def _check(row: Row, device: torch.device) -> str:
     passed.append("autocast")
     if device.type != "cuda":
         return ", ".join(passed)
-    if row.waits:
-        return f"{', '.join(passed)}; it copies from the host, so it cannot be captured"
     # Each takes the first step of a new module. Only torch's libraries are warm, as a capture needs.
     module, inputs = _fresh(row, device)
     with _refusing_waits():
@@ -49,8 +47,6 @@ def _check(row: Row, device: torch.device) -> str:
 def _compile(row: Row, device: torch.device) -> str:
     from torch._dynamo.utils import counters
 
-    if row.waits:
-        raise InapplicableError("it copies from the host")
     torch.compiler.reset()
     counters.clear()
     module, inputs = _fresh(row, device)

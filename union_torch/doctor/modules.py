@@ -32,7 +32,6 @@ class Row:
         half: Whether it has layers of torch's own, which autocast runs in half precision.
         random: Whether it draws random numbers.
         truths: Whether the graphs of the transcripts follow its inputs.
-        waits: Whether it makes the host wait for a GPU.
     """
 
     make: Callable[[], Any]
@@ -42,7 +41,6 @@ class Row:
     half: bool = False
     random: bool = False
     truths: bool = False
-    waits: bool = False
 
 
 def lengths(like: Tensor) -> Tensor:
@@ -51,6 +49,11 @@ def lengths(like: Tensor) -> Tensor:
 
 def targets(like: Tensor) -> Tensor:
     return torch.arange(like.shape[1], device=like.device).expand(2, -1) % CLASSES
+
+
+def clean_rows(shape: tuple[int, ...]) -> Tensor:
+    """Their features move together."""
+    return (torch.randn(shape) + torch.randn(*shape[:-1], 1)) / 2**0.5
 
 
 def log_mel() -> nn.LogMel:
@@ -99,9 +102,7 @@ TABLE: dict[type, Row] = {
     nn.AdaptiveUnion: Row(nn.AdaptiveUnion, [SCORES]),
     nn.MonitoredUnion: Row(nn.MonitoredUnion, [SCORES]),
     nn.UnionMean: Row(nn.UnionMean, [(*ROWS, 20, 5)], lambda module, x: module(x * x[..., :1, :].sigmoid())),
-    nn.StreamRepair: Row(
-        lambda: nn.StreamRepair(SIZES), [FEATURES], lambda module, x: module(2 * x), (400, 6), waits=True
-    ),
+    nn.StreamRepair: Row(lambda: nn.StreamRepair(SIZES), [FEATURES], lambda module, x: module(2 * x), (400, 6)),
     nn.InputMonitor: Row(lambda: nn.InputMonitor(SIZES), [FEATURES, SCORES], lambda m, x, s: m(3 * x, s), (400, 6)),
     nn.MultiStreamHead: Row(
         lambda: nn.MultiStreamHead([torch.nn.Linear(size, 4) for size in SIZES], SIZES),
@@ -162,7 +163,7 @@ class Called(torch.nn.Module):
         self.module, self.call = row.make(), row.call
         self.graphs = [TRUTHS] if row.truths else []
         if row.clean and not torch.empty(0).is_meta:
-            self.module.fit(torch.randn(row.clean))
+            self.module.fit(clean_rows(row.clean))
         self.train(not row.clean)
 
     def move_to(self, device: torch.device | str) -> Self:

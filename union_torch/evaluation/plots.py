@@ -44,3 +44,22 @@ def orders_figure(histograms: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside right upper", frameon=False)
     return figure
+
+
+def faults_figure(scores: Mapping[str, Mapping[str, float]], measure: str) -> Figure:
+    """A line for each case, with a mark for each model."""
+    cases = list(next(iter(scores.values())))
+    figure = Figure(figsize=(8, 1.2 + 0.25 * max(len(cases), len(scores))), layout="constrained")
+    axes = figure.subplots()
+    marks = [
+        axes.plot(list(found.values()), range(len(cases)), _MARKERS[index % len(_MARKERS)], alpha=0.8)[0]
+        for index, found in enumerate(scores.values())
+    ]
+    axes.set_yticks(range(len(cases)), cases, parse_math=False)
+    axes.set_xlabel(measure, parse_math=False)
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    legend = figure.legend(marks, [f" {name}" for name in scores], loc="outside right upper", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -9,6 +9,7 @@ from typing import Any
 
 # For each package, an old module and the modules that have its contents now.
 _MODULES = {
+    "nn": {"_whitening": ["repair.buffers"]},
     "systems": {
         "acoustic_models": ["model.acoustic_models"],
         "base": ["pipeline.system"],
@@ -51,7 +52,12 @@ _MODULES = {
     },
 }
 # Classes that an old pickle may hold, and those that take their state now.
-_RENAMED = {"_Network": "CTCNetwork", "_Samples": "FeatureExtractor", "Kept": "ModelCache"}
+_RENAMED = {
+    "_Network": "CTCNetwork",
+    "_Samples": "FeatureExtractor",
+    "Kept": "ModelCache",
+    "StreamWhitening": "FittedBuffers",
+}
 
 
 def keep_old_modules(package: str) -> None:

@@ -13,7 +13,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "CTCNetwork": {"_least_seconds": 0.1},
     "DiagonalGMM": {"variance_floor": 0.0, "drop_cost": None, "history": ()},
     "MonitoredUnion": {"detach_state": True, "max_order": None},
-    "MultiStreamHead": {"class_dim": -1, "multilabel": False, "monitor": None},
+    "MultiStreamHead": {"class_dim": -1, "multilabel": False, "monitor": None, "dim": -1, "regression": False},
+    "RandomFaults": {"streams": None, "dim": -1},
     "StreamDropout": {"multilabel": False},
     "UnionLayer": {"dim": -1, "class_dim": None, "multilabel": False},
 }

@@ -1,5 +1,6 @@
 """Modules: thin holders of parameters over ``union_torch.functional``."""
 
+from union_torch.migrations.modules import keep_old_modules
 from union_torch.nn.auditory import PNCC, BandCepstra, RastaPLP, WarpedMVDR
 from union_torch.nn.evidence import Evidence, StreamScores
 from union_torch.nn.extractor import FeatureExtractor
@@ -106,3 +107,5 @@ __all__ = [
     "WarpedMVDR",
     "WienerFilter",
 ]
+
+keep_old_modules(__name__)

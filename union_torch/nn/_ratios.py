@@ -34,11 +34,11 @@ def gaussian_scores(mixtures: Mixtures, rows: Tensor, columns: list[slice]) -> T
     return scores.clamp_min(-1e30).unflatten(1, mixtures.means.shape[:2])
 
 
-def in_chunks(rows: Tensor, values_in_a_row: int) -> list[Tensor]:
-    """Cut ``(rows, ...)`` so that what is computed from each chunk fits a CPU's cache."""
+def in_chunks(rows: Tensor, values_in_a_row: int, dim: int = 0) -> list[Tensor]:
+    """Cut the rows, which lie along ``dim``, so that what is computed from each chunk fits a CPU's cache."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return [rows]
-    return list(rows.split(max(64, chunk_values(rows.device) // values_in_a_row)))
+    return list(rows.split(max(64, chunk_values(rows.device) // values_in_a_row), dim))
 
 
 class Ratios(NamedTuple):

@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid
 from union_torch.functional._checks import resolve_lengths
 from union_torch.functional.features import frame_mask, splice
 from union_torch.migrations.pickles import opens_old_pickles
+from union_torch.nn._layout import features_last
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import check_classes, stack_streams, two_classes
 from union_torch.nn.evidence import Evidence, StreamScores
@@ -31,8 +32,11 @@ class MultiStreamHead(SizedByStreams):
         monitor: Whether to keep an ``InputMonitor``, which learns in training mode. In eval mode, a stream whose
             input looks corrupt then scores all classes alike, so any union layer can follow. If the encoders pool over
             time, it does so by the share of its frames that look corrupt.
+        dim: The axis of the input's features: 1 for ``(batch, channels, time)``.
         class_dim: The axis of the classes in the encoders' logits, and in the result.
         multilabel: Whether the logits are those of sigmoids, and so must not be normalised over the classes.
+        regression: Whether the encoders give predictions ``(..., outputs)``, for ``UnionMean``. They are left as they
+            are, but the monitor makes a corrupt stream's NaN, which means absent.
     """
 
     def __init__(
@@ -41,22 +45,28 @@ class MultiStreamHead(SizedByStreams):
         streams: Sequence[int] | None = None,
         *,
         monitor: bool = False,
+        dim: int = -1,
         class_dim: int = -1,
         multilabel: bool = False,
+        regression: bool = False,
     ) -> None:
         super().__init__()
         if monitor and streams is None:
             raise ValueError("monitor=True needs streams, the number of features in each")
+        if multilabel and regression:
+            raise ValueError("multilabel is for logits, so it cannot go with regression")
         self.monitor = InputMonitor(streams or ()) if monitor else None
         self.encoders = nn.ModuleList(encoders)
         self.streams = None if streams is None else list(streams)
+        self.dim = dim
         self.class_dim = class_dim
         self.multilabel = multilabel
+        self.regression = regression
         if not self.encoders or (self.streams is not None and len(self.encoders) != len(self.streams)):
             raise ValueError(f"there are {len(self.streams or ())} streams, but {len(self.encoders)} encoders")
 
     def forward(self, features: Tensor | Sequence[Any], *arguments: object, **context: Tensor | None) -> Tensor:
-        """Each stream's log-posteriors, or with ``multilabel`` its logits.
+        """Each stream's log-posteriors, or with ``multilabel`` or ``regression`` what its encoder gave.
 
         Further arguments go to every encoder, and ``lengths=`` to the monitor and to the encoders that name it.
         """
@@ -66,7 +76,8 @@ class MultiStreamHead(SizedByStreams):
         parts = self._split(features)
         corrupt = None
         if self.monitor is not None:
-            corrupt = self.monitor.log_odds(features if isinstance(features, Tensor) else _joined(parts), lengths)
+            rows = _joined([features_last(part, self.dim, None) for part in parts])
+            corrupt = self.monitor.log_odds(rows, lengths)
             parts = [part.nan_to_num(0, 0, 0) for part in parts]
         logits = [
             encoder(part, *arguments, **_lengths_for(encoder, lengths))
@@ -78,7 +89,11 @@ class MultiStreamHead(SizedByStreams):
         last = logits[0].dim() - 1
         class_dim = self.class_dim + last + 1 if self.class_dim < 0 else self.class_dim
         scores = torch.stack([output.movedim(class_dim, last) for output in logits], -2)
-        if not self.multilabel:
+        if self.regression and last == 0 and isinstance(features, Tensor) and features.dim() > 1:
+            raise ValueError(
+                f"each encoder must give (batch, outputs), even for one output, not {tuple(logits[0].shape)}"
+            )
+        if not (self.multilabel or self.regression):
             check_classes("MultiStreamHead", scores.shape[-1])
             scores = scores.log_softmax(-1)
         scores = scores.transpose(-1, -2)
@@ -95,11 +110,12 @@ class MultiStreamHead(SizedByStreams):
             return features
         if self.streams is None:
             raise ValueError("a head that was made without streams takes a list, with an input for each encoder")
-        if features.shape[-1:] != (sum(self.streams),):
-            raise ValueError(f"features are {tuple(features.shape)}, but the streams add up to {sum(self.streams)}")
-        return features.split(self.streams, -1)
+        features_last(features, self.dim, self.streams)
+        return features.split(self.streams, self.dim)
 
     def _silenced(self, scores: Tensor, corrupt: Tensor) -> Tensor:
+        if self.regression:  # The least corrupt stream always stays.
+            return scores.masked_fill(corrupt > corrupt.amin(-1, keepdim=True).clamp_min(0), math.nan)
         if not self.multilabel:
             return (scores + logsigmoid(-corrupt)).logaddexp(logsigmoid(corrupt) - math.log(scores.shape[-2]))
         on, off = two_classes(scores).logaddexp(corrupt[..., None, :]).unbind(-2)
@@ -113,7 +129,7 @@ def _lengths_for(encoder: nn.Module, lengths: Tensor | None) -> dict[str, Tensor
 def _joined(parts: Sequence[Tensor]) -> Tensor:
     if any(part.shape[:-1] != parts[0].shape[:-1] for part in parts):
         shapes = [tuple(part.shape) for part in parts]
-        raise ValueError(f"monitor=True needs inputs that differ only in their last dimension, not {shapes}")
+        raise ValueError(f"monitor=True needs inputs that differ only in their number of features, not {shapes}")
     return torch.cat(list(parts), -1)
 
 
