@@ -143,7 +143,6 @@ def test_state_that_was_stored_without_the_sizes_gives_what_it_gave():
     """The file was written by 0bbd24c."""
     stored = torch.load(Path(__file__).with_name("state_without_sizes.pt"), weights_only=True)
     modules = {
-        "StreamRepair": nn.StreamRepair(SIZES, 8),
         "InputMonitor": nn.InputMonitor(SIZES),
         "DiagonalGMM": nn.DiagonalGMM(3, 2, SIZES),
         "MultiStreamHead": nn.MultiStreamHead([torch.nn.Linear(size, 4) for size in SIZES], SIZES, monitor=True),

@@ -114,7 +114,7 @@ def test_a_dead_channel_is_found_where_channels_share_only_their_loudness():
 
 @pytest.mark.parametrize("causal", [False, True])
 def test_the_chain_against_a_loop(causal):
-    gains, switch = 3 * torch.randn(2, 40).double(), torch.tensor(4.0).double()
+    gains = 3 * torch.randn(2, 40).double()
 
     def message(seen):
         total = torch.full((2,), 2.0).double()
@@ -124,4 +124,4 @@ def test_the_chain_against_a_loop(causal):
 
     past = torch.stack([message(gains[:, max(0, frame - 8) : frame]) for frame in range(40)], 1)
     future = torch.stack([message(gains[:, frame + 1 : frame + 9].flip(1)) for frame in range(40)], 1)
-    assert_close(Timeline(1, 40, 8, causal).log_odds(gains, switch), past + (2 if causal else future))
+    assert_close(Timeline(1, 40, 8, causal).log_odds(gains, 4.0), past + (2 if causal else future))

@@ -226,7 +226,8 @@ def stale(clean):
 
 
 def test_a_window_carries_doubt_to_frames_that_look_clean(fitted):
-    rows = stale(readings(2, 120))
+    rows = readings(2, 120)
+    rows[..., :4] += 0.5 * rows.std((0, 1))[:4] * torch.randn(2, 120, 4)
     alone, together = (fitted(window=window).with_trust(rows).trust.mean((0, 1)) for window in (1, 41))
     assert together[0] < alone[0] - 0.1
     assert together[1:].min() > 0.98
