@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 # The costs that are tried, from bold to wary, as drop, stale and each.
 _FOR_ROWS = (
-    *((1, 2, 0), (2, 2, 0.5), (2, 2, 1.5), (4, 3, 2), (4, 3, 3.5), (6, 3, 5)),
-    *((8, 3, 8), (8, 3, 12), (12, 3, 20), (16, 3, 48), (16, 3, 128)),
+    *((2, 2, 0.5), (2, 3, 1.5), (4, 4, 2), (4, 4, 3.5), (6, 4, 5)),
+    *((8, 4, 8), (8, 4, 12), (12, 4, 20), (16, 4, 48), (16, 4, 128)),
 )
-_FOR_SEQUENCES = tuple((16, 2, each) for each in (2, 3, 4, 6, 9, 16, 32))
+_FOR_SEQUENCES = tuple((0, 2, each) for each in (2, 3, 4, 6, 9, 16, 32))
 _TRIED_FRAMES = 1500, 4000
 _MARGIN = 6.0  # Nats. A clean event that passes by less than this is learnt as one.
 
@@ -44,7 +44,7 @@ def learn(repair: "StreamRepair", pieces: Tensor, trim: float, seed: int) -> Non
     best, chosen = _choose_costs(repair, pieces[held])
     mixture.take_all()
 
-    repair.costs.copy_(torch.tensor(best._replace(drop=best.drop - _MARGIN)))
+    repair.costs.copy_(torch.tensor(best._replace(drop=best.drop - _MARGIN * (pieces.shape[1] == 1))))
     with mixture.without_islands():
         suspects = mixture.unlikely()
         changes = _changes(repair, pieces, suspects)
@@ -114,7 +114,7 @@ def _choose_costs(repair: "StreamRepair", clean: Tensor) -> tuple[Costs, Costs]:
         harm, left = errors.split([len(clean), len(truth)])
         touched = (harm > 0).any(-1).sum() / harm.isfinite().any(-1).sum()
         # To erase a real extreme is worse than many small changes.
-        return float(left.nanmean() * (1 + 2 * touched) + (harm * (1.5 * harm).clamp_min(1)).nanmean())
+        return float(left.nanmean() * (1 + 2 * touched) + (harm * (2 * harm).clamp_min(1)).nanmean())
 
     tried = [Costs(*nats, sharpness) for nats in (_FOR_SEQUENCES if is_timed else _FOR_ROWS)]
     losses = torch.tensor([loss(costs) for costs in tried]).nan_to_num(0)

@@ -150,7 +150,7 @@ class MixtureFit:
             for parameters in with_factors(students, mixture.layout, ranks or [1]):
                 mixture.assign(**parameters)
                 scores = self._scores(tried)
-                error = self._error_left(tried, kept)
+                error = float(self._errors(tried, kept)[0].mean())
                 # In nats for a feature. The likelihood says how well faults are found, and the error how well filled.
                 score = float(scores.clamp_min(scores.quantile(0.01)).mean()) / len(values) - 2 * math.log(error)
                 score -= 0.008 * math.log2(count) + 0.003 * math.log2(mixture.rank)
@@ -160,9 +160,13 @@ class MixtureFit:
                     chosen = students, parameters
             if failures == 2:
                 break
-        self._students, parameters = chosen
+        students, parameters = chosen
         mixture.assign(**parameters)
-        self.error_left = self._error_left(tried, kept, 1 + self._is_timed)
+        ours, plain = self._errors(tried, kept)
+        self.error_left = float(ours[:: 1 + self._is_timed].sum() / plain[:: 1 + self._is_timed].sum())
+        # A new person or day falls between the components. What the others foretell closely stays as sharp as it is.
+        self._blur = (0.25 * ours.clamp_max(1).square() * (not self._is_timed)).diag()
+        self._assign(students)
 
     def _scores(self, values: Tensor) -> Tensor:
         mixture = self._mixture
@@ -173,21 +177,20 @@ class MixtureFit:
 
         return by_chunks(scores, mixture.values_in_a_row(), values)
 
-    def _error_left(self, values: Tensor, kept: Tensor, every: int = 1) -> float:
+    def _errors(self, values: Tensor, kept: Tensor) -> Tensor:
+        """Each feature's mean error when it is not kept, in scales: if filled from the others, and by its centre."""
         mixture = self._mixture
         kept = kept & mixture.layout.all(values.isfinite())
         known = torch.where(values.isfinite(), values, mixture.centre)
         fills = by_chunks(mixture.expected, mixture.values_in_a_row(), known, kept.to(values.dtype))
-        dropped = ~mixture.layout.spread(kept)
-        errors = [
-            ((fill - known) / mixture.scale).abs().clamp_max(5) * values.isfinite() for fill in (fills, mixture.centre)
-        ]
-        ours, plain = (float((error * dropped)[::every].sum()) + 1e-3 for error in errors)
-        return ours / plain
+        errors = (torch.stack([known - fills, known - mixture.centre]) / mixture.scale).abs().clamp_max(5)
+        counted = ~mixture.layout.spread(kept) & values.isfinite()
+        return (errors * counted).sum(-1) / counted.sum(-1).clamp_min(1) + 1e-6
 
     def _assign(self, students: Students) -> None:
         self._students = students
-        self._mixture.assign(**next(with_factors(students, self._mixture.layout, [self._mixture.rank])))
+        blurred = students._replace(scatters=students.scatters + self._blur)
+        self._mixture.assign(**next(with_factors(blurred, self._mixture.layout, [self._mixture.rank])))
 
     def _room(self) -> int:
         """How many components may be added. Together they may take half as long again as the limit."""

@@ -14,6 +14,7 @@ from union_torch.nn.repair.factors import FactorMixture, log_total
 from union_torch.nn.repair.timeline import Timeline
 
 _MINORITY_NATS = 8.0  # What it costs to believe fewer than half of the streams.
+_SWITCH_NATS = 8.0  # What it costs for a fault to start or to end.
 _NEVER = -1e9
 _ROUNDS = 3
 
@@ -22,7 +23,7 @@ class Costs(NamedTuple):
     """What ``fit`` chooses. All but the last are in nats.
 
     Attributes:
-        drop: What it costs to drop any stream. Over time, half is paid where a fault starts, and half where it ends.
+        drop: What it costs to drop any stream of a row that is judged alone.
         stale: How much less likely a plausible reading from another time is, as a fault, than a wild one.
         each: What each dropped stream costs, in each frame.
         sharpness: The power of each frame's evidence. Under 1, it allows for frames that repeat each other.
@@ -82,7 +83,7 @@ def trust_in(view: View, present: Tensor, costs: Costs, timeline: Timeline | Non
         """Each stream's log-odds of being clean, before its own frame is seen."""
         if timeline is None or gains is None:
             return torch.where(present > 0, each, _NEVER)
-        return torch.where(present > 0, each + timeline.log_odds((gains + each) * present, costs.drop / 2), _NEVER)
+        return torch.where(present > 0, each + timeline.log_odds((gains + each) * present, _SWITCH_NATS), _NEVER)
 
     if not view.mixture.lists_subsets:
         return present * _searched(view, present, orders, prior, timeline)

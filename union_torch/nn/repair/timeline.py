@@ -65,9 +65,9 @@ class Timeline:
         counts = torch.where(repeated, others_moved.to(steps.dtype), -self.reach)
         return repeated * (counts + self._around(counts, 0, 0, self.reach))
 
-    def log_odds(self, gains: Tensor, switch: Tensor) -> Tensor:
+    def log_odds(self, gains: Tensor, switch: float) -> Tensor:
         """What the other frames say for a stream being clean, in a chain of two states that pays to ``switch``."""
-        odds = self._around(gains.maximum(-2 * switch).minimum(2 * switch), switch / 2, -switch, switch)
+        odds = self._around(gains.clamp(-2 * switch, 2 * switch), switch / 2, -switch, switch)
         return odds + switch / 2 if self._causal else odds
 
     def totals(self, values: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class Timeline:
         span = self.reach + after + 1
         return (sums[..., span:] - sums[..., :-span]).flatten(1)
 
-    def _around(self, values: Tensor, start: Tensor | float, low: Tensor | float, high: Tensor | float) -> Tensor:
+    def _around(self, values: Tensor, start: float, low: float, high: float) -> Tensor:
         """The bounded sum of the frames before each, plus that of the frames after it unless it is causal."""
         values = self._sequences(values)
         if self._causal:
@@ -109,16 +109,14 @@ def reach_of(window: int) -> int:
     return 1 << (3 * window // 2).bit_length() - 1
 
 
-def _bounded_sums(
-    values: Tensor, start: Tensor | float, low: Tensor | float, high: Tensor | float, reach: int
-) -> Tensor:
+def _bounded_sums(values: Tensor, start: float, low: float, high: float, reach: int) -> Tensor:
     """For each frame, ``total = clamp(total + value, low, high)`` from ``start``, over the ``reach`` frames before it.
 
     Such steps compose into one of the same kind, so the stretch that each frame has seen doubles in each round.
     """
     shift = pad(values, (1, 0))[..., :-1]
-    lowest = torch.zeros_like(shift) + low
-    highest = torch.zeros_like(shift) + high
+    lowest = torch.full_like(shift, low)
+    highest = torch.full_like(shift, high)
     for doubling in range(reach.bit_length() - 1):
         step = 1 << doubling
         if can_branch_on(values) and step >= values.shape[-1]:
