@@ -41,6 +41,7 @@ nav:
       - docs/start/english.md
   - How-to:
       - docs/how-to/hardening.md
+      - docs/how-to/sensors.md
       - docs/how-to/hmm.md
       - docs/how-to/pretrained.md
       - docs/how-to/whisper.md

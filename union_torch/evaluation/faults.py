@@ -79,7 +79,7 @@ def under_faults(
         batch_size: How many items a model is given at a time.
         seed: For the faults. Torch's own generator is left alone.
     """
-    named = dict(models) if isinstance(models, Mapping | nn.ModuleDict) else {"model": models}
+    named: dict[str, Any] = dict(models.items()) if isinstance(models, Mapping | nn.ModuleDict) else {"model": models}
     sizes = check_streams(streams, 1)
     given = as_tensor(inputs)
     clean = given.cpu() if isinstance(inputs, Tensor) and given.is_floating_point() else given.cpu().float()

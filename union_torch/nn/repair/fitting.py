@@ -50,7 +50,7 @@ def learn(repair: "StreamRepair", pieces: Tensor, trim: float, seed: int) -> Non
         changes = _changes(repair, pieces, suspects)
     repair.costs.copy_(torch.tensor(chosen))
     mixture.add_events(changes)
-    mixture.add_classes(lambda: _changes(repair, pieces, suspects).any(-1))
+    mixture.add_classes(lambda among: _changes(repair, pieces, among).any(-1), suspects)
 
 
 def _trimmed(pieces: Tensor, trim: float) -> Tensor:
@@ -116,7 +116,7 @@ def _choose_costs(repair: "StreamRepair", clean: Tensor) -> tuple[Costs, Costs]:
         # To erase a real extreme is worse than many small changes.
         return float(left.nanmean() * (1 + 2 * touched) + (harm * (2 * harm).clamp_min(1)).nanmean())
 
-    tried = [Costs(*nats, sharpness) for nats in (_FOR_SEQUENCES if is_timed else _FOR_ROWS)]
+    tried = [Costs(drop, stale, each, sharpness) for drop, stale, each in (_FOR_SEQUENCES if is_timed else _FOR_ROWS)]
     losses = torch.tensor([loss(costs) for costs in tried]).nan_to_num(0)
     least = losses.min()
     gain = (((spoilt - truth).abs() / scale).clamp_max(5).nanmean().nan_to_num(0) - least).relu()

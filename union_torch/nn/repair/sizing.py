@@ -110,9 +110,13 @@ class MixtureFit:
         events = found._replace(scatters=scatters, favours=favours)
         self._assign(self._students.joined(events.only(found.counts >= fewest)))
 
-    def add_classes(self, find_changed: Callable[[], Tensor]) -> None:
-        """Add components for the rows that would still be changed, and keep those that let most of their rows pass."""
-        changed = find_changed()[self._real]
+    def add_classes(self, find_changed: Callable[[Tensor], Tensor], suspects: Tensor) -> None:
+        """Add components for the rows that would still be changed, and keep those that let most of their rows pass.
+
+        ``find_changed`` takes which pieces to look at, and gives their frames that the layer changes as it now is.
+        """
+        frames = find_changed(suspects)
+        changed = frames[self._real]
         room = self._room()
         count = min(2 * _MOST_ADDED, math.ceil(int(changed.sum()) / 3))
         if min(room, count) < 1:
@@ -122,7 +126,7 @@ class MixtureFit:
         before = self._students
         self._assign(before.joined(classes))
         members = classes.weigh(sample.rows)[0].argmax(0)
-        votes = members.bincount(torch.where(find_changed()[self._real][changed], -1.0, 1.0), len(classes.counts))
+        votes = members.bincount(torch.where(find_changed(frames.any(1))[frames], -1.0, 1.0), len(classes.counts))
         best = votes.argsort(descending=True, stable=True)[:room]
         self._assign(before.joined(classes.only(best[votes[best] > 0])))
 
