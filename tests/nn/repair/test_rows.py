@@ -206,6 +206,7 @@ def test_a_sensor_of_one_number_is_dead_at_exactly_zero():
     assert (found - rows).abs().mean() < 0.08  # Each has noise of 0.1.
 
 
+@pytest.mark.filterwarnings("ignore:StreamRepair can repair")
 def test_constant_and_whole_number_features():
     rows = torch.cat([readings(400)[:, :4].round().long(), torch.tensor([[7, 0]]).expand(400, 2)], 1)
     assert_close(nn.StreamRepair([2, 2, 2]).fit(rows)(rows.float()).round(), rows)
@@ -226,8 +227,8 @@ def stale(clean):
 
 
 def test_a_window_carries_doubt_to_frames_that_look_clean(fitted):
-    rows = readings(2, 120)
-    rows[..., :4] += 0.5 * rows.std((0, 1))[:4] * torch.randn(2, 120, 4)
+    clean = readings(2, 120)
+    rows = torch.where(torch.arange(120)[:, None] % 4 == 0, clean, stale(clean))
     alone, together = (fitted(window=window).with_trust(rows).trust.mean((0, 1)) for window in (1, 41))
     assert together[0] < alone[0] - 0.1
     assert together[1:].min() > 0.98
