@@ -83,3 +83,12 @@ def test_hmm():
     rules = ["`HMM`", "hmmlearn", "That, with sensors out of their range as NaN"]
     expected = [measured("hmm_activity", "mean of 7", **{"labels": "all", "frames right, %": rule}) for rule in rules]
     assert figures("ours keeps #% of the frames right, hmmlearn #%, and a check of each sensor's range #%") == expected
+
+
+def test_repair():
+    with (ROOT / "benchmarks" / "results" / "repair_sets.csv").open() as file:
+        rows = {row["with faults (clean)"]: row for row in csv.DictReader(file)}
+    methods = ["Untreated", "PCA with a gate", "An autoencoder, trained on these faults", "**`StreamRepair`**"]
+    assert table("Under faults") == [
+        [float(rows[method][name].split()[0]) for name in ("mast", "ECG", "activity")] for method in methods
+    ]

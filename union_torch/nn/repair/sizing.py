@@ -118,7 +118,7 @@ class MixtureFit:
         frames = find_changed(suspects)
         changed = frames[self._real]
         room = self._room()
-        count = min(2 * _MOST_ADDED, math.ceil(int(changed.sum()) / 3))
+        count = min(2 * _MOST_ADDED, int(changed.sum()))
         if min(room, count) < 1:
             return
         sample = Sample(self._sample.rows[changed], self._floor)
@@ -184,12 +184,15 @@ class MixtureFit:
     def _errors(self, values: Tensor, kept: Tensor) -> Tensor:
         """Each feature's mean error when it is not kept, in scales: if filled from the others, and by its centre."""
         mixture = self._mixture
-        kept = kept & mixture.layout.all(values.isfinite())
+        whole = mixture.layout.all(values.isfinite())
+        # A row with gaps in the streams that it keeps is filled worse than in use, so it counts only if all have them.
+        weights = torch.where((kept & ~whole).any(0), 1e-3, 1.0)
+        kept = kept & whole
         known = torch.where(values.isfinite(), values, mixture.centre)
         fills = by_chunks(mixture.expected, mixture.values_in_a_row(), known, kept.to(values.dtype))
         errors = (torch.stack([known - fills, known - mixture.centre]) / mixture.scale).abs().clamp_max(5)
-        counted = ~mixture.layout.spread(kept) & values.isfinite()
-        return (errors * counted).sum(-1) / counted.sum(-1).clamp_min(1) + 1e-6
+        counted = weights * (~mixture.layout.spread(kept) & values.isfinite())
+        return (errors * counted).sum(-1) / counted.sum(-1).clamp_min(1e-3) + 1e-6
 
     def _assign(self, students: Students) -> None:
         self._students = students
@@ -199,8 +202,8 @@ class MixtureFit:
     def _room(self) -> int:
         """How many components may be added. Together they may take half as long again as the limit."""
         count = len(self._students.counts)
-        affordable = int(1.5 / self._work(1, self._mixture.rank)) - count
-        return min(_MOST_ADDED, self._most - count, max(2, affordable))
+        work = self._work(1, self._mixture.rank)
+        return min(_MOST_ADDED, self._most - count, max(int(1.5 / work) - count, 2 if work < 0.3 else 1))
 
     def _work(self, count: int, rank: int) -> float:
         """About how long a row would take on one core, over what it may."""
@@ -211,7 +214,7 @@ class MixtureFit:
             microseconds += 2 ** len(self._mixture.layout.streams) * (rank * size / 25000 + rank / 1000 + 0.005)
         else:
             microseconds *= 8
-        return count * microseconds / ((70 if self._is_timed else 150) + size / 2)
+        return count * microseconds / max(min((70 if self._is_timed else 150) + size / 2, 220), 0.7 * size)
 
 
 def _wander(pieces: Tensor) -> Tensor:
