@@ -10,6 +10,7 @@ from union_torch.functional._checks import can_branch_on, can_inspect, check_row
 from union_torch.functional.features import project, real_rows
 from union_torch.functional.gaussian import sum_streams
 from union_torch.functional.union import class_average
+from union_torch.nn._layout import check_streams
 from union_torch.nn._sizes import SizedByStreams
 from union_torch.nn._streams import stack_streams
 
@@ -42,9 +43,7 @@ class InputMonitor(SizedByStreams):
 
     def __init__(self, streams: Sequence[int]) -> None:
         super().__init__()
-        if not streams or min(streams) < 1:
-            raise ValueError(f"streams must be one or more positive sizes, not {streams}")
-        self.streams = list(streams)
+        self.streams = check_streams(streams, 1)
         size = sum(streams)
         self.register_buffer("count", torch.zeros((), dtype=torch.long))
         self.register_buffer("mean", torch.zeros(size))
